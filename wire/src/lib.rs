@@ -1,0 +1,43 @@
+//! Messages, frames and limits of the Headrace protocol. This crate does no I/O.
+//!
+//! Most messages are *records*: structs that start from [`Default`] and have a chainable setter
+//! for each field. An empty string means "not given".
+//!
+//! ```
+//! use headrace_wire::JobSpec;
+//!
+//! let job = JobSpec::default().queue("mail").payload("hello").property("region", "eu");
+//! assert!(job.validate().is_ok());
+//! ```
+
+mod admin;
+mod change;
+pub mod codec;
+pub mod frame;
+mod info;
+mod job;
+mod lease;
+pub mod limits;
+mod message;
+mod properties;
+mod record;
+mod refusal;
+mod schedule;
+mod validate;
+mod worker;
+
+pub use admin::{ListQuery, Migrate, Migrated, Move, Page, QueueStats, SetInfo, Target};
+pub use change::{Change, ChangeBatch, ChangeFilter, ChangeQuery};
+pub use info::{Attempt, AttemptEnd, Enqueued, EnqueuedAs, JobInfo, JobStatus, State};
+pub use job::{Collapse, JobSpec, Windows};
+pub use lease::{Claim, Claimed, Lease, Offer, Outcome, Renew, Report, Sample, Size};
+pub use message::{Reply, Request};
+pub use properties::Properties;
+pub use record::IntoField;
+pub use refusal::{Refusal, RefusalKind};
+pub use schedule::{MissedTicks, Schedule, ScheduleInfo};
+pub use validate::check_name;
+pub use worker::{ResourceUse, WorkerInfo, WorkerSpec};
+
+#[doc(hidden)]
+pub use serde as __serde;

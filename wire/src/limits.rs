@@ -1,0 +1,33 @@
+//! Bounds that every engine enforces, and the defaults that a request may leave out.
+
+use std::time::Duration;
+
+/// Largest frame, without its length prefix.
+pub const MAX_FRAME_BYTES: usize = 64 << 20;
+/// Largest handshake frame. Small, because it is read before the peer is known.
+pub const MAX_HELLO_BYTES: usize = 4 << 10;
+/// Largest job payload, and largest result.
+pub const MAX_PAYLOAD_BYTES: usize = 4 << 20;
+/// Most jobs in one atomic enqueue.
+pub const MAX_BATCH_JOBS: usize = 200_000;
+/// Most dependencies of one job.
+pub const MAX_DEPENDENCIES: usize = 200_000;
+/// Longest id, key or name.
+pub const MAX_NAME_BYTES: usize = 255;
+/// Most properties, attributes, resources, blockers or windows in one list.
+pub const MAX_PROPERTIES: usize = 128;
+/// Longest property value, attribute value, selector or failure reason.
+pub const MAX_TEXT_BYTES: usize = 4 << 10;
+/// Most queues that one worker names.
+pub const MAX_WORKER_QUEUES: usize = 1024;
+/// Most items in one reply to a claim, sample or listing. A larger request gets this many.
+pub const MAX_PAGE_ITEMS: u32 = 100_000;
+/// Most attempts that a job may ask for.
+pub const MAX_ATTEMPTS: u32 = 10_000;
+/// Longest delay, deadline, lease or wait: ten years.
+pub const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+/// Attempts of a job that names no number.
+pub const DEFAULT_ATTEMPTS: u32 = 5;
+/// Length of a lease whose claim names none.
+pub const DEFAULT_TTL: Duration = Duration::from_secs(30);

@@ -1,0 +1,144 @@
+//! Records: structs whose encoding survives the addition of fields.
+
+use bytes::Bytes;
+
+/// A value that a record's setter accepts for a field of type `T`.
+///
+/// Unlike [`Into`], it leaves integer literals a single type to infer.
+pub trait IntoField<T> {
+    /// Converts the value.
+    fn into_field(self) -> T;
+}
+
+impl<T> IntoField<T> for T {
+    fn into_field(self) -> T {
+        self
+    }
+}
+
+impl<T> IntoField<Option<T>> for T {
+    fn into_field(self) -> Option<T> {
+        Some(self)
+    }
+}
+
+impl<const N: usize> IntoField<Vec<String>> for [&str; N] {
+    fn into_field(self) -> Vec<String> {
+        self.map(String::from).into()
+    }
+}
+
+macro_rules! conversions {
+    ($($from:ty => $to:ty: $convert:expr;)*) => {$(
+        impl IntoField<$to> for $from {
+            fn into_field(self) -> $to {
+                $convert(self)
+            }
+        }
+    )*};
+}
+
+conversions! {
+    &str => String: String::from;
+    &String => String: String::clone;
+    &str => Bytes: |text: &str| Bytes::copy_from_slice(text.as_bytes());
+    &[u8] => Bytes: Bytes::copy_from_slice;
+    String => Bytes: Bytes::from;
+    Vec<u8> => Bytes: Bytes::from;
+}
+
+/// Implements serde for a struct as a bitmap of the fields that differ from their default,
+/// followed by those fields.
+///
+/// bincode is positional, so this is the planned place for growth: a field added to the *end* of
+/// the list takes the next bit, and every value encoded before still decodes. Never reorder or
+/// remove a field. Fields left out of the list are not encoded.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! sparse_serde {
+    ($name:ident { $($field:ident),* $(,)? }) => {
+        const _: () = {
+            use $crate::__serde::de::{self, Error as _};
+            use $crate::__serde::ser::{self, SerializeTuple as _};
+
+            #[allow(non_camel_case_types)]
+            enum Bit { $($field,)* End }
+            const FIELDS: usize = Bit::End as usize;
+
+            fn is_set<T: Default + PartialEq>(value: &T) -> bool {
+                *value != T::default()
+            }
+
+            impl ser::Serialize for $name {
+                fn serialize<S: ser::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+                    let present = 0 $(| u64::from(is_set(&self.$field)) << Bit::$field as u32)*;
+                    let mut tuple = out.serialize_tuple(1 + present.count_ones() as usize)?;
+                    tuple.serialize_element(&present)?;
+                    $(if present & 1 << Bit::$field as u32 != 0 {
+                        tuple.serialize_element(&self.$field)?;
+                    })*
+                    tuple.end()
+                }
+            }
+
+            struct Fields;
+
+            impl<'de> de::Visitor<'de> for Fields {
+                type Value = $name;
+
+                fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                    f.write_str(stringify!($name))
+                }
+
+                fn visit_seq<A: de::SeqAccess<'de>>(self, mut seq: A) -> Result<$name, A::Error> {
+                    let short = || A::Error::custom(concat!(stringify!($name), " is cut short"));
+                    let present: u64 = seq.next_element()?.ok_or_else(short)?;
+                    if present >> FIELDS != 0 {
+                        return Err(A::Error::custom(concat!(
+                            stringify!($name),
+                            " has a field that this version does not know"
+                        )));
+                    }
+                    let mut record = $name::default();
+                    $(if present & 1 << Bit::$field as u32 != 0 {
+                        record.$field = seq.next_element()?.ok_or_else(short)?;
+                    })*
+                    Ok(record)
+                }
+            }
+
+            impl<'de> de::Deserialize<'de> for $name {
+                fn deserialize<D: de::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                    input.deserialize_tuple(1 + FIELDS, Fields)
+                }
+            }
+        };
+    };
+}
+
+/// Declares public structs with setters and the encoding of [`sparse_serde`].
+macro_rules! record {
+    ($(
+        $(#[$meta:meta])*
+        pub struct $name:ident { $($(#[$field_meta:meta])* pub $field:ident: $type:ty,)* }
+    )*) => {$(
+        $(#[$meta])*
+        #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub struct $name { $($(#[$field_meta])* pub $field: $type,)* }
+
+        impl $name {$(
+            $(#[$field_meta])*
+            #[must_use]
+            #[inline]
+            pub fn $field(mut self, value: impl $crate::IntoField<$type>) -> Self {
+                self.$field = value.into_field();
+                self
+            }
+        )*}
+
+        $crate::sparse_serde!($name { $($field),* });
+    )*};
+}
+
+pub(crate) use record;

@@ -1,0 +1,136 @@
+//! Checks that need no engine state, so that a client can run them too.
+
+use std::time::Duration;
+
+use crate::limits::{
+    MAX_ATTEMPTS, MAX_DEPENDENCIES, MAX_DURATION, MAX_NAME_BYTES, MAX_PAYLOAD_BYTES,
+    MAX_PROPERTIES, MAX_TEXT_BYTES, MAX_WORKER_QUEUES,
+};
+use crate::{Claim, Collapse, JobSpec, Properties, Refusal, Renew, Report, WorkerSpec};
+
+type Checked = Result<(), Refusal>;
+
+#[inline]
+fn at_most(what: &str, len: usize, limit: usize, unit: &str) -> Checked {
+    if len > limit {
+        return Err(Refusal::invalid(format!("{what}: {len} {unit} is over the limit of {limit}")));
+    }
+    Ok(())
+}
+
+#[inline]
+fn optional_name(what: &str, name: &str) -> Checked {
+    if name.is_empty() { Ok(()) } else { check_name(what, name) }
+}
+
+/// Checks an id, key or name: not empty, at most [`MAX_NAME_BYTES`], and with no control
+/// character, so that it is safe in a log line or a terminal. `what` opens the refusal.
+pub fn check_name(what: &str, name: &str) -> Checked {
+    if name.is_empty() {
+        return Err(Refusal::invalid(format!("{what} is empty")));
+    }
+    at_most(what, name.len(), MAX_NAME_BYTES, "bytes")?;
+    let printable_ascii = name.bytes().fold(true, |all, byte| all & matches!(byte, b' '..=b'~'));
+    if !printable_ascii && name.chars().any(char::is_control) {
+        return Err(Refusal::invalid(format!("{what} {name:?} has a control character")));
+    }
+    Ok(())
+}
+
+fn names(what: &str, names: &[String], limit: usize) -> Checked {
+    at_most(what, names.len(), limit, "entries")?;
+    names.iter().try_for_each(|name| check_name(what, name))
+}
+
+fn pairs(what: &str, pairs: &Properties) -> Checked {
+    at_most(what, pairs.len(), MAX_PROPERTIES, "entries")?;
+    pairs.iter().try_for_each(|(key, value)| {
+        check_name(what, key)?;
+        at_most(key, value.len(), MAX_TEXT_BYTES, "bytes")
+    })
+}
+
+#[inline]
+fn duration(what: &str, duration: impl Into<Option<Duration>>) -> Checked {
+    if duration.into().is_some_and(|duration| duration > MAX_DURATION) {
+        return Err(Refusal::invalid(format!("{what} is over the limit of ten years")));
+    }
+    Ok(())
+}
+
+fn needs(holds: bool, message: &str) -> Checked {
+    if holds { Ok(()) } else { Err(Refusal::invalid(message)) }
+}
+
+impl JobSpec {
+    /// Checks the definition against the [limits](crate::limits).
+    pub fn validate(&self) -> Checked {
+        optional_name("id", &self.id)?;
+        optional_name("queue", &self.queue)?;
+        optional_name("group", &self.group)?;
+        optional_name("unique key", &self.unique)?;
+        optional_name("kind", &self.kind)?;
+        optional_name("set", &self.set)?;
+        optional_name("lock", &self.lock)?;
+        optional_name("affinity key", &self.affinity)?;
+        optional_name("size key", &self.size_key)?;
+        optional_name("time zone", &self.windows.zone)?;
+        at_most("payload", self.payload.len(), MAX_PAYLOAD_BYTES, "bytes")?;
+        at_most("attempts", self.attempts as usize, MAX_ATTEMPTS as usize, "runs")?;
+        pairs("property", &self.properties)?;
+        pairs("attribute", &self.attrs)?;
+        names("dependency", &self.after, MAX_DEPENDENCIES)?;
+        names("dependency", &self.after_resolved, MAX_DEPENDENCIES - self.after.len())?;
+        names("blocked-by key", &self.blocked_by, MAX_PROPERTIES)?;
+        names("run window", &self.windows.run, MAX_PROPERTIES)?;
+        names("freeze window", &self.windows.freeze, MAX_PROPERTIES)?;
+        duration("delay", self.delay)?;
+        duration("deadline", self.deadline)?;
+        duration("unwatched grace", self.unwatched_grace)?;
+        duration("unmatched grace", self.unmatched_grace)?;
+        let locked = !self.lock.is_empty();
+        needs(locked || self.collapse == Collapse::Never, "collapse needs a lock")?;
+        needs(
+            !self.share_lock || (locked && !self.set.is_empty()),
+            "a shared lock needs a lock and a set",
+        )
+    }
+}
+
+impl WorkerSpec {
+    /// Checks the description against the [limits](crate::limits).
+    pub fn validate(&self) -> Checked {
+        optional_name("worker name", &self.name)?;
+        optional_name("kind", &self.kind)?;
+        names("queue", &self.queues, MAX_WORKER_QUEUES)?;
+        pairs("property", &self.properties)?;
+        at_most("selector", self.selector.len(), MAX_TEXT_BYTES, "bytes")?;
+        at_most("resource", self.resources.len(), MAX_PROPERTIES, "entries")?;
+        self.resources.keys().try_for_each(|name| check_name("resource", name))
+    }
+}
+
+impl Claim {
+    /// Checks the claim, apart from its worker, against the [limits](crate::limits).
+    pub fn validate(&self) -> Checked {
+        optional_name("id", &self.id)?;
+        duration("wait", self.wait)?;
+        duration("ttl", self.ttl)
+    }
+}
+
+impl Renew {
+    /// Checks the renewal against the [limits](crate::limits).
+    pub fn validate(&self) -> Checked {
+        duration("ttl", self.ttl)?;
+        at_most("progress", self.progress.len(), MAX_TEXT_BYTES, "bytes")
+    }
+}
+
+impl Report {
+    /// Checks the report against the [limits](crate::limits).
+    pub fn validate(&self) -> Checked {
+        at_most("result", self.result.len(), MAX_PAYLOAD_BYTES, "bytes")?;
+        at_most("reason", self.reason.len(), MAX_TEXT_BYTES, "bytes")
+    }
+}
