@@ -1,0 +1,44 @@
+//! The ticks of a schedule.
+
+use jiff::ZonedDateTime;
+use jiff::tz::TimeZone;
+
+use super::{CalendarError, pattern, time_zone, timestamp};
+
+/// A cron pattern in a time zone.
+///
+/// When clocks change, a pattern with fixed times (no `*` or step in minute and hour) ticks once:
+/// at the end of a skipped stretch, and in the first pass of a repeated one. Any other pattern
+/// ticks whenever the wall clock matches.
+#[derive(Clone, Debug)]
+pub(crate) struct Cron {
+    pattern: Box<croner::Cron>,
+    zone: TimeZone,
+}
+
+impl Cron {
+    /// `seed_name` decides the value of each `H`.
+    pub(crate) fn parse(text: &str, zone: &str, seed_name: &str) -> Result<Self, CalendarError> {
+        let pattern = Box::new(pattern::parse(text, Some(seed_name))?);
+        if !pattern::every_kind_of_day().any(|day| pattern::matches_day(&pattern, day)) {
+            return Err(CalendarError(format!("cron pattern {text:?} never fires: no such date")));
+        }
+        Ok(Self { pattern, zone: time_zone(zone)? })
+    }
+
+    pub(crate) fn next_after(&self, ms: u64) -> Option<u64> {
+        unix_ms(&self.pattern.find_next_occurrence(&self.whole_second(ms)?, false).ok()?)
+    }
+
+    pub(crate) fn last_at_or_before(&self, ms: u64) -> Option<u64> {
+        unix_ms(&self.pattern.find_previous_occurrence(&self.whole_second(ms)?, true).ok()?)
+    }
+
+    fn whole_second(&self, ms: u64) -> Option<ZonedDateTime> {
+        Some(timestamp(ms - ms % 1000)?.to_zoned_datetime(self.zone.clone()))
+    }
+}
+
+fn unix_ms(time: &ZonedDateTime) -> Option<u64> {
+    time.timestamp().as_millisecond().try_into().ok()
+}

@@ -1,0 +1,33 @@
+//! Cron schedules, and run and freeze windows. Times are Unix milliseconds.
+//!
+//! `croner` parses patterns and finds ticks. This module adds `H`, and the union of windows.
+
+mod cron;
+mod pattern;
+#[cfg(test)]
+mod tests;
+mod windows;
+
+use jiff::Timestamp;
+use jiff::tz::TimeZone;
+
+pub(crate) use cron::Cron;
+pub(crate) use windows::Calendar;
+
+/// Why a pattern or a time zone is unusable.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct CalendarError(String);
+
+fn time_zone(name: &str) -> Result<TimeZone, CalendarError> {
+    if name.is_empty() {
+        return Ok(TimeZone::UTC);
+    }
+    TimeZone::get(name).ok().filter(|zone| !zone.is_unknown()).ok_or_else(|| {
+        CalendarError(format!("unknown time zone {name:?}; use an IANA name such as Europe/Paris"))
+    })
+}
+
+fn timestamp(ms: u64) -> Option<Timestamp> {
+    Timestamp::from_millisecond(ms.try_into().ok()?).ok()
+}

@@ -1,0 +1,180 @@
+//! The rules that an engine runs under: routes, provisioned queues, group weights and tuning.
+//!
+//! A [`Policy`] is immutable and does no I/O. Whoever reads the config file hands it a
+//! [`PolicyConfig`].
+
+mod attributes;
+mod config;
+mod explain;
+mod provision;
+mod query;
+mod routing;
+mod shadow;
+#[cfg(test)]
+mod tests;
+mod tuning;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use headrace_wire::{Properties, check_name};
+
+pub use config::{
+    GroupConfig, PolicyConfig, PolicyError, QueueConfig, RouteConfig, properties_from_table,
+};
+pub use explain::{Explanation, Step, Verdict};
+pub use query::{Query, QueryError};
+pub use routing::Unroutable;
+pub use tuning::{EngineConfig, Tuning};
+
+use attributes::{NAME, TARGET, Vocabulary};
+use provision::Provision;
+
+/// Checked rules. Cheap to clone. The default sends each job to its own queue, or to `default`.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    rules: Arc<Rules>,
+    tuning: Tuning,
+}
+
+#[derive(Debug, Default)]
+struct Rules {
+    vocabulary: Vocabulary,
+    routes: Vec<Route>,
+    queues: Vec<Provision>,
+    queue_indexes: BTreeMap<String, usize>,
+    weights: BTreeMap<String, u32>,
+    warnings: Vec<String>,
+}
+
+#[derive(Debug)]
+struct Route {
+    query: Query,
+    /// `None` stops the search and leaves the job its own queue.
+    target: Option<String>,
+}
+
+impl Policy {
+    /// Checks a config.
+    pub fn new(config: PolicyConfig) -> Result<Self, PolicyError> {
+        let tuning = config.engine.tuning()?;
+        let vocabulary = Vocabulary::new(config.engine.attributes)
+            .map_err(|cause| PolicyError::new("engine", None, "attributes", cause))?;
+        let mut rules = Rules { vocabulary, ..Rules::default() };
+        for route in config.route {
+            rules.add_route(route)?;
+        }
+        for queue in config.queue {
+            rules.add_queue(queue)?;
+        }
+        for group in config.group {
+            rules.add_group(group)?;
+        }
+        rules.warnings = shadow::warnings(&rules);
+        Ok(Self { rules: Arc::new(rules), tuning })
+    }
+
+    /// The routes and queues that earlier ones leave no job.
+    pub fn warnings(&self) -> &[String] {
+        &self.rules.warnings
+    }
+
+    /// Whether a worker offers the properties that a queue requires. A queue that is not
+    /// provisioned requires none.
+    pub fn serves(&self, queue: &str, worker: &Properties) -> bool {
+        self.provision(queue).is_none_or(|provision| provision.is_served_by(worker))
+    }
+
+    /// The most waiting and pending jobs that a queue may hold.
+    pub fn max_depth(&self, queue: &str) -> Option<u64> {
+        self.provision(queue)?.max_depth
+    }
+
+    /// How many jobs a group gets in each of its turns. At least 1.
+    pub fn group_weight(&self, group: &str) -> u32 {
+        self.rules.weights.get(group).copied().unwrap_or(1)
+    }
+
+    /// Parses a worker's selector, to be matched against [`selectable`](Self::selectable).
+    pub fn selector(&self, text: &str) -> Result<Query, QueryError> {
+        Query::parse(text, |attribute| match attribute {
+            TARGET => Err("a selector cannot use `target`; route such jobs to a queue and \
+                           select that by `name`"
+                .into()),
+            _ => self.rules.vocabulary.check(attribute),
+        })
+    }
+
+    /// What a selector sees of a job in `queue`. `target` is left out because nearly every job
+    /// has its own, and jobs that look alike to selectors share an index entry.
+    pub fn selectable(&self, queue: &str, attrs: &Properties) -> Properties {
+        let own_name = attributes::own_name(attrs);
+        let own = attrs.iter().filter(|&(key, _)| key != TARGET && self.rules.vocabulary.has(key));
+        let inherited = self.provision(queue).into_iter().flat_map(|entry| entry.attrs.iter());
+        let names = own_name.as_deref().into_iter().chain([queue]).map(|name| (NAME, name));
+        own.chain(inherited).chain(names).collect()
+    }
+
+    /// The engine's time and size settings.
+    pub fn tuning(&self) -> &Tuning {
+        &self.tuning
+    }
+
+    /// The same rules with other settings.
+    #[must_use]
+    pub fn with_tuning(self, tuning: Tuning) -> Self {
+        Self { tuning, ..self }
+    }
+
+    fn provision(&self, queue: &str) -> Option<&Provision> {
+        self.rules.queue_indexes.get(queue).map(|&index| &self.rules.queues[index])
+    }
+}
+
+impl Rules {
+    fn add_route(&mut self, route: RouteConfig) -> Result<(), PolicyError> {
+        let index = Some(self.routes.len());
+        let query = Query::parse(&route.query, |attribute| self.vocabulary.check(attribute))
+            .map_err(|cause| PolicyError::new("route", index, "match", cause))?;
+        let target = Some(route.queue).filter(|queue| !queue.is_empty());
+        if let Some(target) = &target {
+            check_name("the name", target)
+                .map_err(|cause| PolicyError::new("route", index, "queue", cause))?;
+        }
+        self.routes.push(Route { query, target });
+        Ok(())
+    }
+
+    fn add_queue(&mut self, queue: QueueConfig) -> Result<(), PolicyError> {
+        let index = self.queues.len();
+        let error = |key, cause: String| PolicyError::new("queue", Some(index), key, cause);
+        check_name("the name", &queue.name).map_err(|cause| error("name", cause.message))?;
+        for (key, _) in queue.attrs.iter() {
+            self.vocabulary.check(key).map_err(|cause| error("attrs", cause))?;
+        }
+        if self.queue_indexes.insert(queue.name.clone(), index).is_some() {
+            return Err(error("name", format!("`{}` is declared twice", queue.name)));
+        }
+        self.queues.push(Provision::new(queue));
+        Ok(())
+    }
+
+    fn add_group(&mut self, group: GroupConfig) -> Result<(), PolicyError> {
+        let index = Some(self.weights.len());
+        let error = |key, cause: String| PolicyError::new("group", index, key, cause);
+        if !group.name.is_empty() {
+            check_name("the name", &group.name).map_err(|cause| error("name", cause.message))?;
+        }
+        if group.weight == 0 {
+            return Err(error("weight", "must be at least 1".into()));
+        }
+        match self.weights.insert(group.name.clone(), group.weight) {
+            Some(_) => Err(error("name", format!("`{}` is declared twice", group.name))),
+            None => Ok(()),
+        }
+    }
+
+    fn is_route_target(&self, queue: &str) -> bool {
+        self.routes.iter().any(|route| route.target.as_deref() == Some(queue))
+    }
+}
