@@ -1,0 +1,166 @@
+//! Access to a store, near or far.
+
+mod backend;
+mod remote;
+mod retry;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub use self::backend::Backend;
+use self::remote::Remote;
+pub use self::retry::RetryPolicy;
+use crate::proto::Message;
+use crate::proto::reapi::ActionResult;
+use crate::tree::Tree;
+use crate::{Digest, Error, Result};
+
+/// Most blob bytes in one batch call. With its framing, a batch stays under the 4 MiB that most
+/// gRPC clients accept.
+pub const MAX_BATCH_BYTES: u64 = 2 << 20;
+/// Largest gRPC message, and largest action, command or result.
+pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
+const MAX_BATCH_BLOBS: usize = 4000;
+
+/// A handle on a blob store, cheap to clone. Every call has a deadline and retries while the store
+/// is unavailable. Lists may have any length; all data is checked against its digest.
+#[derive(Clone, Debug)]
+pub struct Cas {
+    backend: Arc<dyn Backend>,
+    retry: RetryPolicy,
+}
+
+impl Cas {
+    /// Uses a store in this process, or any other backend.
+    pub fn new(backend: impl Backend, retry: RetryPolicy) -> Self {
+        Self { backend: Arc::new(backend), retry }
+    }
+
+    /// Uses the gateway at `grpc://HOST:PORT`. Connects at the first call, and again as needed.
+    /// Call it inside a Tokio runtime.
+    pub fn connect(url: &str, retry: RetryPolicy) -> Result<Self> {
+        Ok(Self::new(Remote::new(url, retry.timeout)?, retry))
+    }
+
+    /// Those of `digests` that the store lacks. Asking keeps the others from eviction for longer.
+    pub async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
+        let wanted = distinct(digests.to_vec(), |digest| *digest);
+        let mut missing = Vec::new();
+        for batch in batches(&wanted, |digest| *digest, u64::MAX) {
+            missing.extend(self.retry.run(0, || self.backend.missing(batch.items)).await?);
+        }
+        Ok(missing)
+    }
+
+    /// The blobs in order, `None` for an absent one. The caller bounds their total size.
+    pub async fn try_read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {
+        let wanted = distinct(digests.to_vec(), |digest| *digest);
+        let mut found = HashMap::with_capacity(wanted.len());
+        for batch in batches(&wanted, |digest| *digest, MAX_BATCH_BYTES) {
+            let blobs = self.retry.run(batch.size_bytes, || self.backend.read(batch.items)).await?;
+            found.extend(batch.items.iter().zip(blobs));
+        }
+        let blob = |digest: &Digest| match found.get(digest) {
+            Some(blob) => blob.clone(),
+            None => digest.is_empty().then(Bytes::new),
+        };
+        Ok(digests.iter().map(blob).collect())
+    }
+
+    /// The blobs in order, or [`Error::Missing`] with every absent one.
+    pub async fn read(&self, digests: &[Digest]) -> Result<Vec<Bytes>> {
+        let blobs = self.try_read(digests).await?;
+        let absent = digests.iter().zip(&blobs).filter(|(_, blob)| blob.is_none());
+        let missing: Vec<_> = absent.map(|(digest, _)| *digest).collect();
+        if !missing.is_empty() {
+            return Err(Error::Missing(missing));
+        }
+        Ok(blobs.into_iter().flatten().collect())
+    }
+
+    /// Reads and decodes a message of at most [`MAX_MESSAGE_BYTES`].
+    pub async fn read_message<M: Message + Default>(&self, digest: Digest) -> Result<M> {
+        let name = std::any::type_name::<M>().rsplit("::").next().unwrap_or_default();
+        if digest.size_bytes() > MAX_MESSAGE_BYTES as u64 {
+            let fault = format!("{name} {digest} is over the limit of {MAX_MESSAGE_BYTES} bytes");
+            return Err(Error::Invalid(fault));
+        }
+        M::decode(self.read(&[digest]).await?.pop().unwrap_or_default())
+            .map_err(|cause| Error::Invalid(format!("blob {digest} is no {name}: {cause}")))
+    }
+
+    /// Loads and checks the tree beneath a directory.
+    pub async fn tree(&self, root: Digest) -> Result<Tree> {
+        Tree::load(root, |level| async move { self.try_read(&level).await }).await
+    }
+
+    /// Stores blobs from memory.
+    pub async fn write(&self, blobs: Vec<(Digest, Bytes)>) -> Result<()> {
+        let blobs = distinct(blobs, |blob| blob.0);
+        for batch in batches(&blobs, |blob| blob.0, MAX_BATCH_BYTES) {
+            self.retry.run(batch.size_bytes, || self.backend.write(batch.items)).await?;
+        }
+        Ok(())
+    }
+
+    /// Streams a blob into an empty file. After an error the file's content is undefined.
+    pub async fn download(&self, digest: Digest, file: impl Into<Arc<File>>) -> Result<()> {
+        if digest.is_empty() {
+            return Ok(());
+        }
+        let file = file.into();
+        self.retry.run(digest.size_bytes(), || self.backend.download(digest, file.clone())).await
+    }
+
+    /// Streams a blob from the start of a file, whatever its cursor.
+    pub async fn upload(&self, digest: Digest, file: impl Into<Arc<File>>) -> Result<()> {
+        if digest.is_empty() {
+            return Ok(());
+        }
+        let file = file.into();
+        self.retry.run(digest.size_bytes(), || self.backend.upload(digest, file.clone())).await
+    }
+
+    pub(crate) async fn cache_result(
+        &self,
+        instance: &str,
+        action: Digest,
+        result: &ActionResult,
+    ) -> Result<()> {
+        self.retry.run(0, || self.backend.cache_result(instance, action, result)).await
+    }
+}
+
+/// Sorts by digest, and drops repeats and the empty blob.
+fn distinct<T>(mut items: Vec<T>, digest: fn(&T) -> Digest) -> Vec<T> {
+    items.retain(|item| !digest(item).is_empty());
+    items.sort_unstable_by_key(digest);
+    items.dedup_by_key(|item| digest(item));
+    items
+}
+
+struct Batch<'a, T> {
+    items: &'a [T],
+    size_bytes: u64,
+}
+
+/// Cuts a list into runs of one digest function that fit in `max_bytes` or hold a single blob.
+fn batches<T>(mut rest: &[T], digest: fn(&T) -> Digest, max_bytes: u64) -> Vec<Batch<'_, T>> {
+    let mut batches = Vec::new();
+    while let Some(first) = rest.first().map(digest) {
+        let (mut len, mut size_bytes) = (1, first.size_bytes());
+        for next in rest[1..].iter().take(MAX_BATCH_BLOBS - 1).map(digest) {
+            let grown_bytes = size_bytes.saturating_add(next.size_bytes());
+            if grown_bytes > max_bytes || next.function() != first.function() {
+                break;
+            }
+            (len, size_bytes) = (len + 1, grown_bytes);
+        }
+        batches.push(Batch { items: &rest[..len], size_bytes });
+        rest = &rest[len..];
+    }
+    batches
+}

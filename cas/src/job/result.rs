@@ -1,0 +1,59 @@
+//! What a finished job says about its action.
+
+use bytes::Bytes;
+
+use super::{ActionJob, VERSION, check_version};
+use crate::proto::reapi::{self, ExecuteResponse};
+use crate::proto::{Code, Message};
+use crate::{Cas, Digest, DigestFunction, Error, Result};
+
+/// A larger response goes to the store, because the engine keeps results in memory.
+const MAX_INLINE_RESPONSE_BYTES: usize = 4 << 10;
+
+#[derive(Message)]
+struct JobResult {
+    #[prost(uint32, tag = "1")]
+    version: u32,
+    #[prost(message, optional, tag = "2")]
+    inline: Option<ExecuteResponse>,
+    /// Always SHA-256.
+    #[prost(message, optional, tag = "3")]
+    stored: Option<reapi::Digest>,
+}
+
+impl ActionJob {
+    /// Writes the action cache if the response belongs there, and gives the job's result.
+    /// The outputs must be in the store already.
+    pub async fn publish(&self, cas: &Cas, response: ExecuteResponse) -> Result<Bytes> {
+        let ok = response.status.as_ref().is_none_or(|status| status.code == Code::Ok as i32);
+        if let Some(result) = &response.result
+            && ok
+            && result.exit_code == 0
+            && !self.do_not_cache
+        {
+            cas.cache_result(&self.instance, self.action, result).await?;
+        }
+        let mut result = JobResult { version: VERSION, inline: None, stored: None };
+        if response.encoded_len() <= MAX_INLINE_RESPONSE_BYTES {
+            result.inline = Some(response);
+        } else {
+            let data = response.encode_to_vec();
+            let digest = Digest::of(DigestFunction::Sha256, &data);
+            cas.write(vec![(digest, data.into())]).await?;
+            result.stored = Some(digest.to_proto());
+        }
+        Ok(result.encode_to_vec().into())
+    }
+}
+
+/// The response that [`ActionJob::publish`] turned into a job's `result`.
+pub async fn read_result(cas: &Cas, result: &[u8]) -> Result<ExecuteResponse> {
+    let result = JobResult::decode(result)
+        .map_err(|cause| Error::Invalid(format!("the job's result is no response: {cause}")))?;
+    check_version("the job's result", result.version)?;
+    if let Some(response) = result.inline {
+        return Ok(response);
+    }
+    let digest = Digest::required(DigestFunction::Sha256, result.stored.as_ref(), "response")?;
+    cas.read_message(digest).await
+}
