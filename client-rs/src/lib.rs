@@ -1,0 +1,34 @@
+//! The async client of the Headrace queue server, and a worker loop on top of it.
+//!
+//! A [`Client`] is one connection that any number of tasks share. It pipelines their requests,
+//! reconnects, and resends what was unanswered without doing anything twice. A [`Worker`] runs a
+//! function on each job that it claims; a [`LeaseGuard`] keeps one lease alive for those who claim
+//! by themselves.
+
+mod admin;
+mod client;
+mod error;
+mod hooks;
+mod ids;
+mod jobs;
+mod link;
+mod options;
+mod streams;
+mod subscription;
+mod worker;
+
+pub use bytes::Bytes;
+pub use client::Client;
+pub use error::{Error, Result};
+pub use headrace_wire::{
+    Attempt, AttemptEnd, Change, ChangeBatch, ChangeFilter, ChangeQuery, Claim, Claimed, Collapse,
+    Enqueued, EnqueuedAs, IntoField, JobInfo, JobSpec, JobStatus, Lease, ListQuery, Migrate,
+    Migrated, MissedTicks, Move, Offer, Outcome, Page, Properties, QueueStats, Refusal,
+    RefusalKind, Renew, Report, ResourceUse, Sample, Schedule, ScheduleInfo, SetInfo, Size, State,
+    Target, Windows, WorkerInfo, WorkerSpec, limits,
+};
+pub use hooks::{Hook, Veto};
+pub use options::Options;
+pub use streams::{Offers, Watch};
+pub use subscription::{Event, Subscription};
+pub use worker::{Failure, Job, LeaseGuard, LeaseLoss, Worker};

@@ -1,0 +1,226 @@
+//! The tasks behind a client: one moves bytes and reconnects, one watches deadlines.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use headrace_wire::frame::{self, PUSH_ID, ReplyFrame};
+use headrace_wire::limits::MAX_FRAME_BYTES;
+use headrace_wire::{Reply, Request, codec};
+use tokio::io::AsyncWrite;
+use tokio::time::{Instant, Sleep, sleep, sleep_until};
+
+use super::{Connection, Link};
+use crate::{Error, Result};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(10);
+/// Short, because Bazel retries for only a few seconds.
+const MAX_BACKOFF: Duration = Duration::from_millis(500);
+/// Each look at the deadlines visits every call, so looks are at least this far apart.
+const DEADLINE_GRAIN: Duration = Duration::from_millis(10);
+const MAX_IDLE_OUTBOX_BYTES: usize = 1 << 20;
+
+pub(super) async fn run(link: Arc<Link>, mut connection: Option<Connection>) {
+    let timer = tokio::spawn(watch_deadlines(Arc::clone(&link)));
+    let mut backoff = Duration::ZERO;
+    let mut next_address = 0;
+    loop {
+        if let Some(connection) = connection.take() {
+            let address = &link.options.addresses[connection.address_index];
+            next_address = connection.address_index + 1;
+            let opened = Instant::now();
+            let Err(error) = Exchange::run(&link, connection).await else { break };
+            tracing::warn!(%address, %error, "lost the connection to the engine");
+            link.calls().disconnected(format!("{address}: {error}"));
+            link.connected.send_replace(false);
+            if opened.elapsed() > MAX_BACKOFF {
+                backoff = Duration::ZERO;
+            }
+        }
+        let redial = async {
+            sleep(backoff.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            link.dial(next_address).await
+        };
+        let dialed = tokio::select! {
+            dialed = redial => dialed,
+            () = link.closed.notified() => break,
+        };
+        backoff = (2 * backoff).clamp(FIRST_BACKOFF, MAX_BACKOFF);
+        match dialed {
+            Ok(dialed) => {
+                let address = &link.options.addresses[dialed.address_index];
+                tracing::info!(%address, "connected to the engine");
+                link.connected.send_replace(true);
+                connection = Some(dialed);
+            }
+            Err(error @ Error::Refused(_)) => link.calls().turned_away(&error),
+            Err(error) => link.calls().disconnected(error.to_string()),
+        }
+    }
+    timer.abort();
+}
+
+async fn watch_deadlines(link: Arc<Link>) {
+    let mut timer = pin!(sleep(Duration::ZERO));
+    loop {
+        poll_fn(|cx| {
+            let Some(deadline) = link.calls().next_deadline(cx) else { return Poll::Pending };
+            timer.as_mut().reset(deadline);
+            timer.as_mut().poll(cx)
+        })
+        .await;
+        link.calls().expire(Instant::now());
+        sleep(DEADLINE_GRAIN).await;
+    }
+}
+
+/// The traffic of one connection.
+struct Exchange<'a> {
+    link: &'a Link,
+    connection: Connection,
+    outbox: Vec<u8>,
+    written: usize,
+    write_blocked: bool,
+    /// The last read woke several callers, whose next requests are worth waiting a turn for.
+    expect_more: bool,
+    next_ping: Instant,
+    /// When the oldest ping went out that no sign of life has followed.
+    silent_since: Option<Instant>,
+    replies: Vec<(u64, Result<Reply>)>,
+    wakers: Vec<Waker>,
+}
+
+impl<'a> Exchange<'a> {
+    /// Returns when the client is gone, or with the reason why the connection is.
+    async fn run(link: &'a Link, connection: Connection) -> io::Result<()> {
+        let now = Instant::now();
+        link.calls().connected(connection.position, now);
+        let mut exchange = Self {
+            link,
+            connection,
+            outbox: Vec::new(),
+            written: 0,
+            write_blocked: false,
+            expect_more: false,
+            next_ping: now + link.options.ping_interval,
+            silent_since: None,
+            replies: Vec::new(),
+            wakers: Vec::new(),
+        };
+        let mut timer = pin!(sleep_until(exchange.next_ping));
+        poll_fn(|cx| {
+            exchange.read(cx)?;
+            exchange.keep_alive(timer.as_mut(), cx)?;
+            if std::mem::take(&mut exchange.expect_more) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            exchange.poll_write(cx)
+        })
+        .await
+    }
+
+    /// Reads until the socket is empty or the task's budget is spent.
+    fn read(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
+        let mut woken = 0;
+        loop {
+            let decoded = self.decode_replies();
+            woken += self.deliver_replies();
+            decoded?;
+            let Connection { stream, inbox, .. } = &mut self.connection;
+            if inbox.poll_fill(Pin::new(stream), cx)?.is_pending() {
+                self.expect_more = woken > 1;
+                return Ok(());
+            }
+            self.silent_since = None;
+        }
+    }
+
+    fn decode_replies(&mut self) -> io::Result<()> {
+        while let Some(body) = self.connection.inbox.next_frame(MAX_FRAME_BYTES)? {
+            let ReplyFrame { id, position, reply } = match codec::decode(body) {
+                Ok(frame) => frame,
+                Err(error) => {
+                    let id = frame::request_id(body).map_err(io::Error::other)?;
+                    let cause = format!("its reply cannot be read: {error}");
+                    self.replies.push((id, Err(Error::Protocol(cause))));
+                    continue;
+                }
+            };
+            self.connection.position = self.connection.position.max(position);
+            match (id, reply) {
+                (PUSH_ID, Reply::LeaseLost(lease, why)) => self.link.losses().push(lease, why),
+                (PUSH_ID, Reply::Refused(refusal)) => return Err(io::Error::other(refusal)),
+                (_, Reply::Refused(refusal)) => self.replies.push((id, Err(refusal.into()))),
+                (_, reply) => self.replies.push((id, Ok(reply))),
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many callers it woke.
+    fn deliver_replies(&mut self) -> usize {
+        if self.replies.is_empty() {
+            return 0;
+        }
+        let mut calls = self.link.calls();
+        self.wakers
+            .extend(self.replies.drain(..).filter_map(|(id, reply)| calls.answer(id, reply)));
+        drop(calls);
+        let woken = self.wakers.len();
+        self.wakers.drain(..).for_each(Waker::wake);
+        woken
+    }
+
+    fn keep_alive(&mut self, mut timer: Pin<&mut Sleep>, cx: &mut Context<'_>) -> io::Result<()> {
+        let options = &self.link.options;
+        while timer.as_mut().poll(cx).is_ready() {
+            let now = Instant::now();
+            if self.silent_since.is_some_and(|since| now >= since + options.ping_timeout) {
+                let cause = format!("no answer to a ping within {:?}", options.ping_timeout);
+                return Err(io::Error::new(io::ErrorKind::TimedOut, cause));
+            }
+            if now >= self.next_ping {
+                self.link.calls().write_untracked(Request::Ping, &mut self.outbox);
+                self.next_ping = now + options.ping_interval;
+                self.silent_since.get_or_insert(now);
+            }
+            let give_up = self.silent_since.map(|since| since + options.ping_timeout);
+            timer.as_mut().reset(give_up.map_or(self.next_ping, |at| at.min(self.next_ping)));
+        }
+        Ok(())
+    }
+
+    /// Ready once the client is gone and all is written.
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut stream = Pin::new(&mut self.connection.stream);
+        loop {
+            if self.written == self.outbox.len() {
+                self.written = 0;
+                self.outbox.clear();
+                self.outbox.shrink_to(MAX_IDLE_OUTBOX_BYTES);
+                let open = self.link.calls().write(&mut self.outbox, self.connection.position, cx);
+                if self.outbox.is_empty() {
+                    ready!(stream.poll_flush(cx))?;
+                    return if open { Poll::Pending } else { Poll::Ready(Ok(())) };
+                }
+            }
+            let Poll::Ready(len) = stream.as_mut().poll_write(cx, &self.outbox[self.written..])?
+            else {
+                self.write_blocked = true;
+                return Poll::Pending;
+            };
+            if len == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            // Room in a full socket is a sign of life while a ping waits behind a large request.
+            if std::mem::take(&mut self.write_blocked) {
+                self.silent_since = None;
+            }
+            self.written += len;
+        }
+    }
+}

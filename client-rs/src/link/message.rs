@@ -1,0 +1,117 @@
+//! Encoding requests, the frequent ones without owning their contents.
+
+use std::time::Duration;
+
+use headrace_wire::{Claim, JobSpec, Report, Request, codec, frame};
+use serde::{Serialize, Serializer};
+
+/// Most bytes that a frame's id and `resent_after` take.
+pub(super) const MAX_ENVELOPE_BYTES: usize = 19;
+
+/// Encodes exactly as the [`Request`] of the same name.
+#[derive(Clone, Copy)]
+pub(crate) enum Message<'a> {
+    Enqueue(&'a [JobSpec]),
+    Claim(&'a Claim),
+    Report(&'a Report),
+    Other(&'a Request),
+}
+
+/// What the client must know of a request to time it out, resend it or take it back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Read,
+    Change,
+    Claim,
+    Stream,
+}
+
+impl Message<'_> {
+    pub(super) fn kind(self) -> Kind {
+        match self {
+            Self::Claim(_) => Kind::Claim,
+            Self::Other(Request::Watch(_) | Request::Offers(_)) => Kind::Stream,
+            Self::Other(
+                Request::Ping
+                | Request::Sample(_)
+                | Request::Show(_)
+                | Request::Stats
+                | Request::StillPending(_)
+                | Request::Workers
+                | Request::List(_)
+                | Request::ShowSet(_)
+                | Request::Schedules
+                | Request::Changes(_),
+            ) => Kind::Read,
+            Self::Enqueue(_) | Self::Report(_) | Self::Other(_) => Kind::Change,
+        }
+    }
+
+    /// How long the engine may hold the request.
+    pub(super) fn wait(self) -> Duration {
+        match self {
+            Self::Claim(claim) => claim.wait,
+            Self::Other(Request::Changes(query)) => query.wait,
+            _ => Duration::ZERO,
+        }
+    }
+}
+
+impl Serialize for Message<'_> {
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Enqueue(jobs) => out.serialize_newtype_variant("Request", 1, "Enqueue", jobs),
+            Self::Claim(claim) => out.serialize_newtype_variant("Request", 2, "Claim", claim),
+            Self::Report(report) => out.serialize_newtype_variant("Request", 4, "Report", report),
+            Self::Other(request) => request.serialize(out),
+        }
+    }
+}
+
+/// Appends a request frame around a request that is encoded already.
+pub(super) fn write_frame(id: u64, resent_after: Option<u64>, body: &[u8], out: &mut Vec<u8>) {
+    let start = out.len();
+    let len = frame::write(&(id, resent_after), out) + body.len();
+    out[start..start + frame::PREFIX_BYTES].copy_from_slice(&(len as u32).to_le_bytes());
+    out.extend_from_slice(body);
+}
+
+/// Replaces the wait of an encoded long poll.
+pub(super) fn set_wait(body: &mut Vec<u8>, wait: Duration) {
+    let request = match codec::decode(body) {
+        Ok(Request::Claim(claim)) => Request::Claim(claim.wait(wait)),
+        Ok(Request::Changes(query)) => Request::Changes(query.wait(wait)),
+        _ => return,
+    };
+    body.clear();
+    codec::encode(&request, body);
+}
+
+#[cfg(test)]
+mod tests {
+    use headrace_wire::Outcome;
+    use headrace_wire::frame::RequestFrame;
+
+    use super::*;
+
+    #[test]
+    fn borrowed_messages_make_the_frames_of_their_requests() {
+        let jobs = vec![JobSpec::default().id("a"), JobSpec::default().payload("b")];
+        let claim = Claim::default().max(3);
+        let report = Report::default().outcome(Outcome::Retry);
+        for (message, request) in [
+            (Message::Enqueue(&jobs), Request::Enqueue(codec::Batch(jobs.clone()))),
+            (Message::Claim(&claim), Request::Claim(claim.clone())),
+            (Message::Report(&report), Request::Report(report.clone())),
+            (Message::Other(&Request::Stats), Request::Stats),
+        ] {
+            let (id, resent_after) = (u64::MAX, Some(u64::MAX));
+            let (mut body, mut ours, mut theirs) = (Vec::new(), vec![7], vec![7]);
+            codec::encode(&message, &mut body);
+            write_frame(id, resent_after, &body, &mut ours);
+            let len = frame::write(&RequestFrame { id, resent_after, request }, &mut theirs);
+            assert_eq!(ours, theirs);
+            assert_eq!(len, body.len() + MAX_ENVELOPE_BYTES);
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The session with the engine: what callers and the connection's task share.
+//!
+//! A caller encodes its request into the table of [`Calls`] and sleeps on its entry. One task
+//! ([`driver`]) writes whatever has gathered there in one system call and hands replies back; a
+//! second one keeps a single timer for all deadlines.
+
+mod call;
+mod calls;
+mod driver;
+mod inbox;
+mod losses;
+mod message;
+mod transport;
+mod window;
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use headrace_wire::Reply;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, watch};
+
+use self::calls::Calls;
+use self::losses::Losses;
+pub(crate) use self::message::Message;
+pub(crate) use self::transport::Connection;
+use crate::ids::JobIds;
+use crate::{Error, Options, Result};
+
+pub(crate) struct Link {
+    pub(crate) options: Options,
+    pub(crate) job_ids: JobIds,
+    pub(crate) runtime: Handle,
+    session: u64,
+    calls: Mutex<Calls>,
+    losses: Mutex<Losses>,
+    connected: watch::Sender<bool>,
+    closed: Notify,
+}
+
+impl Link {
+    pub(crate) fn new(options: Options) -> Result<Self> {
+        options.validate()?;
+        let random =
+            || getrandom::u64().map_err(|error| Error::Setup(format!("no randomness: {error}")));
+        Ok(Self {
+            job_ids: JobIds::new(random()?),
+            runtime: Handle::current(),
+            session: random()?,
+            calls: Mutex::new(Calls::new(&options)),
+            losses: Mutex::default(),
+            connected: watch::Sender::new(false),
+            closed: Notify::new(),
+            options,
+        })
+    }
+
+    pub(crate) fn spawn(self, connection: Option<Connection>) -> Arc<Self> {
+        self.connected.send_replace(connection.is_some());
+        let link = Arc::new(self);
+        link.runtime.spawn(driver::run(Arc::clone(&link), connection));
+        link
+    }
+
+    /// Lets the connection's task finish its cleanup and end.
+    pub(crate) fn close(&self) {
+        self.calls().close();
+        self.closed.notify_one();
+    }
+
+    pub(crate) fn calls(&self) -> MutexGuard<'_, Calls> {
+        self.calls.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn losses(&self) -> MutexGuard<'_, Losses> {
+        self.losses.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn is_connected(&self) -> bool {
+        *self.connected.borrow()
+    }
+
+    /// Changes whenever a connection is made or lost.
+    pub(crate) fn connection_changes(&self) -> watch::Receiver<bool> {
+        self.connected.subscribe()
+    }
+
+    pub(crate) fn submit(&self, message: Message<'_>, timeout: Duration) -> Result<Ticket<'_>> {
+        // Encoding a large batch takes long, so it happens outside the lock.
+        let buffer = self.calls().spare_buffer();
+        let call = call::Call::new(message, buffer, timeout)?;
+        Ok(Ticket { link: self, id: self.calls().submit(call) })
+    }
+}
+
+/// Resolves to a request's reply. Dropping it early abandons the request.
+pub(crate) struct Ticket<'a> {
+    link: &'a Link,
+    id: u64,
+}
+
+impl Ticket<'_> {
+    /// No request has this id.
+    const SPENT: u64 = 0;
+
+    /// Leaves it to the caller to abandon the request.
+    pub(crate) fn into_id(mut self) -> u64 {
+        std::mem::replace(&mut self.id, Self::SPENT)
+    }
+}
+
+impl Future for Ticket<'_> {
+    type Output = Result<Reply>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let reply = std::task::ready!(self.link.calls().poll_reply(self.id, cx));
+        self.id = Self::SPENT;
+        Poll::Ready(reply)
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        if self.id != Self::SPENT {
+            self.link.calls().abandon(self.id);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! How a client is set up.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use headrace_wire::limits::MAX_DURATION;
+
+use crate::link::Link;
+use crate::{Client, Error, Hook, Result};
+
+/// The engine takes a connection that is silent for much longer than this for dead.
+const MAX_PING_INTERVAL: Duration = Duration::from_secs(10);
+const MIN_INTERVAL: Duration = Duration::from_millis(1);
+
+/// The settings of a [`Client`].
+#[derive(Clone)]
+#[must_use]
+pub struct Options {
+    pub(crate) addresses: Vec<String>,
+    pub(crate) token: String,
+    pub(crate) timeout: Duration,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) ping_interval: Duration,
+    pub(crate) ping_timeout: Duration,
+    pub(crate) outage_grace: Duration,
+    pub(crate) max_in_flight: usize,
+    pub(crate) max_in_flight_bytes: usize,
+    pub(crate) hooks: Vec<Arc<dyn Hook>>,
+}
+
+impl Options {
+    /// The defaults, for the engine at `HOST:PORT`. Several addresses, separated by commas, are
+    /// tried in turn.
+    pub fn new(addresses: impl AsRef<str>) -> Self {
+        Self {
+            addresses: addresses.as_ref().split(',').map(|one| one.trim().to_owned()).collect(),
+            token: String::new(),
+            timeout: Duration::from_secs(30),
+            connect_timeout: Duration::from_secs(10),
+            ping_interval: Duration::from_secs(5),
+            ping_timeout: Duration::from_secs(10),
+            outage_grace: Duration::from_secs(30),
+            max_in_flight: 4096,
+            max_in_flight_bytes: 16 << 20,
+            hooks: Vec::new(),
+        }
+    }
+
+    /// The access token. None by default.
+    pub fn token(mut self, token: impl Into<String>) -> Self {
+        self.token = token.into();
+        self
+    }
+
+    /// How long a request may take, reconnects included, on top of any wait that it asks for.
+    /// 30 s by default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// How long one address may take to accept and greet the client. 10 s by default.
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.connect_timeout = timeout.min(MAX_DURATION);
+        self
+    }
+
+    /// Time between pings: 5 s by default, and at most 10 s.
+    pub fn ping_interval(mut self, interval: Duration) -> Self {
+        self.ping_interval = interval.clamp(MIN_INTERVAL, MAX_PING_INTERVAL);
+        self
+    }
+
+    /// How long the engine may stay silent after a ping before the client reconnects. 10 s by
+    /// default.
+    pub fn ping_timeout(mut self, timeout: Duration) -> Self {
+        self.ping_timeout = timeout.clamp(MIN_INTERVAL, MAX_DURATION);
+        self
+    }
+
+    /// How long past a lease's end a [`LeaseGuard`](crate::LeaseGuard) waits for an engine that
+    /// it cannot reach: this or one more ttl, whichever is longer. 30 s by default.
+    pub fn outage_grace(mut self, grace: Duration) -> Self {
+        self.outage_grace = grace.min(MAX_DURATION);
+        self
+    }
+
+    /// Most requests sent and not yet answered; later ones wait their turn. Long polls and streams
+    /// do not count. 4096 by default.
+    pub fn max_in_flight(mut self, requests: usize) -> Self {
+        self.max_in_flight = requests.max(1);
+        self
+    }
+
+    /// Most bytes of such requests. A larger request goes alone. 16 MiB by default.
+    pub fn max_in_flight_bytes(mut self, bytes: usize) -> Self {
+        self.max_in_flight_bytes = bytes;
+        self
+    }
+
+    /// Adds a hook.
+    pub fn hook(mut self, hook: impl Hook) -> Self {
+        self.hooks.push(Arc::new(hook));
+        self
+    }
+
+    /// Connects, trying each address once.
+    pub async fn connect(self) -> Result<Client> {
+        let link = Link::new(self)?;
+        let connection = link.dial(0).await?;
+        Ok(Client::start(link, Some(connection)))
+    }
+
+    /// Returns at once and connects in the background, so the engine need not be up yet. Requests
+    /// wait for it until their deadlines. Call it inside a Tokio runtime.
+    pub fn connect_lazy(self) -> Result<Client> {
+        Ok(Client::start(Link::new(self)?, None))
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        tokio::runtime::Handle::try_current().map_err(|error| Error::Setup(error.to_string()))?;
+        self.addresses.iter().try_for_each(|address| match address.rsplit_once(':') {
+            Some((host, port))
+                if !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok() =>
+            {
+                Ok(())
+            }
+            _ => Err(Error::Setup(format!("the engine address {address:?} is not HOST:PORT"))),
+        })
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // The token must never reach a log.
+        f.debug_struct("Options").field("addresses", &self.addresses).finish_non_exhaustive()
+    }
+}
