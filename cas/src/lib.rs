@@ -15,8 +15,11 @@ mod digest;
 mod error;
 pub mod job;
 pub mod proto;
+pub mod store;
 pub mod tree;
 
+pub use blocking::blocking;
 pub use client::{Backend, Cas, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, RetryPolicy};
 pub use digest::{Digest, DigestFunction, Hasher};
 pub use error::{Error, Result};
+pub use store::Store;

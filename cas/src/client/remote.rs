@@ -14,7 +14,7 @@ use tonic::{Code, Status, Streaming};
 
 use super::retry::within;
 use super::{Backend, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES};
-use crate::blocking::blocking;
+use crate::blocking::{blocking, read_exact_at};
 use crate::proto::bytestream::byte_stream_client::ByteStreamClient;
 use crate::proto::bytestream::{ReadRequest, ReadResponse, WriteRequest};
 use crate::proto::reapi::action_cache_client::ActionCacheClient;
@@ -242,14 +242,7 @@ impl Backend for Remote {
     }
 
     async fn upload(&self, digest: Digest, file: Arc<File>) -> Result<()> {
-        let read = |offset, len| {
-            let file = file.clone();
-            blocking(move || {
-                let mut chunk = vec![0; len];
-                file.read_exact_at(&mut chunk, offset)?;
-                Ok(chunk)
-            })
-        };
+        let read = |offset, len| read_exact_at(file.clone(), offset, len);
         self.write_streamed(digest, read).await
     }
 

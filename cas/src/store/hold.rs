@@ -1,0 +1,135 @@
+//! Keeping the inputs of live actions from eviction.
+//!
+//! Actions share most of their inputs, so holds share directories: one that a live action holds
+//! is neither read, checked nor recorded again for the next.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Weak};
+
+use bytesize::ByteSize;
+use parking_lot::Mutex;
+
+use super::Store;
+use super::index::charge;
+use crate::tree::{Directory, Extent, Loaded, check_depth};
+use crate::{Digest, Error, Result};
+
+pub(super) type HeldDirectories = Mutex<HashMap<Digest, Weak<Held>>>;
+
+/// Keeps blobs in the store until it is dropped.
+#[derive(Debug)]
+pub struct Hold {
+    _top: Held,
+}
+
+#[derive(Debug)]
+pub(super) struct Held {
+    store: Store,
+    directory: Option<Digest>,
+    blobs: Vec<Digest>,
+    children: Vec<Arc<Held>>,
+    extent: Extent,
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.store.disk.index.lock().unpin(&self.blobs);
+        if let Some(digest) = &self.directory {
+            let mut held = self.store.held.lock();
+            if held.get(digest).is_some_and(|other| other.strong_count() == 0) {
+                held.remove(digest);
+            }
+        }
+    }
+}
+
+impl Store {
+    /// Checks the tree beneath `root` and holds all of it, with the blobs in `also`.
+    ///
+    /// Fails with [`Error::Missing`] and all that is known to be absent, or with [`Error::Full`]
+    /// if uploading that could never succeed because the whole is larger than the store.
+    pub async fn hold(&self, root: Digest, also: &[Digest]) -> Result<Hold> {
+        let mut known = HashMap::new();
+        let already_held = |digest| {
+            let held = self.held.lock().get(&digest).and_then(Weak::upgrade);
+            held.map(|held| known.insert(digest, held)).is_some()
+        };
+        let Loaded { directories, mut missing } = self.load(root, already_held).await?;
+        let files = directories.values().flat_map(Directory::files);
+        let mut blobs: Vec<_> = files.chain(also.iter().copied()).collect();
+        missing.extend(self.missing(&blobs).await?);
+        if !missing.is_empty() {
+            missing.sort_unstable();
+            missing.dedup();
+            blobs.extend(directories.keys().chain(&missing));
+            self.check_fit(blobs, known.values().collect())?;
+            return Err(Error::Missing(missing));
+        }
+        let tree = self.hold_directory(root, 0, &directories, &mut known)?;
+        Ok(Hold { _top: self.pin(None, also.to_vec(), vec![tree], Extent::default())? })
+    }
+
+    pub(super) async fn load(
+        &self,
+        root: Digest,
+        skip: impl FnMut(Digest) -> bool,
+    ) -> Result<Loaded> {
+        Loaded::load(root, skip, |level| async move { self.read(&level).await }).await
+    }
+
+    fn hold_directory(
+        &self,
+        digest: Digest,
+        depth: usize,
+        directories: &HashMap<Digest, Directory>,
+        known: &mut HashMap<Digest, Arc<Held>>,
+    ) -> Result<Arc<Held>> {
+        if let Some(held) = known.get(&digest) {
+            return Ok(held.clone());
+        }
+        check_depth(depth)?;
+        let directory = directories.get(&digest).ok_or_else(|| Error::Missing(vec![digest]))?;
+        let hold_child = |child| self.hold_directory(child, depth + 1, directories, known);
+        let children = directory.children().map(hold_child).collect::<Result<Vec<_>>>()?;
+        let extent = Extent::of(directory, children.iter().map(|child| child.extent))?;
+        let blobs = directory.files().chain([digest]).collect();
+        let held = Arc::new(self.pin(Some(digest), blobs, children, extent)?);
+        self.held.lock().insert(digest, Arc::downgrade(&held));
+        known.insert(digest, held.clone());
+        Ok(held)
+    }
+
+    fn pin(
+        &self,
+        directory: Option<Digest>,
+        mut blobs: Vec<Digest>,
+        children: Vec<Arc<Held>>,
+        extent: Extent,
+    ) -> Result<Held> {
+        blobs.retain(|digest| !digest.is_empty());
+        self.disk.index.lock().pin(&blobs)?;
+        Ok(Held { store: self.clone(), directory, blobs, children, extent })
+    }
+
+    fn check_fit(&self, blobs: Vec<Digest>, mut unvisited: Vec<&Arc<Held>>) -> Result<()> {
+        let mut blobs: HashSet<_> = blobs.into_iter().collect();
+        let mut visited = HashSet::new();
+        while let Some(held) = unvisited.pop() {
+            if visited.insert(held.directory) {
+                blobs.extend(&held.blobs);
+                unvisited.extend(&held.children);
+            }
+        }
+        let charges = blobs.iter().map(|digest| charge(digest.size_bytes()));
+        let needed_bytes = charges.fold(0, u64::saturating_add);
+        if needed_bytes <= self.max_bytes {
+            return Ok(());
+        }
+        Err(Error::Full(format!(
+            "the action's inputs take {} and cannot fit in the store of {}; raise \
+             gateway.max_store_size",
+            ByteSize(needed_bytes),
+            ByteSize(self.max_bytes)
+        )))
+    }
+}

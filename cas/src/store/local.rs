@@ -1,0 +1,59 @@
+//! The store as a backend, for an executor in the gateway's process.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Store;
+use crate::blocking::blocking;
+use crate::proto::reapi::ActionResult;
+use crate::{Backend, Digest, Result};
+
+const PIECE_BYTES: u64 = 256 << 10;
+
+#[async_trait::async_trait]
+impl Backend for Store {
+    async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
+        Store::missing(self, digests).await
+    }
+
+    async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {
+        Store::read(self, digests).await
+    }
+
+    async fn write(&self, blobs: &[(Digest, Bytes)]) -> Result<()> {
+        Store::write(self, blobs.to_vec()).await?.into_iter().collect()
+    }
+
+    async fn download(&self, digest: Digest, file: Arc<File>) -> Result<()> {
+        self.reader(digest).await?.copy_to(file).await
+    }
+
+    async fn upload(&self, digest: Digest, file: Arc<File>) -> Result<()> {
+        if Store::missing(self, &[digest]).await?.is_empty() {
+            return Ok(());
+        }
+        let mut upload = Store::upload(self, digest)?;
+        blocking(move || {
+            let mut piece = Vec::new();
+            for offset in (0..digest.size_bytes()).step_by(PIECE_BYTES as usize) {
+                piece.resize(PIECE_BYTES.min(digest.size_bytes() - offset) as usize, 0);
+                file.read_exact_at(&mut piece, offset)?;
+                upload.append(&piece)?;
+            }
+            upload.commit()
+        })
+        .await
+    }
+
+    async fn cache_result(
+        &self,
+        instance: &str,
+        action: Digest,
+        result: &ActionResult,
+    ) -> Result<()> {
+        self.put_result(instance, action, result).await
+    }
+}

@@ -1,0 +1,139 @@
+//! The action cache. A file is a checksum of its key and result, then the encoded result.
+
+use bytes::Bytes;
+
+use super::Store;
+use super::layout::Key;
+use crate::blocking::blocking;
+use crate::proto::Message;
+use crate::proto::reapi::{self, ActionResult};
+use crate::tree::{Directory, Loaded, MAX_TREE_BYTES};
+use crate::{Digest, DigestFunction, Error, Hasher, Result};
+
+const CHECKSUM_BYTES: usize = 64;
+
+fn key_of(instance: &str, action: Digest) -> Digest {
+    Digest::of(DigestFunction::Sha256, format!("{}\n{instance}", action.blob_name()).as_bytes())
+}
+
+fn checksum(key: Digest, encoded: &[u8]) -> String {
+    let mut hasher = Hasher::new(DigestFunction::Sha256);
+    hasher.update(key.hex().as_bytes());
+    hasher.update(encoded);
+    hasher.finish().hex()
+}
+
+pub(super) fn is_intact(key: Digest, file: &[u8]) -> bool {
+    file.split_at_checked(CHECKSUM_BYTES)
+        .is_some_and(|(stored, encoded)| stored == checksum(key, encoded).as_bytes())
+}
+
+/// The blobs that a result names itself.
+#[derive(Default)]
+struct Outputs {
+    files: Vec<Digest>,
+    trees: Vec<Digest>,
+    roots: Vec<Digest>,
+}
+
+impl Outputs {
+    fn of(function: DigestFunction, result: &ActionResult) -> Result<Self> {
+        let parse = |digest| Digest::from_proto(function, digest);
+        let mut outputs = Self::default();
+        for file in &result.output_files {
+            let digest = Digest::required(function, file.digest.as_ref(), "OutputFile.digest")?;
+            outputs.files.push(digest);
+        }
+        for log in result.stdout_digest.iter().chain(&result.stderr_digest) {
+            outputs.files.push(parse(log)?);
+        }
+        for directory in &result.output_directories {
+            let (tree, root) = (&directory.tree_digest, &directory.root_directory_digest);
+            if tree.is_none() && root.is_none() {
+                return Err(Error::Invalid("OutputDirectory.tree_digest is not set".into()));
+            }
+            outputs.trees.extend(tree.as_ref().map(parse).transpose()?);
+            outputs.roots.extend(root.as_ref().map(parse).transpose()?);
+        }
+        Ok(outputs)
+    }
+}
+
+impl Store {
+    /// Makes `result` the cached result of an action, in place of any other.
+    pub async fn put_result(
+        &self,
+        instance: &str,
+        action: Digest,
+        result: &ActionResult,
+    ) -> Result<()> {
+        Outputs::of(action.function(), result)?;
+        let (key, encoded) = (key_of(instance, action), result.encode_to_vec());
+        let file = [checksum(key, &encoded).as_bytes(), &encoded].concat();
+        let disk = self.disk.clone();
+        blocking(move || disk.write(Key::Result(key), &file)).await
+    }
+
+    /// The cached result of an action, if every blob that it needs is in the store, those inside
+    /// its directories too. A hit counts as a use of all of them.
+    pub async fn result(&self, instance: &str, action: Digest) -> Result<Option<ActionResult>> {
+        let key = Key::Result(key_of(instance, action));
+        let Some(file) = self.read_keys([key].into_iter()).await?.pop().flatten() else {
+            return Ok(None);
+        };
+        let Ok(result) = ActionResult::decode(&file[CHECKSUM_BYTES..]) else { return Ok(None) };
+        match self.check_outputs(action.function(), &result).await {
+            Ok(()) => Ok(Some(result)),
+            Err(Error::Missing(_) | Error::Invalid(_)) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn check_outputs(&self, function: DigestFunction, result: &ActionResult) -> Result<()> {
+        let Outputs { files, trees, roots } = Outputs::of(function, result)?;
+        self.require(&files).await?;
+        for tree in trees {
+            if tree.size_bytes() > MAX_TREE_BYTES {
+                return Err(Error::Invalid(format!("tree {tree} is too large to check")));
+            }
+            let blob = self.read(&[tree]).await?.pop().flatten();
+            let blob = blob.ok_or_else(|| Error::Missing(vec![tree]))?;
+            self.require(&blocking(move || files_in_tree(function, blob)).await?).await?;
+        }
+        for root in roots {
+            let Loaded { directories, missing } = self.load(root, |_| false).await?;
+            if !missing.is_empty() {
+                return Err(Error::Missing(missing));
+            }
+            let files: Vec<_> = directories.values().flat_map(Directory::files).collect();
+            self.require(&files).await?;
+        }
+        Ok(())
+    }
+
+    async fn require(&self, digests: &[Digest]) -> Result<()> {
+        let missing = self.missing(digests).await?;
+        if missing.is_empty() { Ok(()) } else { Err(Error::Missing(missing)) }
+    }
+}
+
+/// `Tree` with its directories left encoded, so that they can be decoded one at a time.
+#[derive(Message)]
+struct EncodedTree {
+    #[prost(bytes = "bytes", tag = "1")]
+    root: Bytes,
+    #[prost(bytes = "bytes", repeated, tag = "2")]
+    children: Vec<Bytes>,
+}
+
+fn files_in_tree(function: DigestFunction, blob: Bytes) -> Result<Vec<Digest>> {
+    let malformed = |cause: prost::DecodeError| Error::Invalid(cause.to_string());
+    let tree = EncodedTree::decode(blob).map_err(malformed)?;
+    let mut files = Vec::new();
+    for directory in tree.children.into_iter().chain([tree.root]) {
+        for file in reapi::Directory::decode(directory).map_err(malformed)?.files {
+            files.push(Digest::required(function, file.digest.as_ref(), "a file's digest")?);
+        }
+    }
+    Ok(files)
+}
