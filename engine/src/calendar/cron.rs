@@ -11,14 +11,14 @@ use super::{CalendarError, pattern, time_zone, timestamp};
 /// at the end of a skipped stretch, and in the first pass of a repeated one. Any other pattern
 /// ticks whenever the wall clock matches.
 #[derive(Clone, Debug)]
-pub(crate) struct Cron {
+pub struct Cron {
     pattern: Box<croner::Cron>,
     zone: TimeZone,
 }
 
 impl Cron {
-    /// `seed_name` decides the value of each `H`.
-    pub(crate) fn parse(text: &str, zone: &str, seed_name: &str) -> Result<Self, CalendarError> {
+    /// Parses five fields in an IANA zone, UTC if empty. `seed_name` decides the value of each `H`.
+    pub fn parse(text: &str, zone: &str, seed_name: &str) -> Result<Self, CalendarError> {
         let pattern = Box::new(pattern::parse(text, Some(seed_name))?);
         if !pattern::every_kind_of_day().any(|day| pattern::matches_day(&pattern, day)) {
             return Err(CalendarError(format!("cron pattern {text:?} never fires: no such date")));
@@ -26,11 +26,13 @@ impl Cron {
         Ok(Self { pattern, zone: time_zone(zone)? })
     }
 
-    pub(crate) fn next_after(&self, ms: u64) -> Option<u64> {
+    /// The first tick after `ms`.
+    pub fn next_after(&self, ms: u64) -> Option<u64> {
         unix_ms(&self.pattern.find_next_occurrence(&self.whole_second(ms)?, false).ok()?)
     }
 
-    pub(crate) fn last_at_or_before(&self, ms: u64) -> Option<u64> {
+    /// The latest tick that is not after `ms`.
+    pub fn last_at_or_before(&self, ms: u64) -> Option<u64> {
         unix_ms(&self.pattern.find_previous_occurrence(&self.whole_second(ms)?, true).ok()?)
     }
 

@@ -11,13 +11,13 @@ mod windows;
 use jiff::Timestamp;
 use jiff::tz::TimeZone;
 
-pub(crate) use cron::Cron;
-pub(crate) use windows::Calendar;
+pub use cron::Cron;
+pub use windows::Calendar;
 
 /// Why a pattern or a time zone is unusable.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub(crate) struct CalendarError(String);
+pub struct CalendarError(String);
 
 fn time_zone(name: &str) -> Result<TimeZone, CalendarError> {
     if name.is_empty() {

@@ -17,7 +17,7 @@ const WHOLE_HOUR: u64 = (1 << 60) - 1;
 
 /// Run and freeze windows together. They follow the wall clock of their zone.
 #[derive(Clone, Debug)]
-pub(crate) struct Calendar {
+pub struct Calendar {
     run: Vec<Window>,
     freeze: Vec<Window>,
     zone: TimeZone,
@@ -30,7 +30,8 @@ struct Window {
 }
 
 impl Calendar {
-    pub(crate) fn parse(windows: &Windows) -> Result<Self, CalendarError> {
+    /// Parses the patterns, and refuses windows that are never open.
+    pub fn parse(windows: &Windows) -> Result<Self, CalendarError> {
         let parse_all = |texts: &[String]| -> Result<Vec<_>, _> {
             texts.iter().map(|text| Window::parse(text)).collect()
         };
@@ -45,7 +46,8 @@ impl Calendar {
         Ok(calendar)
     }
 
-    pub(crate) fn is_open(&self, ms: u64) -> bool {
+    /// Whether a job may start at `ms`.
+    pub fn is_open(&self, ms: u64) -> bool {
         timestamp(ms).map(|at| self.zone.to_datetime(at)).is_some_and(|local| {
             self.open_minutes(local.date())[local.hour() as usize] >> local.minute() & 1 == 1
         })
@@ -53,7 +55,7 @@ impl Calendar {
 
     /// The first time after `ms` at which [`is_open`](Self::is_open) differs, or a far one at
     /// which to ask again.
-    pub(crate) fn next_change(&self, ms: u64) -> u64 {
+    pub fn next_change(&self, ms: u64) -> u64 {
         let flip = if self.is_open(ms) { WHOLE_HOUR } else { 0 };
         let horizon_ms = ms.saturating_add(HORIZON_MS);
         let mut from_ms = ms;

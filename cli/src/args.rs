@@ -1,0 +1,222 @@
+//! The list of commands.
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::commands::{claim, enqueue, events, fleet, jobs, lease, listing, rules, schedule, sets};
+use crate::connection::{NoArgs, Remote, block_on};
+use crate::failure::Outcome;
+use crate::output::{Printer, write_raw};
+use crate::{work, workflow};
+
+macro_rules! examples {
+    ($($line:literal),+) => { concat!("Examples:", $("\n  headrace ", $line),+) };
+}
+pub(crate) use examples;
+
+/// A durable job queue, and remote execution for Bazel on top of it
+#[derive(Parser)]
+#[command(name = "headrace", version, max_term_width = 100)]
+#[command(after_help = concat!(
+    examples!("enqueue --queue mail --payload hello", "work --queue mail -- cat", "stats"),
+    "\n\nExit status: 0 done, 1 refused or failed, 2 wrong usage, 3 nothing to claim, 4 lease lost, \
+     5 collapsed into a newer job."
+))]
+pub(crate) struct Cli {
+    /// Print one JSON object a line, and nothing else, on standard output
+    #[arg(long, global = true, env = "HEADRACE_JSON", display_order = 901)]
+    #[arg(value_parser = clap::builder::FalseyValueParser::new())]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Add a job, or a file of jobs as one atomic batch
+    #[command(after_help = examples!(
+        "enqueue --queue mail --payload hello",
+        "enqueue --id deploy-7 --after test-7 --lock production --collapse",
+        "enqueue --file jobs.jsonl --set nightly"
+    ))]
+    Enqueue(Box<Remote<enqueue::Enqueue>>),
+    /// Run a program on each job of some queues
+    #[command(after_help = examples!("work --queue mail -- ./send-mail", "work --queue ci --slots 4 -- sh -e"))]
+    Work(work::Work),
+    /// Run, schedule or check a workflow file
+    Workflow(workflow::WorkflowArgs),
+
+    /// Count the jobs of each queue
+    #[command(after_help = examples!("stats --json"))]
+    Stats(Remote<NoArgs>),
+    /// List jobs
+    #[command(after_help = examples!("list --state failed", "list --queue mail --search invoice"))]
+    List(Remote<listing::List>),
+    /// Describe a job: its state and the reason, its definition and its attempts
+    #[command(after_help = examples!("show deploy-7", "show deploy-7 --raw result > out.txt"))]
+    Show(Remote<jobs::Show>),
+    /// Follow a job to its end, and exit by its outcome
+    #[command(after_help = examples!("watch deploy-7 && echo deployed"))]
+    Watch(Remote<jobs::Id>),
+    /// Follow state changes
+    #[command(after_help = examples!("events --queue mail", "events --after 1042 --json"))]
+    Events(Remote<events::Events>),
+    /// List the workers
+    #[command(after_help = examples!("workers"))]
+    Workers(Remote<NoArgs>),
+
+    /// Cancel a job, queued or running
+    #[command(after_help = examples!("cancel deploy-7"))]
+    Cancel(Remote<jobs::Id>),
+    /// Queue a finished job again, or all failed ones
+    #[command(after_help = examples!("rerun deploy-7", "rerun --failed --queue mail"))]
+    Rerun(Remote<listing::Rerun>),
+    /// Free a job from its delay, dependencies and windows, though not from locks
+    #[command(after_help = examples!("force deploy-7"))]
+    Force(Remote<jobs::Id>),
+    /// Change a job's priority
+    #[command(after_help = examples!("priority deploy-7 highest", "priority deploy-7 -10"))]
+    Priority(Remote<jobs::Prioritize>),
+    /// Show, follow, seal, cancel or prioritize a job set
+    Set(Remote<sets::Set>),
+    /// Enqueue jobs at each tick of a cron pattern
+    Schedule(schedule::ScheduleArgs),
+    /// Stop a queue from handing out jobs
+    #[command(after_help = examples!("pause mail"))]
+    Pause(Remote<fleet::Queue>),
+    /// Let a paused queue hand out jobs again
+    #[command(after_help = examples!("resume mail"))]
+    Resume(Remote<fleet::Queue>),
+    /// Hand a worker no more jobs, or lift that
+    #[command(after_help = examples!("quarantine builder-3", "quarantine builder-3 --lift"))]
+    Quarantine(Remote<fleet::Quarantine>),
+
+    /// Show where a job would go, and why, without an engine
+    #[command(after_help = examples!("explain --config headrace.toml --property gpu=1 --attr urgency=high"))]
+    Explain(rules::Explain),
+    /// Check a config file
+    #[command(subcommand)]
+    Config(rules::ConfigCommand),
+    /// Make the engine read its config file again
+    #[command(after_help = examples!("reload"))]
+    Reload(Remote<NoArgs>),
+    /// Route the queued jobs again under the rules now in force
+    #[command(after_help = examples!("migrate --dry-run"))]
+    Migrate(Remote<rules::Migration>),
+
+    /// Lease jobs, to report on them yourself
+    #[command(after_help = examples!(
+        "claim --queue mail --wait 30s --json",
+        "claim --selector 'urgency=high' --property cores=8 --max 4"
+    ))]
+    Claim(Remote<claim::Claiming>),
+    /// Extend a lease
+    #[command(after_help = examples!("renew deploy-7 --lease 12 --ttl 5m"))]
+    Renew(Remote<lease::Renewal>),
+    /// Report that a job is done
+    #[command(after_help = examples!("complete deploy-7 --lease 12 --result ok"))]
+    Complete(Remote<lease::Complete>),
+    /// Report that a job failed, for good or for this attempt
+    #[command(after_help = examples!("fail deploy-7 --lease 12 --retry --reason 'registry is down'"))]
+    Fail(Remote<lease::Fail>),
+    /// Give a job back with no attempt spent
+    #[command(after_help = examples!("release deploy-7 --lease 12"))]
+    Release(Remote<lease::Release>),
+    /// Pick pending jobs that fit a worker at random, and lease none
+    #[command(after_help = examples!("sample --queue mail --max 20"))]
+    Sample(Remote<claim::Sampling>),
+    /// Follow the jobs offered to a worker, to claim them by id
+    #[command(after_help = examples!("offers --worker builder-3 --queue ci"))]
+    Offers(Remote<claim::WorkerFlags>),
+    /// Print those of some jobs that are pending
+    #[command(after_help = examples!("still-pending deploy-7 deploy-8"))]
+    StillPending(Remote<claim::Ids>),
+    /// Keep a worker in the registry
+    #[command(after_help = examples!("heartbeat --worker builder-3 --property gpu=1"))]
+    Heartbeat(Remote<claim::WorkerFlags>),
+
+    /// Check that the engine answers
+    #[command(after_help = examples!("ping --engine 127.0.0.1:7420"))]
+    Ping(Remote<NoArgs>),
+    /// Print a shell's completion script
+    #[command(after_help = examples!("completions bash > /etc/bash_completion.d/headrace"))]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Cli {
+    pub(crate) fn run(self) -> Outcome {
+        let out = Printer { json: self.json };
+        match self.command {
+            Command::Enqueue(args) => args.run(enqueue::run, out),
+            Command::Work(args) => block_on(work::run(args, out)),
+            Command::Workflow(args) => block_on(workflow::run(args, out)),
+
+            Command::Stats(args) => args.run(fleet::stats, out),
+            Command::List(args) => args.run(listing::list, out),
+            Command::Show(args) => args.run(jobs::show, out),
+            Command::Watch(args) => args.run(jobs::watch, out),
+            Command::Events(args) => args.run(events::run, out),
+            Command::Workers(args) => args.run(fleet::workers, out),
+
+            Command::Cancel(args) => args.run(jobs::cancel, out),
+            Command::Rerun(args) => args.run(listing::rerun, out),
+            Command::Force(args) => args.run(jobs::force, out),
+            Command::Priority(args) => args.run(jobs::prioritize, out),
+            Command::Set(args) => args.run(sets::run, out),
+            Command::Schedule(args) => block_on(schedule::run(args, out)),
+            Command::Pause(args) => args.run(fleet::pause, out),
+            Command::Resume(args) => args.run(fleet::resume, out),
+            Command::Quarantine(args) => args.run(fleet::quarantine, out),
+
+            Command::Explain(args) => rules::explain(args, out),
+            Command::Config(command) => rules::config(command, out),
+            Command::Reload(args) => args.run(rules::reload, out),
+            Command::Migrate(args) => args.run(rules::migrate, out),
+
+            Command::Claim(args) => args.run(claim::claim, out),
+            Command::Renew(args) => args.run(lease::renew, out),
+            Command::Complete(args) => args.run(lease::complete, out),
+            Command::Fail(args) => args.run(lease::fail, out),
+            Command::Release(args) => args.run(lease::release, out),
+            Command::Sample(args) => args.run(claim::sample, out),
+            Command::Offers(args) => args.run(claim::offers, out),
+            Command::StillPending(args) => args.run(claim::still_pending, out),
+            Command::Heartbeat(args) => args.run(claim::heartbeat, out),
+
+            Command::Ping(args) => args.run(fleet::ping, out),
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "headrace", &mut script);
+                write_raw(&script)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{CommandFactory, Parser};
+
+    use super::Cli;
+
+    #[test]
+    fn every_example_in_the_help_parses() {
+        Cli::command().debug_assert();
+        let mut commands = vec![Cli::command()];
+        let mut examples = 0;
+        while let Some(command) = commands.pop() {
+            let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            for line in help.lines().filter(|line| line.starts_with("  headrace ")) {
+                let words = shlex::split(line).unwrap().into_iter();
+                let parsed =
+                    Cli::try_parse_from(words.take_while(|word| word != ">" && word != "&&"));
+                assert_eq!(parsed.err().map(|error| error.to_string()), None, "{line}");
+                examples += 1;
+            }
+            commands.extend(command.get_subcommands().cloned());
+        }
+        assert!(examples > 40);
+    }
+}

@@ -1,0 +1,13 @@
+//! The client commands.
+
+pub(crate) mod claim;
+pub(crate) mod enqueue;
+pub(crate) mod events;
+pub(crate) mod fleet;
+mod job_fields;
+pub(crate) mod jobs;
+pub(crate) mod lease;
+pub(crate) mod listing;
+pub(crate) mod rules;
+pub(crate) mod schedule;
+pub(crate) mod sets;

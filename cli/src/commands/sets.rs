@@ -1,0 +1,162 @@
+//! `set`: job sets, and following one to its end.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use clap::{Args, Subcommand};
+use headrace_client::{ChangeFilter, Client, Event, ListQuery, State};
+use serde_json::json;
+
+use super::listing::Pages;
+use crate::args::examples;
+use crate::failure::{Failure, Outcome, Status};
+use crate::input::values::Priority;
+use crate::output::{Printer, views};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+#[derive(Args)]
+#[command(after_help = examples!("set show nightly", "set watch nightly", "set priority nightly high"))]
+pub(crate) struct Set {
+    #[command(subcommand)]
+    command: SetCommand,
+}
+
+#[derive(Subcommand)]
+enum SetCommand {
+    /// Count its jobs by state
+    Show { name: String },
+    /// Follow it until every job has ended, and exit by the outcome
+    Watch { name: String },
+    /// Close it to new jobs
+    Seal { name: String },
+    /// Seal it and cancel its unfinished jobs
+    Cancel { name: String },
+    /// Change the priority of its unfinished jobs
+    Priority {
+        name: String,
+        #[arg(allow_negative_numbers = true)]
+        priority: Priority,
+    },
+}
+
+pub(crate) async fn run(args: Set, client: &Client, out: Printer) -> Outcome {
+    let set = match args.command {
+        SetCommand::Show { name } => client.show_set(name).await?,
+        SetCommand::Seal { name } => client.seal_set(name).await?,
+        SetCommand::Cancel { name } => client.cancel_set(name).await?,
+        SetCommand::Priority { name, priority } => client.prioritize_set(name, priority.0).await?,
+        SetCommand::Watch { name } => return follow(client, &name, out).await,
+    };
+    out.record(views::set(&set))
+}
+
+/// Prints each change of a set's jobs until all have ended. It waits out restarts of the engine.
+pub(crate) async fn follow(client: &Client, set: &str, out: Printer) -> Outcome {
+    // Subscribing before listing leaves no moment in which a change is missed.
+    let filter = ChangeFilter::Set(set.into());
+    let mut feed = patiently(async || client.subscribe(filter.clone(), None).await).await?;
+    let mut progress = Progress { client, set, out, states: BTreeMap::new(), finished: 0 };
+    let mut event = Event::Gap;
+    let counts = loop {
+        let maybe_resolved = match event {
+            Event::Gap => progress.list().await.map(|()| true)?,
+            Event::Change(change) => {
+                progress.enter(change.id, change.state).await;
+                change.set_resolved
+            }
+        };
+        if maybe_resolved {
+            let counts = patiently(async || client.show_set(set).await).await?;
+            if counts.is_resolved() {
+                break counts;
+            }
+        }
+        event = feed.next().await?;
+    };
+    if progress.finished < progress.states.len() {
+        progress.list().await?;
+    }
+
+    let total = progress.states.len();
+    let mut summary = views::set(&counts);
+    let unsuccessful = counts.failed + counts.cancelled + counts.expired;
+    let outcome = match (unsuccessful, counts.collapsed) {
+        (0, 0) => "completed",
+        (0, _) => "collapsed",
+        _ => "failed",
+    };
+    summary["outcome"] = outcome.into();
+    _ = out.line(summary, format_args!("{set}: {} of {total} jobs completed.", counts.completed));
+    match outcome {
+        "completed" => Ok(()),
+        "collapsed" => Err(Failure::new("A newer run took over.").status(Status::Collapsed)),
+        _ => Err(Failure::new(format!("{set} did not complete"))
+            .hint("`headrace show ID` has a job's reason, attempts and result")),
+    }
+}
+
+struct Progress<'a> {
+    client: &'a Client,
+    set: &'a str,
+    out: Printer,
+    states: BTreeMap<String, State>,
+    finished: usize,
+}
+
+impl Progress<'_> {
+    async fn list(&mut self) -> Outcome {
+        let mut pages = Pages::new(self.client, ListQuery::default().set(self.set));
+        let mut jobs = Vec::new();
+        while let Some(page) = patiently(async || pages.next().await).await? {
+            jobs.extend(page.into_iter().map(|job| (job.spec.id, job.state, job.reason)));
+        }
+        let total = jobs.len();
+        for (id, state, reason) in jobs {
+            if self.record(&id, state) {
+                self.print(&id, state, &reason, total);
+            }
+        }
+        Ok(())
+    }
+
+    async fn enter(&mut self, id: String, state: State) {
+        if !self.record(&id, state) {
+            return;
+        }
+        let mut reason = String::new();
+        if !matches!(state, State::Pending | State::Running | State::Completed)
+            && let Ok(job) = self.client.show(&id).await
+            && job.state == state
+        {
+            reason = job.reason;
+        }
+        self.print(&id, state, &reason, self.states.len());
+    }
+
+    /// Whether this is news.
+    fn record(&mut self, id: &str, state: State) -> bool {
+        let before = self.states.insert(id.into(), state);
+        self.finished += usize::from(state.is_final());
+        self.finished -= usize::from(before.is_some_and(State::is_final));
+        before != Some(state)
+    }
+
+    fn print(&self, id: &str, state: State, reason: &str, total: usize) {
+        let name = id.strip_prefix(self.set).and_then(|rest| rest.strip_prefix('/')).unwrap_or(id);
+        let text = format!("[{}/{total}] {state:9}  {name}  {reason}", self.finished);
+        let object = json!({"id": id, "state": state.as_str(), "reason": reason});
+        // The exit status is the set's outcome, whether or not anyone still reads.
+        _ = self.out.line(object, text.trim_end());
+    }
+}
+
+/// Repeats a request that is safe to repeat for as long as the engine is away.
+async fn patiently<T>(mut request: impl AsyncFnMut() -> headrace_client::Result<T>) -> Outcome<T> {
+    loop {
+        match request().await {
+            Err(error) if error.is_transient() => tokio::time::sleep(RETRY_PAUSE).await,
+            reply => return Ok(reply?),
+        }
+    }
+}

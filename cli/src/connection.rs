@@ -1,0 +1,56 @@
+//! Reaching the engine.
+
+use clap::Args;
+use headrace_client::{Client, Options};
+
+use crate::failure::Outcome;
+use crate::output::Printer;
+
+#[derive(Args)]
+pub(crate) struct Connection {
+    /// The engine's address, or several to try in turn
+    #[arg(long, env = "HEADRACE_ENGINE", value_name = "ADDR[,ADDR]", global = true)]
+    #[arg(default_value = "127.0.0.1:7420", display_order = 900)]
+    engine: String,
+}
+
+impl Connection {
+    pub(crate) fn options(&self) -> Options {
+        Options::new(&self.engine)
+    }
+
+    /// Fails at once if no engine answers.
+    pub(crate) async fn open(&self) -> Outcome<Client> {
+        Ok(self.options().connect().await?)
+    }
+}
+
+// A client command's own flags, and `--engine`. A doc comment here would become its help.
+#[derive(Args)]
+pub(crate) struct Remote<A: Args> {
+    #[command(flatten)]
+    args: A,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl<A: Args> Remote<A> {
+    pub(crate) fn run(
+        self,
+        command: impl AsyncFnOnce(A, &Client, Printer) -> Outcome,
+        out: Printer,
+    ) -> Outcome {
+        block_on(async { command(self.args, &self.connection.open().await?, out).await })
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct NoArgs;
+
+/// Runs a client command on the main thread.
+pub(crate) fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(command);
+    runtime.shutdown_background();
+    outcome
+}

@@ -1,0 +1,104 @@
+//! How a command ends badly: a cause, what to do next, and an exit status.
+
+use std::error::Error;
+use std::fmt::Display;
+use std::io;
+use std::process::ExitCode;
+
+use headrace_client::{Error as ClientError, RefusalKind};
+
+use crate::output::say;
+
+pub(crate) type Outcome<T = ()> = Result<T, Failure>;
+
+/// Exit statuses. clap gives 2 for wrong usage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    /// The reader of standard output has seen enough.
+    PipeClosed = 0,
+    Failed = 1,
+    NothingToClaim = 3,
+    LeaseLost = 4,
+    Collapsed = 5,
+}
+
+/// `?` makes one from any error.
+#[derive(Debug)]
+pub(crate) struct Failure {
+    status: Status,
+    pub(crate) cause: String,
+    hint: Option<String>,
+}
+
+impl Failure {
+    pub(crate) fn new(cause: impl Display) -> Self {
+        Self { status: Status::Failed, cause: cause.to_string(), hint: None }
+    }
+
+    pub(crate) fn status(self, status: Status) -> Self {
+        Self { status, ..self }
+    }
+
+    /// Adds what to do next.
+    pub(crate) fn hint(self, hint: impl Into<String>) -> Self {
+        Self { hint: Some(hint.into()), ..self }
+    }
+
+    /// A failed write to standard output.
+    pub(crate) fn output(error: io::Error) -> Self {
+        let closed = error.kind() == io::ErrorKind::BrokenPipe;
+        Self::new(format!("cannot write to standard output: {error}")).status(if closed {
+            Status::PipeClosed
+        } else {
+            Status::Failed
+        })
+    }
+
+    pub(crate) fn report(self) -> ExitCode {
+        match self.status {
+            Status::PipeClosed => {}
+            Status::NothingToClaim | Status::Collapsed => say(self.cause),
+            Status::Failed | Status::LeaseLost => say(format_args!("error: {}", self.cause)),
+        }
+        if let Some(hint) = self.hint {
+            say(format_args!("hint: {hint}"));
+        }
+        ExitCode::from(self.status as u8)
+    }
+}
+
+impl<E: Error + 'static> From<E> for Failure {
+    fn from(error: E) -> Self {
+        let error: &(dyn Error + 'static) = &error;
+        let mut cause = error.to_string();
+        for source in std::iter::successors(error.source(), |&source| source.source()) {
+            let source = source.to_string();
+            if !cause.contains(&source) {
+                cause = format!("{cause}: {source}");
+            }
+        }
+        let from_client = error.downcast_ref::<ClientError>();
+        let lease_lost = from_client.is_some_and(ClientError::is_lease_lost);
+        let status = if lease_lost { Status::LeaseLost } else { Status::Failed };
+        Self { status, cause, hint: from_client.and_then(advice).map(String::from) }
+    }
+}
+
+fn advice(error: &ClientError) -> Option<&'static str> {
+    Some(match (error, error.refusal_kind()) {
+        (ClientError::Unreachable(_) | ClientError::NotSent(_), _) => {
+            "start one with `headrace up`, or give its address in --engine or HEADRACE_ENGINE"
+        }
+        (ClientError::OutcomeUnknown(_), _) => {
+            "check with `headrace show` or `headrace list`; an enqueue with --id is safe to repeat"
+        }
+        (_, Some(RefusalKind::LeaseLost)) => {
+            "stop work on the job; `headrace show ID` says what became of it"
+        }
+        (_, Some(RefusalKind::Unroutable)) => {
+            "`headrace explain --config FILE` with the same flags shows each rule's verdict"
+        }
+        (_, Some(RefusalKind::Full)) => "try again once `headrace stats` shows the queues draining",
+        _ => return None,
+    })
+}

@@ -1,0 +1,25 @@
+//! The `headrace` binary: the servers, and a client for everything that they do.
+
+mod args;
+mod commands;
+mod config;
+mod connection;
+mod failure;
+mod host;
+mod input;
+mod logging;
+mod output;
+mod signals;
+mod work;
+mod workflow;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    args::Cli::parse().run().map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,147 @@
+//! `work`: any program as a worker.
+
+mod program;
+
+use std::ffi::OsString;
+use std::sync::{Arc, OnceLock};
+
+use clap::Args;
+use headrace_client::{Job, Worker};
+use serde_json::json;
+use tokio::sync::Notify;
+
+use crate::commands::claim::WorkerFlags;
+use crate::connection::Connection;
+use crate::failure::{Failure, Outcome};
+use crate::input::values::Span;
+use crate::logging::Logging;
+use crate::output::Printer;
+use crate::signals::StopSignals;
+use program::{Ended, Program};
+
+#[derive(Args)]
+pub(crate) struct Work {
+    /// How many jobs run at once
+    #[arg(long, env = "HEADRACE_SLOTS", value_name = "N", default_value = "1")]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    slots: u32,
+    /// Retry after any failure, not only after status 75 or a signal
+    #[arg(long)]
+    retry: bool,
+    /// Kill a run that takes longer than this
+    #[arg(long, value_name = "D")]
+    timeout: Option<Span>,
+    /// How long a job stays with this worker if it dies
+    #[arg(long, value_name = "D", default_value = "30s")]
+    ttl: Span,
+    /// How long running jobs may go on after SIGTERM or Ctrl-C, before they are handed back
+    #[arg(long, value_name = "D", default_value = "30s")]
+    drain: Span,
+    #[command(flatten)]
+    connection: Connection,
+    #[command(flatten)]
+    logging: Logging,
+    #[command(flatten)]
+    worker: WorkerFlags,
+    /// The program and its arguments. It gets the payload on stdin; its stdout becomes the result
+    #[arg(last = true, required = true, value_name = "CMD")]
+    command: Vec<OsString>,
+}
+
+pub(crate) async fn run(args: Work, out: Printer) -> Outcome {
+    args.logging.start(out.json);
+    let mut signals = StopSignals::listen()?;
+    let mut spec = args.worker.spec();
+    if spec.name.is_empty() {
+        spec.name = format!("{}-{}", crate::host::name(), std::process::id());
+    }
+    tracing::info!(worker = spec.name, "waiting for jobs");
+    let client = args.connection.options().connect_lazy()?;
+    let worker = Worker::new(client, spec).slots(args.slots).ttl(args.ttl.0);
+    let shift = Arc::new(Shift {
+        program: Program {
+            command: args.command,
+            timeout: args.timeout.map(|timeout| timeout.0),
+            retry: args.retry,
+            stdout_to_stderr: out.json,
+        },
+        out,
+        unstartable: OnceLock::new(),
+        give_up: Notify::new(),
+    });
+    let (stopping, stopped) = tokio::sync::oneshot::channel::<()>();
+    let handler_shift = Arc::clone(&shift);
+    let working = worker
+        .drain_timeout(args.drain.0)
+        .run(move |job| Arc::clone(&handler_shift).perform(job), async { _ = stopped.await });
+    let interrupted_twice = async {
+        tokio::select! {
+            () = signals.next() => tracing::info!("draining; signal again to stop at once"),
+            () = shift.give_up.notified() => {}
+        }
+        drop(stopping);
+        signals.next().await;
+    };
+    tokio::select! {
+        outcome = working => outcome?,
+        // Ending the runtime drops each run, which kills its processes.
+        () = interrupted_twice => {}
+    }
+    match shift.unstartable.get() {
+        Some(cause) => Err(Failure::new(cause).hint("the job went back to its queue")),
+        None => Ok(()),
+    }
+}
+
+struct Shift {
+    program: Program,
+    out: Printer,
+    /// Why the program cannot start. That is no fault of a job, so the worker stops.
+    unstartable: OnceLock<String>,
+    give_up: Notify,
+}
+
+impl Shift {
+    async fn perform(
+        self: Arc<Self>,
+        job: Job,
+    ) -> Result<headrace_client::Bytes, headrace_client::Failure> {
+        tracing::info!(job = job.id(), attempt = job.attempt, "started");
+        let (failure, outcome) = match self.program.run(&job).await {
+            Ended::Succeeded(result) => {
+                self.announce(&job, "completed", "");
+                return Ok(result);
+            }
+            Ended::Failed(failure) if failure.outcome == headrace_client::Outcome::Fail => {
+                (failure, "failed")
+            }
+            Ended::Failed(failure) => (failure, "retry"),
+            Ended::Unstartable(cause) => {
+                _ = self.unstartable.set(cause.clone());
+                self.give_up.notify_one();
+                let mut failure = headrace_client::Failure::retry(cause);
+                failure.outcome = headrace_client::Outcome::Release;
+                (failure, "released")
+            }
+        };
+        self.announce(&job, outcome, &failure.reason);
+        Err(failure)
+    }
+
+    fn announce(&self, job: &Job, outcome: &str, reason: &str) {
+        tracing::info!(
+            job = job.id(),
+            reason = (!reason.is_empty()).then_some(reason),
+            "{outcome}"
+        );
+        if self.out.json {
+            _ = self.out.record(json!({
+                "id": job.id(),
+                "queue": job.queue,
+                "attempt": job.attempt,
+                "outcome": outcome,
+                "reason": reason,
+            }));
+        }
+    }
+}

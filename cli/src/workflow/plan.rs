@@ -1,0 +1,196 @@
+//! Checks a workflow, and turns a trigger into one batch of jobs.
+//!
+//! The engine knows nothing of workflows. A stage's jobs depend on those of the stage before and
+//! share one lock, which makes the stage a unit: it runs for one trigger at a time, and a newer
+//! trigger that reaches it replaces an older one that still waits there.
+
+use std::collections::BTreeSet;
+
+use headrace_engine::policy::Calendar;
+use headrace_wire::{Collapse, JobSpec, Properties, Windows, check_name};
+
+use super::file::{JobEntry, WorkflowFile, line_of};
+use super::matrix::{self, Cell};
+use crate::failure::Failure;
+use crate::input::{Source, did_you_mean};
+
+/// With every job of a stage waiting for every job of the last, this bounds a run's dependencies.
+const MAX_WORKFLOW_JOBS: usize = 1000;
+
+pub(super) struct Workflow {
+    pub(super) name: String,
+    /// Those of `workflow:` in order, then one for each job outside it.
+    stages: Vec<Stage>,
+}
+
+struct Stage {
+    names: Vec<String>,
+    /// The stage before does not trigger it.
+    detached: bool,
+    /// With ids that lack the run's prefix, and no dependency or set.
+    jobs: Vec<JobSpec>,
+}
+
+impl Workflow {
+    pub(super) fn parse(source: &Source) -> Result<Self, Failure> {
+        let file = WorkflowFile::parse(source)?;
+        let name = file.name.value.clone();
+        check_name("`name`", &name).map_err(|cause| source.error(line_of(&file.name), cause))?;
+        let mut stages = lay_out(&file, source)?;
+        let locks: Vec<_> = stages.iter().map(|stage| stage.names.clone()).collect();
+        let lock_of = |job: &str| {
+            let names = locks.iter().find(|names| names.iter().any(|name| name == job))?;
+            Some(format!("{name}/{}", names[0]))
+        };
+
+        let mut ids = BTreeSet::new();
+        for stage in &mut stages {
+            for job_name in &stage.names {
+                let entry = &file.jobs[job_name];
+                let error =
+                    |cause| source.error(line_of(entry), format!("job `{job_name}`: {cause}"));
+                for cell in matrix::cells(&entry.value.matrix).map_err(error)? {
+                    let job =
+                        define(&file, job_name, &entry.value, &cell, lock_of).map_err(error)?;
+                    if !ids.insert(job.id.clone()) {
+                        return Err(error(format!("`{}` comes twice", job.id)));
+                    }
+                    if ids.len() > MAX_WORKFLOW_JOBS {
+                        return Err(error(format!("over the limit of {MAX_WORKFLOW_JOBS} jobs")));
+                    }
+                    stage.jobs.push(job);
+                }
+            }
+        }
+        Ok(Self { name, stages })
+    }
+
+    /// The jobs of one trigger: the stage of `from`, or the first, and those up to the next
+    /// detached one. Each id starts with `prefix`.
+    pub(super) fn trigger(
+        &self,
+        from: Option<&str>,
+        attrs: &Properties,
+        set: &str,
+        prefix: &str,
+    ) -> Result<Vec<JobSpec>, Failure> {
+        let first = self.first_stage(from)?;
+        let triggered = self.stages[first + 1..].iter().take_while(|stage| !stage.detached);
+        let (mut batch, mut previous) = (Vec::new(), Vec::new());
+        for stage in [&self.stages[first]].into_iter().chain(triggered) {
+            let id = |job: &JobSpec| format!("{prefix}{}", job.id);
+            for job in &stage.jobs {
+                let kept = job.attrs.iter().filter(|(key, _)| attrs.get(key).is_none());
+                let attrs: Properties = kept.chain(attrs.iter()).collect();
+                batch.push(job.clone().id(id(job)).set(set).after(previous.clone()).attrs(attrs));
+            }
+            previous = stage.jobs.iter().map(id).collect();
+        }
+        Ok(batch)
+    }
+
+    /// Every job, with its stage's number and whether that is detached.
+    pub(super) fn jobs(&self) -> impl Iterator<Item = (usize, bool, &JobSpec)> {
+        let stages = self.stages.iter().zip(1..);
+        stages.flat_map(|(stage, n)| stage.jobs.iter().map(move |job| (n, stage.detached, job)))
+    }
+
+    fn first_stage(&self, from: Option<&str>) -> Result<usize, Failure> {
+        let Some(from) = from else {
+            let first = &self.stages[0];
+            let detached = || {
+                Failure::new(format!("the first job of `{}` is detached", self.name))
+                    .hint(format!("start it with --from {}", first.names[0]))
+            };
+            return if first.detached { Err(detached()) } else { Ok(0) };
+        };
+        let found = self.stages.iter().position(|stage| stage.names.iter().any(|job| job == from));
+        found.ok_or_else(|| {
+            let known = self.stages.iter().flat_map(|stage| &stage.names).map(String::as_str);
+            Failure::new(format!(
+                "`{}` has no job `{from}`{}",
+                self.name,
+                did_you_mean(from, known)
+            ))
+        })
+    }
+}
+
+/// Puts each job in exactly one stage.
+fn lay_out(file: &WorkflowFile, source: &Source) -> Result<Vec<Stage>, Failure> {
+    let mut placed = BTreeSet::new();
+    let mut stages = Vec::new();
+    for entry in &file.workflow {
+        let (names, error) = (&entry.value.0, |cause: String| source.error(line_of(entry), cause));
+        let mut detached = false;
+        for name in names {
+            let Some(job) = file.jobs.get(name) else {
+                let advice = did_you_mean(name, file.jobs.keys().map(String::as_str));
+                return Err(error(format!("`{name}` is not under `jobs`{advice}")));
+            };
+            if !placed.insert(name) {
+                return Err(error(format!("`{name}` comes twice in `workflow`")));
+            }
+            detached |= job.value.detached;
+        }
+        if names.is_empty() || (detached && names.len() > 1) {
+            return Err(error("`parallel` needs a list of jobs that are not detached".into()));
+        }
+        stages.push(Stage { names: names.clone(), detached, jobs: Vec::new() });
+    }
+    for (name, job) in file.jobs.iter().filter(|(name, _)| !placed.contains(name)) {
+        if !job.value.detached {
+            let cause = format!("nothing starts `{name}`; add it to `workflow`, or set `detached`");
+            return Err(source.error(line_of(job), cause));
+        }
+        stages.push(Stage { names: vec![name.clone()], detached: true, jobs: Vec::new() });
+    }
+    if stages.is_empty() {
+        return Err(source.error(1, "`jobs` is empty"));
+    }
+    Ok(stages)
+}
+
+fn define(
+    file: &WorkflowFile,
+    name: &str,
+    entry: &JobEntry,
+    cell: &Cell<'_>,
+    lock_of: impl Fn(&str) -> Option<String>,
+) -> Result<JobSpec, String> {
+    // A key with a slash is another workflow's lock; any other names a job of this one.
+    let blocked_by = entry.blocked_by.iter().map(|key| {
+        let lock = lock_of(key).or_else(|| key.contains('/').then(|| key.clone()));
+        lock.ok_or_else(|| {
+            let advice = did_you_mean(key, file.jobs.keys().map(String::as_str));
+            format!("`blocked_by` has `{key}`, which is not a job or WORKFLOW/JOB{advice}")
+        })
+    });
+    let lock = lock_of(name).unwrap_or_default();
+    let mut blocked_by = blocked_by.collect::<Result<Vec<_>, _>>()?;
+    blocked_by.retain(|key| *key != lock);
+    let windows = Windows::default().run(entry.run_window.clone()).zone(&entry.zone);
+    let collapses = file.collapse.unwrap_or(true);
+    let mut job = JobSpec::default()
+        .id(cell.id(name))
+        .queue(cell.fill(entry.queue.as_ref().unwrap_or(&file.queue))?)
+        .payload(cell.fill(&entry.payload)?)
+        .priority(entry.priority.map_or(0, |priority| priority.0))
+        .group(&entry.group)
+        .attempts(entry.attempts.map_or(0, u32::from))
+        .properties(cell.fill_values(&entry.properties)?)
+        .attrs(cell.fill_values(&entry.attrs)?)
+        .deadline(entry.deadline.map(|span| span.0))
+        .affinity(cell.fill(&entry.affinity)?)
+        .windows(windows.freeze(entry.freeze_window.clone()))
+        .blocked_by(blocked_by)
+        .cancel_with_dependency(true)
+        .lock(lock)
+        .collapse(if collapses { Collapse::WhenTriggered } else { Collapse::Never });
+    for (key, value) in [("workflow", &*file.name.value), ("job", name)].iter().chain(&cell.0) {
+        job.attrs.insert(*key, *value);
+    }
+    check_name("the name", name).and_then(|()| job.validate()).map_err(|cause| cause.message)?;
+    Calendar::parse(&job.windows).map_err(|cause| cause.to_string())?;
+    Ok(job.share_lock(true))
+}

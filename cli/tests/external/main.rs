@@ -1,0 +1,8 @@
+//! Tests that need outside programs, or the test data that `HEADRACE_SHARED` names.
+//!
+//! Run them with `cargo test -p headrace --test external`. What is missing fails a test.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod peer_rules;

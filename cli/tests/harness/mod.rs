@@ -1,0 +1,43 @@
+//! Runs the real `headrace` binary: servers on free loopback ports, and client commands.
+//!
+//! Each test binary includes this module with `#[path = "../harness/mod.rs"] mod harness;`.
+
+#![allow(dead_code, unused_imports, reason = "each test binary uses a part of the harness")]
+
+mod farm;
+mod process;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+pub(crate) use farm::Farm;
+pub(crate) use process::{Finished, Process, headrace, run};
+
+/// How long anything may take on a heavily loaded machine.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Polls until `check` gives a value.
+#[track_caller]
+pub(crate) fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = check() {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// A path from the root of the repository.
+pub(crate) fn in_repository(path: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+/// A path in the folder of outside test data. For the external suite only.
+pub(crate) fn shared(path: &str) -> PathBuf {
+    let root = std::env::var_os("HEADRACE_SHARED").expect("HEADRACE_SHARED names the test data");
+    let path = PathBuf::from(root).join(path);
+    assert!(path.exists(), "{} is missing", path.display());
+    path
+}
