@@ -2,4 +2,6 @@
 
 #[allow(dead_code, unused_imports, reason = "the core uses it")]
 mod calendar;
+#[allow(dead_code, unused_imports, reason = "the server uses it")]
+mod core;
 pub mod policy;

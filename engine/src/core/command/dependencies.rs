@@ -1,0 +1,157 @@
+//! Task graphs: checking them, linking them, and passing endings down them.
+
+use headrace_wire::{EnqueuedAs, JobSpec, Refusal, RefusalKind, State};
+
+use super::plan::{Draft, JobRef, Seen};
+use crate::core::Core;
+use crate::core::ledger::{Event, Job, Need, Slot};
+
+/// Jobs named in the refusal of a cycle.
+const CYCLE_SHOWN: usize = 16;
+
+pub(super) struct Link {
+    /// By its place in the batch.
+    pub(super) child: usize,
+    pub(super) parent: JobRef,
+    pub(super) need: Need,
+}
+
+fn needs(rules: &JobSpec) -> impl Iterator<Item = (&str, Need)> {
+    let success =
+        if rules.cancel_with_dependency { Need::CompletionOrCancel } else { Need::Completion };
+    let any = rules.after_resolved.iter().map(|id| (id.as_str(), Need::AnyEnding));
+    rules.after.iter().map(move |id| (id.as_str(), success)).chain(any)
+}
+
+impl Core {
+    pub(in crate::core) fn dependencies<'a>(
+        &self,
+        job: &'a Job,
+    ) -> impl Iterator<Item = (&'a str, Need)> + use<'a> {
+        needs(job.rules())
+    }
+
+    pub(super) fn plan_links(
+        &self,
+        drafts: &[Draft],
+        fates: &[(JobRef, EnqueuedAs)],
+        ids: &Seen<'_>,
+    ) -> Result<Vec<Link>, Refusal> {
+        let mut links = Vec::new();
+        for (child, draft) in drafts.iter().enumerate() {
+            let Some(rules) =
+                draft.rules.as_deref().filter(|_| fates[child].1 == EnqueuedAs::Created)
+            else {
+                continue;
+            };
+            for (id, need) in needs(rules) {
+                let in_batch = ids.get(id).map(|&index| fates[index].0);
+                let parent =
+                    in_batch.or_else(|| self.find(id).map(JobRef::Stored)).ok_or_else(|| {
+                        let message =
+                            format!("job {:?} depends on the unknown job {id:?}", draft.id);
+                        Refusal::new(RefusalKind::NotFound, message)
+                    })?;
+                if !matches!(parent, JobRef::Stored(slot) if need.is_met_by(self.ledger.jobs[slot].state))
+                {
+                    links.push(Link { child, parent, need });
+                }
+            }
+        }
+        match find_cycle(drafts.len(), &links) {
+            None => Ok(links),
+            Some(cycle) => {
+                let mut names: Vec<_> =
+                    cycle.iter().take(CYCLE_SHOWN).map(|&i| &*drafts[i].id).collect();
+                names.extend((cycle.len() > CYCLE_SHOWN).then_some("..."));
+                names.push(names[0]);
+                Err(Refusal::invalid(format!("dependency cycle: {}", names.join(" -> "))))
+            }
+        }
+    }
+
+    /// Makes each `(parent, child, need)` hold, where the child is waiting and the need is unmet.
+    pub(super) fn link_all(&mut self, links: impl Iterator<Item = (Slot, Slot, Need)>) {
+        // Endings come last, so that they find every edge in place.
+        let mut broken = Vec::new();
+        for (parent, child, need) in links {
+            if need.is_broken_by(self.ledger.jobs[parent].state) {
+                broken.push((parent, child));
+            } else {
+                self.commit(Event::Linked { parent, child, need });
+            }
+        }
+        for (parent, child) in broken {
+            let parent = &self.ledger.jobs[parent];
+            let (id, outcome) = (parent.id().to_owned(), parent.state);
+            self.end_with_dependency(child, &id, outcome);
+        }
+    }
+
+    /// Tells dependents of their dependencies' endings, as far as the turn allows.
+    pub(in crate::core) fn signal_dependents(&mut self) {
+        while let Some(signal) = self.ledger.signals.front()
+            && let Some(edge) = signal.next_edge()
+            && self.agenda.spend()
+        {
+            let waits = self.ledger.dependent(edge).is_some();
+            let outcome = signal.outcome;
+            let broken_by = edge.need.is_broken_by(outcome).then(|| signal.parent_id.clone());
+            self.commit(Event::Signalled);
+            if !waits {
+                continue;
+            }
+            if let Some(parent_id) = broken_by {
+                self.end_with_dependency(edge.child, &parent_id, outcome);
+            } else if self.ledger.jobs[edge.child].progress().unmet_dependencies == 0 {
+                self.collapse_on_trigger(edge.child);
+                self.ready_if_due(edge.child);
+            }
+        }
+    }
+
+    fn end_with_dependency(&mut self, child: Slot, parent_id: &str, outcome: State) {
+        let state = if outcome == State::Collapsed { outcome } else { State::Cancelled };
+        self.end(child, state, format!("its dependency {parent_id} is {outcome}"));
+    }
+}
+
+/// The jobs on one cycle among the new jobs of a batch, each depending on the next.
+fn find_cycle(jobs: usize, links: &[Link]) -> Option<Vec<usize>> {
+    #[derive(Clone, Copy, PartialEq)]
+    enum Mark {
+        Unseen,
+        OnPath,
+        Done,
+    }
+    if links.is_empty() {
+        return None;
+    }
+    let first_link = |job| links.partition_point(|link| link.child < job);
+    let mut marks = vec![Mark::Unseen; jobs];
+    for root in 0..jobs {
+        // An explicit stack of (job, its next link): a chain may be as long as the batch.
+        let mut path =
+            Vec::from_iter((marks[root] == Mark::Unseen).then(|| (root, first_link(root))));
+        while let Some((job, next)) = path.last_mut() {
+            marks[*job] = Mark::OnPath;
+            let Some(link) = links.get(*next).filter(|link| link.child == *job) else {
+                marks[*job] = Mark::Done;
+                path.pop();
+                continue;
+            };
+            *next += 1;
+            let JobRef::New(parent) = link.parent else { continue };
+            match marks[parent] {
+                Mark::Unseen => path.push((parent, first_link(parent))),
+                Mark::OnPath => {
+                    return Some(
+                        path.iter().map(|step| step.0).skip_while(|&job| job != parent).collect(),
+                    );
+                }
+                Mark::Done => {}
+            }
+        }
+    }
+    None
+}

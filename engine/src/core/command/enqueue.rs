@@ -1,0 +1,143 @@
+//! Making the jobs of a checked batch.
+
+use headrace_wire::{Enqueued, EnqueuedAs, JobSpec, Refusal, RefusalKind};
+
+use super::plan::{JobRef, Plan, Step};
+use crate::core::clock::millis;
+use crate::core::ledger::{Body, Event, NewJob, Slot};
+use crate::core::{Call, Core};
+
+impl Core {
+    pub(in crate::core) fn enqueue_for(
+        &mut self,
+        call: Call,
+        mut specs: Vec<JobSpec>,
+    ) -> Result<Vec<Enqueued>, Refusal> {
+        self.impose_group(call, &mut specs);
+        let mut unnamed = false;
+        for spec in specs.iter_mut().filter(|spec| spec.id.is_empty()) {
+            spec.id = format!("{:012x}{:012x}", self.rng.u64(..1 << 48), self.rng.u64(..1 << 48));
+            unnamed = true;
+        }
+        let plan = self.plan(specs)?;
+        if call.resent_after.is_some() {
+            self.check_resend(call, &plan, unnamed)?;
+        }
+        self.check_room(&plan)?;
+        let mut replies = self.carry_out(plan);
+        for reply in replies.iter_mut().filter(|reply| reply.outcome == EnqueuedAs::Existing) {
+            if self
+                .find(&reply.id)
+                .is_some_and(|slot| call.may_have_made(self.ledger.jobs[slot].seq))
+            {
+                reply.outcome = EnqueuedAs::Created;
+            }
+        }
+        Ok(replies)
+    }
+
+    pub(super) fn impose_group(&self, call: Call, specs: &mut [JobSpec]) {
+        if let Some(group) = &self.clients.peer(call.asker).group {
+            specs.iter_mut().for_each(|spec| spec.group.clone_from(group));
+        }
+    }
+
+    /// A resend may make a job only if the first copy provably made none.
+    fn check_resend(&self, call: Call, plan: &Plan, unnamed: bool) -> Result<(), Refusal> {
+        let created = || plan.steps.iter().filter(|step| step.outcome == EnqueuedAs::Created);
+        let first_copy_ran = plan.steps.iter().any(|step| match (step.job, step.outcome) {
+            (JobRef::Stored(slot), EnqueuedAs::Existing) => {
+                call.may_have_made(self.ledger.jobs[slot].seq)
+            }
+            _ => false,
+        });
+        let doubtful = call.may_have_made(self.ledger.counters.forgotten_seq)
+            || (unnamed && call.may_have_made(self.position()))
+            // Such a job merged the first time, into a twin that has finished since.
+            || (first_copy_ran && created().any(|step| !step.draft.rules().unique.is_empty()));
+        match created().next() {
+            Some(step) if doubtful => Err(Refusal::new(
+                RefusalKind::OutcomeUnknown,
+                format!(
+                    "job {:?} may have been enqueued and run before the connection broke",
+                    step.draft.id
+                ),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn carry_out(&mut self, plan: Plan) -> Vec<Enqueued> {
+        let Plan { mut steps, links } = plan;
+        let mut waiting = links.iter().map(|link| link.child).peekable();
+        for index in 0..steps.len() {
+            let has_links = std::iter::from_fn(|| waiting.next_if_eq(&index)).count() > 0;
+            steps[index].job = match steps[index].job {
+                JobRef::New(own) if own == index => {
+                    JobRef::Stored(self.create(&steps[index], has_links))
+                }
+                JobRef::New(earlier) => steps[earlier].job,
+                stored => stored,
+            };
+        }
+        let slot = |job| match job {
+            JobRef::New(index) => steps[index].slot(),
+            JobRef::Stored(slot) => slot,
+        };
+        self.link_all(
+            links.iter().map(|link| (slot(link.parent), steps[link.child].slot(), link.need)),
+        );
+        for step in steps.iter().filter(|step| step.draft.rules.is_some()) {
+            match step.outcome {
+                EnqueuedAs::Created => self.collapse_on_enqueue(step.slot()),
+                // Whoever sent this is about to watch the job.
+                _ => self.restart_unwatched_grace(step.slot()),
+            }
+        }
+        steps.into_iter().map(|step| self.receipt(step)).collect()
+    }
+
+    fn create(&mut self, step: &Step, has_links: bool) -> Slot {
+        let (draft, rules) = (&step.draft, step.draft.rules());
+        let (slot, now_ms) = (self.ledger.jobs.vacant(), self.clock.wall_ms);
+        let delayed = !rules.delay.is_zero();
+        let learned = (!rules.size_key.is_empty()).then(|| self.ledger.sizes.get(&rules.size_key));
+        let new = NewJob {
+            slot,
+            seq: self.position() + 1,
+            size: learned.flatten().copied().unwrap_or_default(),
+            body: Body::new(&draft.id, &draft.payload, &mut self.scratch),
+            queue: step.queue.clone(),
+            routed: draft.named_queue.is_empty(),
+            group: draft.group.as_str().into(),
+            priority: draft.priority,
+            attempts: draft.attempts,
+            rules: draft.rules.clone(),
+            waiting: delayed || has_links,
+            due_ms: if delayed { now_ms + millis(rules.delay) } else { 0 },
+            deadline_ms: rules.deadline.map(|deadline| now_ms + millis(deadline)),
+        };
+        self.commit(Event::Enqueued(new));
+        slot
+    }
+
+    fn receipt(&self, step: Step) -> Enqueued {
+        let slot = step.slot();
+        let job = &self.ledger.jobs[slot];
+        let id = if step.outcome == EnqueuedAs::Merged { job.id().into() } else { step.draft.id };
+        Enqueued::default()
+            .id(id)
+            .queue(self.queue_of(job))
+            .state(self.state_of(slot))
+            .outcome(step.outcome)
+    }
+}
+
+impl Step {
+    fn slot(&self) -> Slot {
+        match self.job {
+            JobRef::Stored(slot) => slot,
+            JobRef::New(_) => unreachable!("every job of the batch is made before it is used"),
+        }
+    }
+}

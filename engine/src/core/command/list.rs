@@ -1,0 +1,54 @@
+//! Listing jobs, a bounded stretch at a time.
+
+use headrace_wire::{ListQuery, Page};
+
+use super::{REPLY_BYTES, page_size};
+use crate::core::Core;
+use crate::core::ledger::Slot;
+
+const DEFAULT_JOBS: u32 = 100;
+/// Bounds that keep one page to a few milliseconds.
+const MAX_JOBS: usize = 2048;
+const JOBS_EXAMINED: usize = 32_768;
+
+impl Core {
+    pub(in crate::core) fn list(&self, query: &ListQuery) -> Page {
+        if query.set.is_empty() {
+            let slots = query.cursor..u64::from(self.ledger.jobs.end());
+            return self.page(query, slots.map(|slot| (slot, slot as Slot)));
+        }
+        match self.ledger.sets.find(&query.set) {
+            Some(set) => self.page(query, self.members(set, query.cursor)),
+            None => Page::default(),
+        }
+    }
+
+    /// `candidates` pairs each slot with the cursor that starts at it.
+    fn page(&self, query: &ListQuery, candidates: impl Iterator<Item = (u64, Slot)>) -> Page {
+        let max = page_size(query.max, DEFAULT_JOBS).min(MAX_JOBS);
+        let (mut page, mut bytes) = (Page::default(), 0);
+        for (examined, (cursor, slot)) in candidates.enumerate() {
+            if page.jobs.len() == max || examined == JOBS_EXAMINED || bytes >= REPLY_BYTES {
+                return page.next(cursor);
+            }
+            if self.is_listed(query, slot) {
+                let job = &self.ledger.jobs[slot];
+                bytes += job.definition_bytes() + job.progress_bytes();
+                page.jobs.push(self.summary(slot));
+            }
+        }
+        page
+    }
+
+    fn is_listed(&self, query: &ListQuery, slot: Slot) -> bool {
+        let Some(job) = self.ledger.jobs.get(slot) else { return false };
+        let last_worker = || job.progress().runs.last().map_or("", |run| &run.worker);
+        let mut texts =
+            std::iter::once_with(|| job.id()).chain(job.rules().attrs.iter().map(|pair| pair.1));
+        (query.queue.is_empty() || query.queue == self.queue_of(job))
+            && query.state.is_none_or(|state| state == self.state_of(slot))
+            && (query.group.is_empty() || query.group == **self.ledger.groups.name(job.group))
+            && (query.worker.is_empty() || query.worker == last_worker())
+            && (query.search.is_empty() || texts.any(|text| text.contains(&query.search)))
+    }
+}

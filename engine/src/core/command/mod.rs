@@ -1,0 +1,38 @@
+//! Deciding requests into events, one concern a file. A refusal comes before the first event, so
+//! a refused request has changed nothing.
+
+mod claim;
+mod collapse;
+mod dependencies;
+mod endings;
+mod enqueue;
+mod list;
+mod offers;
+mod pick;
+mod plan;
+mod queues;
+mod registry;
+mod report;
+mod sample;
+mod schedules;
+mod sets;
+mod steer;
+mod subscribe;
+mod waiters;
+mod watch;
+
+pub(super) use claim::Order;
+pub(super) use offers::Offering;
+pub(super) use schedules::Schedules;
+pub(super) use subscribe::Subscribers;
+pub(super) use watch::Watches;
+
+use headrace_wire::limits::MAX_PAGE_ITEMS;
+
+/// A reply takes no further job once it is this large, which keeps it well inside a frame.
+const REPLY_BYTES: u64 = 16 << 20;
+
+/// How many items a request for `max` gets.
+fn page_size(max: u32, default: u32) -> usize {
+    (if max == 0 { default } else { max.min(MAX_PAGE_ITEMS) }) as usize
+}

@@ -1,0 +1,185 @@
+//! Which job a worker gets next: the group whose turn it is, then priority, then arrival, with
+//! bounded exceptions for a starved large job and for affinity.
+
+use crate::core::Core;
+use crate::core::index::{Head, Rank, Shape, ShapeId, Taker, WORKER_KEY, WorkerId};
+use crate::core::ledger::Slot;
+
+/// Jobs at the front of a lane among which affinity may choose.
+const AFFINITY_LOOKAHEAD: usize = 8;
+
+/// Whether `a` would be handed out before `b`, were there room for both.
+fn precedes(a: Head, b: Head) -> bool {
+    if a.group == b.group { a.rank < b.rank } else { a.turn < b.turn }
+}
+
+impl Core {
+    pub(super) fn pick(&mut self, taker: Taker) -> Option<Slot> {
+        let (shape, head) = loop {
+            let (shape, head, too_big) = self.next_in_order(taker)?;
+            if !self.starts_draining(taker.worker, head, too_big) {
+                break (shape, head);
+            }
+        };
+        Some(self.choose_by_affinity(taker.worker, shape, head))
+    }
+
+    /// The first job that has room, and the shapes that have none.
+    fn next_in_order(&self, taker: Taker) -> Option<(ShapeId, Head, Vec<ShapeId>)> {
+        let (worker, profile) = (&self.workers[taker.worker], &self.profiles.table[taker.profile]);
+        let offered = || {
+            let shapes = profile.shapes.iter().map(|&id| (id, &self.shapes.table[id]));
+            shapes.filter(|(_, shape)| self.offers_to(shape, taker))
+        };
+        let starved = worker.draining_for.and_then(|id| offered().find(|&(other, _)| other == id));
+        if let Some((id, shape)) = starved
+            && worker.shortfall(&profile.capacity, &shape.demand, None).is_none()
+        {
+            return Some((id, shape.head()?, Vec::new()));
+        }
+        let reserved = starved.map(|(_, shape)| &shape.demand);
+        let has_room =
+            |shape: &Shape| worker.shortfall(&profile.capacity, &shape.demand, reserved).is_none();
+        let (mut best, mut with_room, mut too_big) = (None::<(ShapeId, Head)>, 0, Vec::new());
+        for (id, shape) in offered() {
+            if !has_room(shape) {
+                too_big.push(id);
+                continue;
+            }
+            with_room += 1;
+            let head = shape.head()?;
+            if best.is_none_or(|(_, best)| head.turn < best.turn) {
+                best = Some((id, head));
+            }
+        }
+        let (mut id, mut head) = best?;
+        if with_room > 1 {
+            let firsts =
+                offered().filter_map(|(id, shape)| Some((shape.first_of(head.group)?, id, shape)));
+            let fitting =
+                firsts.filter(|(_, _, shape)| has_room(shape)).map(|(rank, id, _)| (rank, id));
+            (head.rank, id) = fitting.min()?;
+        }
+        Some((id, head, too_big))
+    }
+
+    /// Whether a shape of the taker's profile has a job for this very worker, room aside.
+    fn offers_to(&self, shape: &Shape, taker: Taker) -> bool {
+        !shape.pool.is_empty()
+            && !self.ledger.queues[shape.key.queue].paused
+            && self.pin_allows(shape, taker)
+    }
+
+    fn pin_allows(&self, shape: &Shape, taker: Taker) -> bool {
+        !shape.pinned
+            || self.profiles.table[taker.profile].names_itself
+            || shape
+                .key
+                .properties
+                .values(WORKER_KEY)
+                .all(|name| *name == **self.workers.name(taker.worker))
+    }
+
+    /// Whether the worker could hold a job of this shape with nothing else running.
+    pub(super) fn fits(&self, taker: Taker, id: ShapeId) -> bool {
+        self.profiles.table[taker.profile].shapes.binary_search(&id).is_ok()
+            && self.pin_allows(&self.shapes.table[id], taker)
+    }
+
+    /// Whether the worker could take a job of this shape now, out of turn.
+    pub(super) fn can_take(&self, taker: Taker, id: ShapeId) -> bool {
+        let (shape, capacity) =
+            (&self.shapes.table[id], &self.profiles.table[taker.profile].capacity);
+        self.fits(taker, id)
+            && self.offers_to(shape, taker)
+            && self.workers[taker.worker].shortfall(capacity, &shape.demand, None).is_none()
+    }
+
+    /// The shapes for which [`Self::can_take`] holds.
+    pub(super) fn takeable_shapes(&self, taker: Taker) -> impl Iterator<Item = ShapeId> {
+        let shapes = self.profiles.table[taker.profile].shapes.iter().copied();
+        shapes.filter(move |&id| !self.shapes.table[id].pool.is_empty() && self.can_take(taker, id))
+    }
+
+    /// Notes that `chosen` goes ahead of jobs that have no room. Returns whether one of them has
+    /// been passed for so long that this worker now keeps room free for it.
+    fn starts_draining(&mut self, worker: WorkerId, chosen: Head, too_big: Vec<ShapeId>) -> bool {
+        let now_ms = self.clock.mono_ms;
+        for id in too_big {
+            let shape = &mut self.shapes.table[id];
+            if !shape.head().is_some_and(|head| precedes(head, chosen)) {
+                continue;
+            }
+            let passed_ms = now_ms - *shape.passed_since_ms.get_or_insert(now_ms);
+            if passed_ms >= self.policy.tuning().starvation_ms
+                && self.workers[worker].draining_for.is_none()
+            {
+                // The clock starts over, so another worker joins only if this one is slow to drain.
+                shape.passed_since_ms = Some(now_ms);
+                shape.drainers.push(worker);
+                self.workers[worker].draining_for = Some(id);
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Runs when a shape is served or has no job left.
+    pub(in crate::core) fn stop_draining_for(&mut self, id: ShapeId) {
+        if self.shapes.table[id].passed_since_ms.is_none() {
+            return;
+        }
+        let shape = &mut self.shapes.table[id];
+        shape.passed_since_ms = None;
+        for drainer in shape.drainers.drain(..) {
+            if self
+                .workers
+                .get_mut(drainer)
+                .is_some_and(|w| w.draining_for.take_if(|other| *other == id).is_some())
+            {
+                self.agenda.workers.insert(drainer);
+            }
+        }
+    }
+
+    /// The live worker that last completed a job like this one.
+    pub(super) fn preferred_worker(&self, slot: Slot) -> Option<Taker> {
+        let key = &self.ledger.jobs[slot].rules.as_deref()?.affinity;
+        let taker = self.live_worker(self.workers.find(self.ledger.affinities.get(key)?)?)?;
+        self.fits(taker, self.shapes.id_of(slot)).then_some(taker)
+    }
+
+    /// A worker takes a job that prefers it first, and leaves one that prefers another while it
+    /// has an equally urgent one to take. It never leaves empty-handed, and the front job is passed
+    /// for a bounded time.
+    fn choose_by_affinity(&mut self, worker: WorkerId, shape: ShapeId, head: Head) -> Slot {
+        let front = head.rank;
+        if self.ledger.jobs[front.slot].rules().affinity.is_empty() {
+            return front.slot;
+        }
+        let lane = &self.shapes.table[shape].lanes[&head.group];
+        let now_ms = self.clock.mono_ms;
+        let since_ms =
+            lane.passed.filter(|&(seq, _)| seq == front.seq).map_or(now_ms, |(_, since)| since);
+        if now_ms - since_ms >= self.policy.tuning().affinity_wait_ms {
+            return front.slot;
+        }
+        let peers = lane
+            .jobs
+            .iter()
+            .take(AFFINITY_LOOKAHEAD)
+            .take_while(|rank| rank.priority == front.priority);
+        let distaste = |rank: &&Rank| match self.preferred_worker(rank.slot) {
+            Some(preferred) if preferred.worker == worker => 0,
+            None => 1,
+            Some(_) => 2,
+        };
+        let chosen = peers.min_by_key(distaste).map_or(front.slot, |rank| rank.slot);
+        if chosen != front.slot
+            && let Some(lane) = self.shapes.table[shape].lanes.get_mut(&head.group)
+        {
+            lane.passed = Some((front.seq, since_ms));
+        }
+        chosen
+    }
+}

@@ -1,0 +1,168 @@
+//! The registry of workers: who is alive, what each offers, and who is quarantined.
+
+use std::time::Duration;
+
+use headrace_wire::{Refusal, ResourceUse, WorkerInfo, WorkerSpec, check_name};
+
+use crate::core::index::{ProfileId, ShapeId, Taker, WorkerId};
+use crate::core::ledger::Event;
+use crate::core::{Call, Core, full};
+
+/// Bounds the workers, their distinct profiles, and the quarantined names.
+const MAX_WORKERS: usize = 100_000;
+
+fn check_count(count: usize, what: &str) -> Result<(), Refusal> {
+    if count < MAX_WORKERS {
+        Ok(())
+    } else {
+        Err(full(format!("the engine has its limit of {MAX_WORKERS} {what}")))
+    }
+}
+
+impl Core {
+    /// Finds or registers the worker that a request describes, and counts that as a heartbeat.
+    pub(in crate::core) fn identify(
+        &mut self,
+        call: Call,
+        mut spec: WorkerSpec,
+    ) -> Result<Taker, Refusal> {
+        let mut name = std::mem::take(&mut spec.name);
+        if name.is_empty() {
+            name = anonymous_name(self.clients.peer(call.asker).session);
+        }
+        let known = self.workers.find(&name);
+        let last_profile = known.and_then(|worker| self.workers[worker].profile);
+        let profile = match last_profile {
+            Some(profile) if *self.profiles.table[profile].spec == spec => profile,
+            _ => {
+                check_name("worker name", &name)?;
+                check_count(self.workers.len() - usize::from(known.is_some()), "workers")?;
+                check_count(self.profiles.table.len(), "kinds of worker")?;
+                self.profiles.intern(spec, &self.shapes, &self.ledger.queues, &self.policy)?
+            }
+        };
+        let worker = known.unwrap_or_else(|| self.workers.intern(&name));
+        if last_profile != Some(profile) {
+            self.set_profile(worker, Some(profile));
+        }
+        self.workers[worker].heard_ms = self.clock.mono_ms;
+        Ok(Taker { worker, profile })
+    }
+
+    fn set_profile(&mut self, worker: WorkerId, new: Option<ProfileId>) {
+        if let Some(new) = new {
+            self.profiles.table[new].users += 1;
+        }
+        let Some(old) = std::mem::replace(&mut self.workers[worker].profile, new) else { return };
+        self.profiles.table[old].users -= 1;
+        // The grace of jobs that only this worker could take starts now.
+        for index in 0..self.profiles.table[old].shapes.len() {
+            let shape = self.profiles.table[old].shapes[index];
+            if !self.is_quarantined(worker) && self.fits(Taker { worker, profile: old }, shape) {
+                self.shapes.table[shape].matched_ms = self.clock.mono_ms;
+            }
+        }
+    }
+
+    pub(in crate::core) fn drop_silent_workers(&mut self) {
+        let timeout_ms = self.policy.tuning().worker_timeout_ms;
+        let due = self.workers.iter().filter_map(|(id, worker)| {
+            let silent =
+                !worker.has_open_request() && self.clock.mono_ms - worker.heard_ms > timeout_ms;
+            (silent || worker.recent_offers > 0).then_some((id, silent))
+        });
+        for (id, silent) in due.collect::<Vec<_>>() {
+            self.workers[id].recent_offers = 0;
+            if silent {
+                self.set_profile(id, None);
+                if self.workers[id].running == 0 {
+                    self.workers.remove(id);
+                }
+            }
+        }
+    }
+
+    pub(super) fn is_quarantined(&self, worker: WorkerId) -> bool {
+        self.ledger.quarantined.find(self.workers.name(worker)).is_some()
+    }
+
+    /// The worker, if it is alive and may be handed jobs.
+    pub(super) fn live_worker(&self, worker: WorkerId) -> Option<Taker> {
+        let profile = self.workers[worker].profile?;
+        (!self.is_quarantined(worker)).then_some(Taker { worker, profile })
+    }
+
+    pub(in crate::core) fn live_workers(&self) -> impl Iterator<Item = Taker> {
+        self.workers.iter().filter_map(|(id, _)| self.live_worker(id))
+    }
+
+    pub(in crate::core) fn fitting_workers(&self, shape: ShapeId) -> impl Iterator<Item = Taker> {
+        self.live_workers().filter(move |&taker| self.fits(taker, shape))
+    }
+
+    /// When a live worker last fitted the shape: now, if one does.
+    pub(super) fn last_matched_ms(&mut self, shape: ShapeId) -> u64 {
+        let now_ms = self.clock.mono_ms;
+        let searched = self.shapes.table[shape].searched_ms.replace(now_ms) == Some(now_ms);
+        if !searched && self.fitting_workers(shape).next().is_some() {
+            self.shapes.table[shape].matched_ms = now_ms;
+        }
+        self.shapes.table[shape].matched_ms
+    }
+
+    pub(in crate::core) fn quarantine(
+        &mut self,
+        worker: String,
+        quarantined: bool,
+    ) -> Result<(), Refusal> {
+        check_name("worker name", &worker)?;
+        if self.ledger.quarantined.find(&worker).is_some() != quarantined {
+            if quarantined {
+                check_count(self.ledger.quarantined.len(), "quarantined workers")?;
+            }
+            self.agenda.workers.extend(self.workers.find(&worker));
+            self.commit(Event::Quarantined { worker, quarantined });
+        }
+        Ok(())
+    }
+
+    /// The registry, and quarantined workers that have left it.
+    pub(in crate::core) fn list_workers(&self) -> Vec<WorkerInfo> {
+        let quarantined = &self.ledger.quarantined;
+        let names = quarantined.iter().map(|(id, ())| &**quarantined.name(id));
+        let absent = names.filter(|name| self.workers.find(name).is_none()).map(|name| {
+            WorkerInfo::default().spec(WorkerSpec::default().name(name)).quarantined(true)
+        });
+        let mut all: Vec<_> =
+            self.workers.iter().map(|(id, _)| self.worker_info(id)).chain(absent).collect();
+        all.sort_by(|a, b| a.spec.name.cmp(&b.spec.name));
+        all
+    }
+
+    fn worker_info(&self, id: WorkerId) -> WorkerInfo {
+        let worker = &self.workers[id];
+        let profile = worker.profile.map(|profile| &self.profiles.table[profile]);
+        let spec = profile.map(|profile| (*profile.spec).clone()).unwrap_or_default();
+        let resources =
+            profile.into_iter().flat_map(|profile| &profile.capacity).map(|(resource, &total)| {
+                ResourceUse::default()
+                    .name(resource.to_string())
+                    .total(total)
+                    .free(worker.free(resource, total))
+            });
+        let silent_ms =
+            if worker.has_open_request() { 0 } else { self.clock.mono_ms - worker.heard_ms };
+        WorkerInfo::default()
+            .spec(spec.name(&**self.workers.name(id)))
+            .running(worker.running)
+            .waiting_claims(worker.waiters.len() as u64)
+            .resources(resources.collect::<Vec<_>>())
+            .silent_for(Duration::from_millis(silent_ms))
+            .quarantined(self.is_quarantined(id))
+    }
+}
+
+/// Scrambled and cut short, because whoever knows a session can displace its connection.
+fn anonymous_name(session: u64) -> String {
+    format!("worker-{:010x}", session.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 24)
+}

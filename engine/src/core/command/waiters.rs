@@ -1,0 +1,153 @@
+//! Claims that wait. Each is woken by the change that lets it take a job; none polls.
+//!
+//! Once the agenda is empty, no waiting claim can take any pending job.
+
+use std::ops::Bound;
+
+use headrace_wire::Reply;
+
+use crate::core::Core;
+use crate::core::clients::{Open, Ticket};
+use crate::core::index::{ProfileId, ShapeId, Taker, WORKER_KEY, WorkerId};
+
+/// The turn's share of work ran out.
+struct Spent;
+
+fn after(ticket: Option<Ticket>) -> (Bound<Ticket>, Bound<Ticket>) {
+    (ticket.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)
+}
+
+impl Core {
+    pub(in crate::core) fn add_waiter(&mut self, ticket: Ticket, taker: Taker) {
+        self.workers[taker.worker].waiters.insert(ticket);
+        let profile = &mut self.profiles.table[taker.profile];
+        profile.waiters.insert(ticket);
+        profile.users += 1;
+        self.profiles.list(taker.profile, &mut self.shapes);
+    }
+
+    pub(in crate::core) fn remove_waiter(&mut self, ticket: Ticket, taker: Taker) {
+        let worker = &mut self.workers[taker.worker];
+        worker.waiters.remove(&ticket);
+        worker.heard_ms = self.clock.mono_ms;
+        let profile = &mut self.profiles.table[taker.profile];
+        profile.waiters.remove(&ticket);
+        profile.users -= 1;
+    }
+
+    pub(in crate::core) fn serve_waiters(&mut self) {
+        loop {
+            if let Some(shape) = self.agenda.shapes.pop_first() {
+                if self.serve_shape(shape).is_err() {
+                    self.agenda.shapes.insert(shape);
+                    return;
+                }
+            } else if !self.agenda.workers.is_empty() && self.agenda.spend() {
+                let worker = self.agenda.workers.pop_first().unwrap_or_default();
+                let served = self.serve_worker(worker, None);
+                // A claim that stopped at a run of overdue jobs has put its worker back.
+                if served.is_err() || self.agenda.workers.contains(&worker) {
+                    self.agenda.workers.insert(worker);
+                    return;
+                }
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn has_jobs(&self, shape: ShapeId) -> bool {
+        let shape = self.shapes.table.get(shape);
+        shape.is_some_and(|shape| {
+            !shape.pool.is_empty() && !self.ledger.queues[shape.key.queue].paused
+        })
+    }
+
+    fn serve_shape(&mut self, shape: ShapeId) -> Result<(), Spent> {
+        self.serve_wanted_workers(shape)?;
+        let Some(start) = self.shapes.table.get(shape).map(|shape| shape.wake_from) else {
+            return Ok(());
+        };
+        for (mut from, until) in [(start, ProfileId::MAX), (0, start)] {
+            while self.has_jobs(shape)
+                && let Some(&profile) = self.shapes.table[shape].waiting.range(from..until).next()
+            {
+                self.serve_profile(shape, profile)?;
+                from = profile + 1;
+                self.shapes.table[shape].wake_from = from;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives first refusal to the worker that the shape's next job is pinned to or prefers.
+    fn serve_wanted_workers(&mut self, id: ShapeId) -> Result<(), Spent> {
+        while self.has_jobs(id) {
+            let shape = &self.shapes.table[id];
+            let wanted = match shape.key.properties.get(WORKER_KEY) {
+                Some(name) => self.workers.find(name),
+                None => shape
+                    .head()
+                    .and_then(|head| self.preferred_worker(head.rank.slot))
+                    .map(|t| t.worker),
+            };
+            if !wanted.map_or(Ok(false), |worker| self.serve_worker(worker, Some(id)))? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Serves the profile's waiting claims, longest waiting first, while the shape has jobs.
+    fn serve_profile(&mut self, shape: ShapeId, profile: ProfileId) -> Result<(), Spent> {
+        if self.profiles.table[profile].waiters.is_empty() {
+            // Unlisted only now, so that a worker that claims in a loop stays listed.
+            self.profiles.table[profile].listed = false;
+            self.shapes.table[shape].waiting.remove(&profile);
+        }
+        let mut last = None;
+        while self.has_jobs(shape)
+            && let Some(&ticket) = self.profiles.table[profile].waiters.range(after(last)).next()
+        {
+            last = Some(ticket);
+            if self.serve(ticket, Some(shape))? {
+                self.serve_wanted_workers(shape)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Serves a worker's waiting claims: all of them, or the first that can take from `shape`.
+    /// Returns whether any was served.
+    fn serve_worker(&mut self, worker: WorkerId, shape: Option<ShapeId>) -> Result<bool, Spent> {
+        let (mut last, mut served) = (None, false);
+        while !(served && shape.is_some())
+            && self.workers.contains(worker)
+            && let Some(&ticket) = self.workers[worker].waiters.range(after(last)).next()
+        {
+            last = Some(ticket);
+            served |= self.serve(ticket, shape)?;
+        }
+        Ok(served)
+    }
+
+    /// Returns whether the claim got jobs. Only that spends the turn's share, so a search that is
+    /// cut short always gets further the next time.
+    fn serve(&mut self, ticket: Ticket, shape: Option<ShapeId>) -> Result<bool, Spent> {
+        let Some(&Open::Claim(order)) = self.clients.get(ticket.asker) else { return Ok(false) };
+        if shape.is_some_and(|shape| !self.can_take(order.taker, shape)) {
+            return Ok(false);
+        }
+        if self.agenda.is_spent() {
+            return Err(Spent);
+        }
+        let jobs = self.fill(order);
+        if jobs.is_empty() {
+            return Ok(false);
+        }
+        self.agenda.spend();
+        self.close_request(ticket.asker);
+        self.clients.send(ticket.asker, Reply::Claimed(jobs));
+        Ok(true)
+    }
+}

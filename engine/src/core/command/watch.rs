@@ -1,0 +1,79 @@
+//! Following one job, and noticing when nobody does.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use headrace_wire::{Refusal, Reply};
+
+use crate::core::background::Grace;
+use crate::core::clients::{Open, Ticket};
+use crate::core::clock::millis;
+use crate::core::ledger::Slot;
+use crate::core::{Call, Core};
+
+#[derive(Default)]
+pub(crate) struct Watches {
+    by_job: BTreeMap<Slot, BTreeSet<Ticket>>,
+    /// Watched jobs that the current command changed.
+    touched: BTreeSet<Slot>,
+}
+
+impl Watches {
+    pub(crate) fn touch(&mut self, slot: Slot) {
+        if self.by_job.contains_key(&slot) {
+            self.touched.insert(slot);
+        }
+    }
+}
+
+impl Core {
+    pub(in crate::core) fn watch(&mut self, call: Call, id: &str) -> Result<Reply, Refusal> {
+        let slot = self.slot_of(id)?;
+        if !self.ledger.jobs[slot].state.is_final() {
+            self.open_request(call.asker, Open::Watch(slot), None)?;
+        }
+        Ok(self.watch_update(slot))
+    }
+
+    fn watch_update(&self, slot: Slot) -> Reply {
+        let mut info = self.info(slot);
+        (info.spec.after, info.spec.after_resolved) = Default::default();
+        Reply::Job(Box::new(info))
+    }
+
+    pub(in crate::core) fn add_watch(&mut self, ticket: Ticket, slot: Slot) {
+        self.watches.by_job.entry(slot).or_default().insert(ticket);
+        self.graces.clear((slot, Grace::Unwatched));
+    }
+
+    pub(in crate::core) fn remove_watch(&mut self, ticket: Ticket, slot: Slot) {
+        let watchers = self.watches.by_job.get_mut(&slot);
+        if watchers.is_some_and(|all| all.remove(&ticket) && all.is_empty()) {
+            self.watches.by_job.remove(&slot);
+            self.restart_unwatched_grace(slot);
+        }
+    }
+
+    pub(in crate::core) fn restart_unwatched_grace(&mut self, slot: Slot) {
+        let job = &self.ledger.jobs[slot];
+        if let Some(grace) = job.rules().unwatched_grace
+            && !job.state.is_final()
+            && !self.watches.by_job.contains_key(&slot)
+        {
+            self.graces.set((slot, Grace::Unwatched), self.clock.mono_ms + millis(grace));
+        }
+    }
+
+    pub(in crate::core) fn notify_watchers(&mut self) {
+        while let Some(slot) = self.watches.touched.pop_first() {
+            let Some(watchers) = self.watches.by_job.get(&slot) else { continue };
+            let askers: Vec<_> = watchers.iter().map(|ticket| ticket.asker).collect();
+            let updates = std::iter::repeat_n(self.watch_update(slot), askers.len());
+            for (asker, update) in askers.into_iter().zip(updates) {
+                self.clients.send(asker, update);
+                if self.ledger.jobs[slot].state.is_final() {
+                    self.close_request(asker);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! Where an event meets the indexes.
+//!
+//! A job is indexed in three nested layers: while it is retained, while it is unfinished, and for
+//! its present state. An event takes the job out of the layers that it affects, changes the
+//! ledger, and puts the job back, so no command has to keep an index right by itself.
+
+use headrace_wire::{Size, State, codec};
+
+use super::Core;
+use super::background::{Grace, WallTimer};
+use super::clock::millis;
+use super::index::{Gates, LiveLease, Rank, ShapeId, ShapeKey};
+use super::ledger::{Event, Slot};
+
+impl Core {
+    /// Logs an event and makes its change.
+    pub(super) fn commit(&mut self, event: Event) {
+        if self.ledger.counters.clock_ms != self.clock.wall_ms {
+            self.record(Event::Clock(self.clock.wall_ms));
+        }
+        let (slot, changes_state) = match event {
+            Event::Enqueued(ref new) => {
+                let slot = new.slot;
+                self.record(event);
+                self.index(slot);
+                (slot, true)
+            }
+            Event::Forgotten(slot) => {
+                self.unindex(slot);
+                return self.record(event);
+            }
+            Event::Rerun { slot, .. } | Event::Moved { slot, .. } => {
+                let is_rerun = matches!(event, Event::Rerun { .. });
+                self.unindex(slot);
+                self.record(event);
+                self.index(slot);
+                (slot, is_rerun)
+            }
+            Event::Leased(ref grant) => (self.restate(grant.slot, event), true),
+            Event::Finished(ref finish) => (self.restate(finish.slot, event), true),
+            Event::Requeued { slot, .. } | Event::Readied(slot) => {
+                (self.restate(slot, event), true)
+            }
+            // Nothing about a running job's place depends on these, and its lease must stay as it is.
+            Event::Forced(slot) | Event::Prioritized { slot, .. } | Event::UnitStarted(slot)
+                if self.ledger.jobs[slot].state != State::Running =>
+            {
+                (self.restate(slot, event), false)
+            }
+            _ => return self.record(event),
+        };
+        self.refresh_gates();
+        if changes_state {
+            self.watches.touch(slot);
+            if self.state_of(slot) != self.ledger.jobs[slot].state {
+                self.record(Event::Blocked);
+            }
+        }
+    }
+
+    fn record(&mut self, event: Event) {
+        codec::encode(&event, &mut self.log);
+        self.ledger.apply(event).expect("an event is decided from the state that it applies to");
+    }
+
+    /// Applies an event to an unfinished job.
+    fn restate(&mut self, slot: Slot, event: Event) -> Slot {
+        self.leave_state(slot);
+        self.record(event);
+        if self.ledger.jobs[slot].state.is_final() {
+            self.retire(slot);
+        }
+        self.enter_state(slot);
+        slot
+    }
+
+    pub(super) fn index(&mut self, slot: Slot) {
+        let job = &self.ledger.jobs[slot];
+        self.ids.insert(job.body.id_bytes(), slot);
+        if let Some(set) = self.ledger.set_of(job) {
+            self.set_members.insert((set, job.seq, slot));
+        }
+        if !job.state.is_final() {
+            self.admit(slot);
+        }
+        self.enter_state(slot);
+    }
+
+    fn unindex(&mut self, slot: Slot) {
+        if !self.ledger.jobs[slot].state.is_final() {
+            self.leave_state(slot);
+            self.retire(slot);
+        }
+        let job = &self.ledger.jobs[slot];
+        self.ids.remove(job.body.id_bytes(), slot);
+        if let Some(set) = self.ledger.set_of(job) {
+            self.set_members.remove(&(set, job.seq, slot));
+        }
+    }
+
+    fn admit(&mut self, slot: Slot) {
+        let shape = self.shape_for(slot);
+        self.shapes.assign(slot, shape);
+        let job = &self.ledger.jobs[slot];
+        if let Some(deadline_ms) = job.progress().deadline_ms {
+            self.wall_timers.insert(deadline_ms, (slot, WallTimer::Deadline));
+        }
+        let Some(rules) = job.rules.as_deref() else { return };
+        if !rules.unique.is_empty() {
+            self.uniques.insert(rules.unique.as_bytes(), slot);
+        }
+        if let Some(grace) = rules.unmatched_grace {
+            self.graces.set((slot, Grace::Unmatched), self.clock.mono_ms + millis(grace));
+        }
+        self.restart_unwatched_grace(slot);
+    }
+
+    fn retire(&mut self, slot: Slot) {
+        self.shapes.unassign(slot);
+        let job = &self.ledger.jobs[slot];
+        if let Some(deadline_ms) = job.progress().deadline_ms {
+            self.wall_timers.remove(deadline_ms, (slot, WallTimer::Deadline));
+        }
+        let Some(rules) = job.rules.as_deref() else { return };
+        if !rules.unique.is_empty() {
+            self.uniques.remove(rules.unique.as_bytes(), slot);
+        }
+        self.graces.clear((slot, Grace::Unmatched));
+        self.graces.clear((slot, Grace::Unwatched));
+    }
+
+    fn enter_state(&mut self, slot: Slot) {
+        let job = &self.ledger.jobs[slot];
+        if job.state.is_final() {
+            return self.finished.push_back((slot, job.seq));
+        }
+        if !job.rules().lock.is_empty() {
+            self.locks.enter(slot, job);
+        }
+        if let Some(run) = job.live_run() {
+            let worker = self.workers.intern(&run.worker);
+            self.workers[worker].hold(&self.shapes.of(slot).demand);
+            let spent_ms =
+                run.graced_ms.map_or(0, |since| self.clock.wall_ms.saturating_sub(since));
+            let expires_ms = self.clock.mono_ms.saturating_add(run.ttl_ms.saturating_sub(spent_ms));
+            let lease = LiveLease {
+                worker,
+                holder: run.session,
+                progress: bytes::Bytes::new(),
+                expires_ms,
+            };
+            self.leases.insert(slot, run, lease);
+        } else if job.state == State::Waiting {
+            if job.progress().due_ms > 0 {
+                self.wall_timers.insert(job.progress().due_ms, (slot, WallTimer::Due));
+            }
+        } else if Gates::applies_to(job) {
+            self.gates.add(slot, job, self.shapes.id_of(slot), self.clock.wall_ms);
+        } else {
+            self.expose(Rank::of(slot, job));
+        }
+    }
+
+    fn leave_state(&mut self, slot: Slot) {
+        let job = &self.ledger.jobs[slot];
+        if !job.rules().lock.is_empty() {
+            self.locks.leave(slot, job);
+        }
+        if let Some(run) = job.live_run() {
+            let id = self.leases.remove(slot, run).worker;
+            let (worker, demand) = (&mut self.workers[id], &self.shapes.of(slot).demand);
+            worker.release(demand);
+            if !demand.0.is_empty() && !worker.waiters.is_empty() {
+                self.agenda.workers.insert(id);
+            }
+        } else if job.state == State::Waiting {
+            self.wall_timers.remove(job.progress().due_ms, (slot, WallTimer::Due));
+        } else {
+            let rank = Rank::of(slot, job);
+            if !Gates::applies_to(job) || self.gates.remove(rank) {
+                self.conceal(rank);
+            }
+        }
+    }
+
+    pub(super) fn refresh_gates(&mut self) {
+        while let Some(swap) = self.gates.refresh_next(&mut self.locks) {
+            swap.withdraw.into_iter().for_each(|rank| self.conceal(rank));
+            swap.expose.into_iter().for_each(|rank| self.expose(rank));
+        }
+    }
+
+    fn expose(&mut self, rank: Rank) {
+        let group = self.ledger.jobs[rank.slot].group;
+        // A shape that had jobs already has no waiting claim that could take one more.
+        if let Some(shape) = self.shapes.expose(rank, group, self.ledger.groups[group].turn) {
+            self.agenda.shapes.insert(shape);
+        }
+        self.offering.note(rank);
+    }
+
+    fn conceal(&mut self, rank: Rank) {
+        if let Some(shape) = self.shapes.withdraw(rank, self.ledger.jobs[rank.slot].group) {
+            self.stop_draining_for(shape);
+        }
+    }
+
+    fn shape_for(&mut self, slot: Slot) -> ShapeId {
+        let job = &self.ledger.jobs[slot];
+        let (rules, size) = (job.rules(), job.progress().size);
+        let plain = size == Size::default()
+            && (rules.kind.is_empty() && rules.properties.is_empty() && rules.attrs.is_empty());
+        if plain && let Some(&id) = self.shapes.plain.get(&job.queue) {
+            return id;
+        }
+        let queues = &self.ledger.queues;
+        let (id, is_new) = self.shapes.intern(ShapeKey {
+            queue: job.queue,
+            kind: rules.kind.clone(),
+            properties: rules.properties.clone(),
+            attrs: self.policy.selectable(queues.name(job.queue), &rules.attrs),
+            size,
+        });
+        if is_new {
+            self.profiles.add_shape(id, &mut self.shapes.table[id], queues, &self.policy);
+        }
+        if plain {
+            self.shapes.plain.insert(job.queue, id);
+        }
+        id
+    }
+}

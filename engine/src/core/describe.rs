@@ -1,0 +1,170 @@
+//! Jobs as clients see them, with the reason why one is not running.
+
+use bytes::Bytes;
+use headrace_wire::{Attempt, JobInfo, JobStatus, State};
+
+use super::Core;
+use super::clock::timestamp;
+use super::index::{Barrier, ShapeId, WORKER_KEY, accepts};
+use super::ledger::{Job, Run, Slot};
+
+/// Workers asked why a job does not run. More would rarely change the answer.
+const WORKERS_ASKED: usize = 1024;
+
+impl Core {
+    /// The ledger's state, but waiting where a lock or window holds a pending job back.
+    pub(super) fn state_of(&self, slot: Slot) -> State {
+        match self.ledger.jobs[slot].state {
+            State::Pending if self.gates.barrier(slot, &self.locks).is_some() => State::Waiting,
+            state => state,
+        }
+    }
+
+    pub(super) fn queue_of(&self, job: &Job) -> &str {
+        self.ledger.queues.name(job.queue)
+    }
+
+    pub(super) fn status(&self, slot: Slot) -> JobStatus {
+        let job = &self.ledger.jobs[slot];
+        JobStatus::default().id(job.id()).queue(self.queue_of(job)).state(self.state_of(slot))
+    }
+
+    pub(super) fn info(&self, slot: Slot) -> JobInfo {
+        let job = &self.ledger.jobs[slot];
+        let mut info = self.summary(slot).result(job.progress().result.clone());
+        info.spec.payload = Bytes::copy_from_slice(job.body.payload());
+        match info.state {
+            State::Running => info.progress = self.leases[slot].progress.clone(),
+            State::Pending if info.reason.is_empty() => info.reason = self.why_pending(slot),
+            _ => {}
+        }
+        info
+    }
+
+    /// All but the payload, the result, and a reason that takes a search of the registry.
+    pub(super) fn summary(&self, slot: Slot) -> JobInfo {
+        let job = &self.ledger.jobs[slot];
+        let (progress, state) = (job.progress(), self.state_of(slot));
+        let spec = job
+            .rules()
+            .clone()
+            .id(job.id())
+            .queue(self.queue_of(job))
+            .group(&**self.ledger.groups.name(job.group))
+            .priority(job.priority)
+            .attempts(job.attempt_limit());
+        let reason = match state {
+            State::Waiting => self.why_waiting(slot),
+            State::Pending if self.ledger.queues[job.queue].paused => {
+                format!("queue {} is paused", spec.queue)
+            }
+            _ => progress.reason.clone(),
+        };
+        JobInfo::default()
+            .spec(spec)
+            .state(state)
+            .reason(reason)
+            .attempt(job.attempt())
+            .history(progress.runs.iter().map(attempt).collect::<Vec<_>>())
+            .created_ms(job.created_ms)
+            .finished_ms(state.is_final().then_some(progress.finished_ms))
+            .size(progress.size)
+            .unmatched(progress.unmatched)
+    }
+
+    fn why_waiting(&self, slot: Slot) -> String {
+        let job = &self.ledger.jobs[slot];
+        let progress = job.progress();
+        match self.gates.barrier(slot, &self.locks) {
+            Some(Barrier::Lock(key)) => {
+                let holder = self.locks.get(key).and_then(|lock| lock.holders.first());
+                let holder = holder.map_or("", |&slot| self.ledger.jobs[slot].id());
+                format!("waits for lock {key}, held by {holder}")
+            }
+            Some(Barrier::Window(Ok(calendar))) => {
+                let opens = timestamp(calendar.next_change(self.clock.wall_ms));
+                format!("waits for its window to open at {opens}")
+            }
+            Some(Barrier::Window(Err(cause))) => format!("its windows cannot be read: {cause}"),
+            None if progress.unmet_dependencies > 0 => self.why_unmet(job),
+            None if progress.spent_attempts > 0 => {
+                format!("retries at {}", timestamp(progress.due_ms))
+            }
+            None => format!("delayed until {}", timestamp(progress.due_ms)),
+        }
+    }
+
+    fn why_unmet(&self, job: &Job) -> String {
+        let unmet = self.dependencies(job).filter_map(|(id, need)| {
+            let state = self.state_of(self.find(id)?);
+            (!need.is_met_by(state)).then_some((id, state))
+        });
+        // One that has ended will not move without a rerun, so it is the one to name.
+        let Some((id, state)) = unmet.min_by_key(|(_, state)| !state.is_final()) else {
+            return "waits for a dependency that did not complete and is no longer retained".into();
+        };
+        let advice = if state.is_final() { " and needs a rerun" } else { "" };
+        let others = match job.progress().unmet_dependencies - 1 {
+            0 => String::new(),
+            more => format!(", and for {more} more"),
+        };
+        format!("waits for dependency {id}, which is {state}{advice}{others}")
+    }
+
+    fn why_pending(&self, slot: Slot) -> String {
+        let shape = self.shapes.id_of(slot);
+        let demand = &self.shapes.table[shape].demand;
+        let mut short = None;
+        for taker in self.fitting_workers(shape).take(WORKERS_ASKED) {
+            let capacity = &self.profiles.table[taker.profile].capacity;
+            short = self.workers[taker.worker].shortfall(capacity, demand, None);
+            if short.is_none() {
+                return "waits for a worker to claim it".into();
+            }
+        }
+        match short {
+            Some((resource, amount)) => {
+                format!("waits for {} to be free", resource.describe(amount))
+            }
+            None => self.why_unmatched(shape),
+        }
+    }
+
+    /// What is missing when no live worker fits a shape.
+    pub(super) fn why_unmatched(&self, shape: ShapeId) -> String {
+        let shape = &self.shapes.table[shape];
+        let queue = self.ledger.queues.name(shape.key.queue);
+        let workers: Vec<_> = self
+            .live_workers()
+            .map(|taker| (self.workers.name(taker.worker), &self.profiles.table[taker.profile]))
+            .filter(|(_, profile)| profile.spec.kind == shape.key.kind)
+            .take(WORKERS_ASKED)
+            .collect();
+        let offered = |key: &str, value: &str| {
+            workers.iter().any(|&(name, profile)| match key {
+                WORKER_KEY if !profile.names_itself => **name == *value,
+                _ => accepts(&profile.spec, key, value),
+            })
+        };
+        let properties = &shape.key.properties;
+        let missing: headrace_wire::Properties =
+            properties.iter().filter(|(key, value)| !offered(key, value)).collect();
+        if !missing.is_empty() {
+            format!("no worker offers {missing}")
+        } else if workers.iter().any(|(_, profile)| profile.takes_from(shape, queue, &self.policy))
+        {
+            format!("no worker of queue {queue} offers all of {properties}")
+        } else {
+            format!("no worker takes from queue {queue}")
+        }
+    }
+}
+
+fn attempt(run: &Run) -> Attempt {
+    let attempt =
+        Attempt::default().lease(run.token).worker(run.worker.as_str()).started_ms(run.started_ms);
+    match &run.ending {
+        Some(ending) => attempt.ended_ms(run.ended_ms).end(ending.end).reason(&ending.reason),
+        None => attempt,
+    }
+}

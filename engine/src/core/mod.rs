@@ -1,0 +1,202 @@
+//! The state machine. It has no clock, socket, file or unseeded randomness: time and seeds are
+//! inputs, and events and replies are outputs.
+//!
+//! A [`command`] reads the [`ledger`] and the [`index`]es and decides events. [`commit`] logs each
+//! event, applies it to the ledger and brings the indexes up to date. Recovery applies the same
+//! events to the ledger alone, then builds the indexes once.
+
+mod background;
+mod clients;
+mod clock;
+mod command;
+mod commit;
+mod describe;
+mod index;
+mod ledger;
+mod restore;
+mod store;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeSet, VecDeque};
+
+use headrace_wire::frame::RequestFrame;
+use headrace_wire::{Refusal, RefusalKind, Reply, Request};
+
+pub(crate) use self::clients::{ConnId, Output, Peer};
+pub(crate) use self::clock::Now;
+pub(crate) use self::ledger::{Corrupt, Image};
+pub(crate) use self::restore::{Restorer, describe_events};
+
+use self::background::{Agenda, Grace, WallTimer};
+use self::clients::{Asker, Clients};
+use self::clock::Clock;
+use self::command::{Offering, Schedules, Subscribers, Watches};
+use self::index::{Gates, Leases, Locks, Profiles, ShapeId, Shapes, Worker};
+use self::ledger::{Ledger, Slot};
+use self::store::{Alarms, Named, SlotIndex, Timers};
+use crate::policy::Policy;
+
+pub(crate) struct Core {
+    policy: Policy,
+    clock: Clock,
+    rng: fastrand::Rng,
+    disk_full: bool,
+
+    ledger: Ledger,
+    /// Encoded events that the log has yet to take.
+    log: Vec<u8>,
+    /// Reused, to save an allocation a request.
+    scratch: Vec<u8>,
+    contenders: Vec<ShapeId>,
+
+    ids: SlotIndex,
+    /// Unfinished jobs by unique key.
+    uniques: SlotIndex,
+    /// `(set, seq, slot)` of every retained job that is in a set.
+    set_members: BTreeSet<(u32, u64, Slot)>,
+    /// `(slot, seq)` in the order of finishing. A rerun leaves its old entry behind.
+    finished: VecDeque<(Slot, u64)>,
+    shapes: Shapes,
+    gates: Gates,
+    locks: Locks,
+    leases: Leases,
+    wall_timers: Timers<(Slot, WallTimer)>,
+    /// On the monotonic clock.
+    graces: Alarms<(Slot, Grace)>,
+    schedules: Schedules,
+
+    workers: Named<Worker>,
+    profiles: Profiles,
+    clients: Clients,
+    watches: Watches,
+    subscribers: Subscribers,
+    offering: Offering,
+    agenda: Agenda,
+}
+
+/// Who sent a request, and whether it is a resend.
+#[derive(Clone, Copy)]
+struct Call {
+    asker: Asker,
+    resent_after: Option<u64>,
+}
+
+impl Call {
+    /// Whether an earlier copy of this request could have made what stands at `position`.
+    fn may_have_made(self, position: u64) -> bool {
+        self.resent_after.is_some_and(|seen| position > seen)
+    }
+}
+
+/// A reply, or `None` from a request that waits.
+type Answer = Result<Option<Reply>, Refusal>;
+
+impl Core {
+    pub(crate) fn handle(&mut self, conn: ConnId, frame: RequestFrame) {
+        let asker = Asker { conn, request: frame.id };
+        if !self.clients.is_connected(conn) {
+            return;
+        }
+        let call = Call { asker, resent_after: frame.resent_after };
+        match self.decide(call, frame.request) {
+            Ok(Some(reply)) => self.clients.send(asker, reply),
+            Ok(None) => {}
+            Err(refusal) => self.clients.send(asker, Reply::Refused(refusal)),
+        }
+        self.follow_up_request();
+    }
+
+    fn decide(&mut self, call: Call, request: Request) -> Answer {
+        Ok(Some(match request {
+            Request::Enqueue(jobs) => Reply::Enqueued(self.enqueue_for(call, jobs.0)?),
+            Request::Claim(claim) => return self.claim(call, claim),
+            Request::Report(report) => Reply::Status(self.report(call, report)?),
+            Request::Renew(renew) => Reply::Status(self.renew(call, renew)?),
+            Request::Ping => Reply::Done,
+            Request::Sample(sample) => Reply::Offers(self.sample(call, sample)?),
+            Request::Cancel(id) => Reply::Status(self.cancel(&id)?),
+            Request::Show(id) => Reply::Job(Box::new(self.info(self.slot_of(&id)?))),
+            Request::Watch(id) => self.watch(call, &id)?,
+            Request::Withdraw(request) => self.withdraw(Asker { request, ..call.asker }),
+            Request::Stats => Reply::Stats(self.stats()),
+            Request::Heartbeat(worker) => self.identify(call, worker).map(|_| Reply::Done)?,
+            Request::Offers(worker) => self.open_offers(call, worker)?,
+            Request::StillPending(ids) => Reply::Ids(self.still_pending(ids)?),
+            Request::Workers => Reply::Workers(self.list_workers()),
+            Request::Migrate(migrate) => Reply::Migrated(self.migrate(&migrate)),
+            Request::Rerun(id) => Reply::Status(self.rerun(call, &id)?),
+            Request::Force(id) => Reply::Status(self.force(&id)?),
+            Request::Prioritize(target, priority) => self.prioritize(&target, priority)?,
+            Request::List(query) => Reply::Page(self.list(&query)),
+            Request::ShowSet(name) => Reply::Set(self.set_info(self.set_named(&name)?)),
+            Request::CancelSet(name) => Reply::Set(self.cancel_set(&name)?),
+            Request::SealSet(name) => Reply::Set(self.seal_set(&name)?),
+            Request::Pause(queue, paused) => Reply::Stats(vec![self.pause(queue, paused)?]),
+            Request::Quarantine(worker, on) => self.quarantine(worker, on).map(|()| Reply::Done)?,
+            Request::PutSchedule(new) => Reply::Schedules(vec![self.put_schedule(call, *new)?]),
+            Request::DeleteSchedule(name) => {
+                self.delete_schedule(call, name).map(|()| Reply::Done)?
+            }
+            Request::Schedules => Reply::Schedules(self.list_schedules()),
+            Request::Changes(query) => return self.changes(call, query),
+            _ => return Err(Refusal::new(RefusalKind::Unsupported, "this engine cannot do that")),
+        }))
+    }
+
+    /// Replies and pushes. Each may leave once every event made so far is durable.
+    pub(crate) fn outputs(&mut self) -> impl Iterator<Item = Output> {
+        self.publish_changes();
+        self.clients.outputs.drain(..)
+    }
+
+    /// Encoded events, for the log to take whole. Between calls they end on a command's boundary.
+    pub(crate) fn events(&mut self) -> &mut Vec<u8> {
+        &mut self.log
+    }
+
+    pub(crate) fn position(&self) -> u64 {
+        self.ledger.counters.position
+    }
+
+    /// The state after every event made so far.
+    pub(crate) fn image(&self) -> Image {
+        self.ledger.image()
+    }
+
+    /// An estimate of the memory that jobs take, which a snapshot's size follows.
+    pub(crate) fn live_bytes(&self) -> u64 {
+        self.ledger.bytes
+    }
+
+    pub(crate) fn set_policy(&mut self, policy: Policy) {
+        self.policy = policy;
+        self.shapes.plain.clear();
+        self.profiles.rematch(&mut self.shapes, &self.ledger.queues, &self.policy);
+        self.agenda.shapes.extend(self.shapes.table.ids());
+    }
+
+    /// While the disk is full, new work is refused and workers still drain.
+    pub(crate) fn set_disk_full(&mut self, full: bool) {
+        self.disk_full = full;
+    }
+
+    fn find(&self, id: &str) -> Option<Slot> {
+        let id = id.as_bytes();
+        self.ids.find(id, |slot| self.ledger.jobs[slot].body.id_bytes() == id)
+    }
+
+    fn slot_of(&self, id: &str) -> Result<Slot, Refusal> {
+        headrace_wire::check_name("id", id)?;
+        self.find(id).ok_or_else(|| not_retained("job", id))
+    }
+}
+
+fn not_retained(what: &str, name: &str) -> Refusal {
+    let message = format!("there is no {what} {name:?}, or it finished and is past its retention");
+    Refusal::new(RefusalKind::NotFound, message)
+}
+
+fn full(message: String) -> Refusal {
+    Refusal::new(RefusalKind::Full, message)
+}

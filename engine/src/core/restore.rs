@@ -1,0 +1,112 @@
+//! Building a core from a snapshot and the log after it.
+
+use headrace_wire::{State, codec};
+
+use super::Core;
+use super::clock::{Clock, Now};
+use super::index::{Gates, Profiles, Shapes};
+use super::ledger::{Corrupt, Event, Ledger};
+use super::store::SlotIndex;
+use crate::policy::Policy;
+
+pub(crate) struct Restorer {
+    ledger: Ledger,
+    policy: Policy,
+    seed: u64,
+}
+
+impl Restorer {
+    pub(crate) fn new(policy: Policy, seed: u64) -> Self {
+        Self { ledger: Ledger::default(), policy, seed }
+    }
+
+    /// Loads the next chunk of a snapshot. All of them come before any replay.
+    pub(crate) fn load_chunk(&mut self, chunk: &[u8]) -> Result<(), Corrupt> {
+        self.ledger.load_chunk(chunk)
+    }
+
+    /// Applies one batch of the log.
+    pub(crate) fn replay(&mut self, mut events: &[u8]) -> Result<(), Corrupt> {
+        while !events.is_empty() {
+            self.ledger.apply(codec::decode_next(&mut events)?)?;
+        }
+        Ok(())
+    }
+
+    /// Builds the indexes. The core may then have events for the log.
+    pub(crate) fn finish(self, now: Now) -> Result<Core, Corrupt> {
+        let mut rng = fastrand::Rng::with_seed(self.seed);
+        let mut core = Core {
+            policy: self.policy,
+            clock: Clock::new(now, self.ledger.counters.clock_ms),
+            disk_full: false,
+            ledger: self.ledger,
+            log: Vec::new(),
+            scratch: Vec::new(),
+            contenders: Vec::new(),
+            ids: SlotIndex::new(rng.u64(..)),
+            uniques: SlotIndex::new(rng.u64(..)),
+            set_members: Default::default(),
+            finished: Default::default(),
+            shapes: Shapes::new(rng.u64(..)),
+            gates: Gates::new(rng.u64(..)),
+            locks: Default::default(),
+            leases: Default::default(),
+            wall_timers: Default::default(),
+            graces: Default::default(),
+            schedules: Default::default(),
+            workers: Default::default(),
+            profiles: Profiles::new(rng.u64(..)),
+            clients: Default::default(),
+            watches: Default::default(),
+            subscribers: Default::default(),
+            offering: Default::default(),
+            agenda: Default::default(),
+            rng,
+        };
+        core.index_ledger()?;
+        Ok(core)
+    }
+}
+
+impl Core {
+    fn index_ledger(&mut self) -> Result<(), Corrupt> {
+        let mut running = Vec::new();
+        for slot in 0..self.ledger.jobs.end() {
+            let Some(job) = self.ledger.jobs.get(slot) else { continue };
+            if self.find(job.id()).is_some() {
+                return Err(Corrupt(format!("two jobs have the id {:?}", job.id())));
+            }
+            if job.state == State::Running {
+                running.push(slot);
+            }
+            self.index(slot);
+        }
+        self.refresh_gates();
+        let jobs = &self.ledger.jobs;
+        self.finished
+            .make_contiguous()
+            .sort_by_cached_key(|&(slot, seq)| (jobs[slot].progress().finished_ms, seq));
+        // Renewals are not logged, so a lease starts afresh. Logging that it did keeps a run of
+        // restarts from extending a dead worker's lease for ever.
+        for slot in running {
+            if self.ledger.jobs[slot].live_run().is_some_and(|run| run.graced_ms.is_none()) {
+                self.commit(Event::Graced(slot));
+            }
+        }
+        let sweeping = self.ledger.sets.iter().filter(|(_, set)| set.sweep.is_some());
+        self.agenda.sweeps =
+            sweeping.map(|(id, _)| (self.ledger.sets.name(id).clone(), 0)).collect();
+        self.load_schedules();
+        Ok(())
+    }
+}
+
+/// One line of text for each event of a batch. Payloads are left out.
+pub(crate) fn describe_events(mut events: &[u8]) -> Result<Vec<String>, Corrupt> {
+    let mut lines = Vec::new();
+    while !events.is_empty() {
+        lines.push(format!("{:?}", codec::decode_next::<Event>(&mut events)?));
+    }
+    Ok(lines)
+}
