@@ -1,0 +1,252 @@
+//! One client's connection: its buffers, its phase and its deadlines.
+
+use std::io::{self, Read, Write};
+
+use headrace_wire::codec::{self, DecodeError};
+use headrace_wire::frame::{self, PUSH_ID, RequestFrame};
+use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_HELLO_BYTES};
+use headrace_wire::{Refusal, RefusalKind};
+
+use super::handshake;
+use super::inbox::Inbox;
+use super::outbox::Outbox;
+use crate::core::{ConnId, Peer};
+
+/// With this many bytes of replies unsent, a connection's requests wait.
+const PAUSE_AT_BYTES: usize = 1 << 20;
+const HANDSHAKE_MS: u64 = 10_000;
+/// Clients ping at least every 10 s. Also how long one may take no byte of its replies.
+const SILENCE_MS: u64 = 30_000;
+/// A frame has [`SILENCE_MS`] to arrive, and earns more time at this rate.
+const MIN_FRAME_BYTES_PER_MS: u64 = 64;
+/// How long a closing connection waits for the client to read its last words and hang up.
+const LINGER_MS: u64 = 5000;
+/// A connection this quiet gives back its buffers.
+const IDLE_MS: u64 = 1000;
+
+/// A non-blocking byte stream: a socket, or a layer such as TLS over one.
+///
+/// A read that leaves room in its buffer must have taken all that there was. The node reads again
+/// only when told that the stream is ready, which saves a system call for each burst of requests.
+pub(crate) trait Stream: Read + Write {
+    /// Tells the client that nothing more will be written.
+    fn finish(&mut self);
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// Waiting for the client's first frame.
+    Greeting,
+    Open,
+    /// Its later requests wait until its reload is answered.
+    Reloading,
+    /// Unknown to the core. Its last replies leave, and its input is thrown away: closing a
+    /// socket with unread input could destroy them.
+    Closing,
+}
+
+pub(super) enum Message {
+    Hello(Peer, u32),
+    Request(RequestFrame),
+    /// A request that cannot be read, and its id.
+    Unreadable(u64, Refusal),
+    /// Nothing more can be understood on this connection.
+    Fatal(Refusal),
+    /// The client has said all that it will.
+    End,
+}
+
+pub(super) struct Connection<S> {
+    pub id: ConnId,
+    pub phase: Phase,
+    pub outbox: Outbox,
+    /// It is in the queue of connections to serve.
+    pub queued: bool,
+    /// It has replies that no gate covers yet.
+    pub touched: bool,
+    /// What it last added to the total of buffered bytes.
+    pub counted_bytes: usize,
+    stream: S,
+    inbox: Inbox,
+    readable: bool,
+    hung_up: bool,
+    ended: bool,
+    /// When the phase began or, once open, the frame that is now arriving.
+    since_ms: u64,
+    heard_ms: u64,
+    /// When the client last took a byte, or had none to take.
+    drained_ms: u64,
+}
+
+impl<S: Stream> Connection<S> {
+    pub(super) fn new(id: ConnId, stream: S, now_ms: u64) -> Self {
+        Self {
+            id,
+            phase: Phase::Greeting,
+            outbox: Outbox::default(),
+            queued: false,
+            touched: false,
+            counted_bytes: 0,
+            stream,
+            inbox: Inbox::default(),
+            readable: false,
+            hung_up: false,
+            ended: false,
+            since_ms: now_ms,
+            heard_ms: now_ms,
+            drained_ms: now_ms,
+        }
+    }
+
+    pub(super) fn buffered_bytes(&self) -> usize {
+        self.inbox.len() + self.outbox.len()
+    }
+
+    pub(super) fn set_readable(&mut self, hung_up: bool) {
+        self.readable = true;
+        self.hung_up |= hung_up;
+    }
+
+    fn frame_limit(&self) -> usize {
+        if self.phase == Phase::Greeting { MAX_HELLO_BYTES } else { MAX_FRAME_BYTES }
+    }
+
+    fn takes_requests(&self) -> bool {
+        matches!(self.phase, Phase::Greeting | Phase::Open) && self.outbox.len() < PAUSE_AT_BYTES
+    }
+
+    /// Whether serving it would do anything.
+    pub(super) fn has_work(&self) -> bool {
+        match self.phase {
+            Phase::Closing => self.readable && !self.ended,
+            _ => {
+                self.takes_requests()
+                    && (self.readable || self.ended || self.inbox.has_frame(self.frame_limit()))
+            }
+        }
+    }
+
+    /// Reads once, unless a whole frame is waiting already.
+    pub(super) fn receive(&mut self, scratch: &mut [u8], now_ms: u64) -> io::Result<()> {
+        if !self.readable || self.ended || self.inbox.has_frame(self.frame_limit()) {
+            return Ok(());
+        }
+        match self.stream.read(scratch) {
+            Ok(0) => self.ended = true,
+            Ok(len) => {
+                self.readable = len == scratch.len() || self.hung_up;
+                if self.phase == Phase::Open && self.inbox.len() == 0 {
+                    self.since_ms = now_ms;
+                }
+                if self.phase != Phase::Closing {
+                    self.heard_ms = now_ms;
+                    self.inbox.push(&scratch[..len]);
+                }
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.readable = false,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn next_message(&mut self, now_ms: u64) -> Option<Message> {
+        if !self.takes_requests() {
+            return None;
+        }
+        let greeting = self.phase == Phase::Greeting;
+        let read = |body: &[u8]| match greeting {
+            true => handshake::admit(body)
+                .map_or_else(Message::Fatal, |(peer, version)| Message::Hello(peer, version)),
+            false => read_request(body),
+        };
+        match self.inbox.take(self.frame_limit(), read) {
+            Ok(None) => self.ended.then_some(Message::End),
+            Ok(message) => {
+                (self.since_ms, self.heard_ms) = (now_ms, now_ms);
+                message
+            }
+            Err(_) if greeting => Some(Message::Fatal(handshake::not_a_hello())),
+            Err(oversized) => Some(Message::Fatal(Refusal::invalid(oversized.to_string()))),
+        }
+    }
+
+    pub(super) fn begin_closing(&mut self, now_ms: u64) {
+        (self.phase, self.since_ms) = (Phase::Closing, now_ms);
+        self.inbox = Inbox::default();
+    }
+
+    /// Lets the replies before `end` leave.
+    pub(super) fn release(&mut self, end: u64, now_ms: u64) {
+        if !self.outbox.has_released() {
+            self.drained_ms = now_ms;
+        }
+        self.outbox.release(end);
+    }
+
+    /// Writes what is released.
+    pub(super) fn send(&mut self, now_ms: u64) -> io::Result<()> {
+        if self.outbox.send(&mut self.stream)? {
+            self.drained_ms = now_ms;
+            if self.phase == Phase::Closing && self.outbox.len() == 0 {
+                self.stream.finish();
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether both sides have said everything.
+    pub(super) fn is_finished(&self) -> bool {
+        self.phase == Phase::Closing && self.ended && self.outbox.len() == 0
+    }
+
+    /// The deadline that the client has missed, if any. Waiting for the engine misses none.
+    pub(super) fn overdue(&self, now_ms: u64) -> Option<&'static str> {
+        let past = |from_ms: u64, allowed_ms: u64| now_ms > from_ms + allowed_ms;
+        if self.outbox.has_released() && past(self.drained_ms, SILENCE_MS) {
+            return Some("it read no reply for 30 s");
+        }
+        let frame_ms = SILENCE_MS + self.inbox.len() as u64 / MIN_FRAME_BYTES_PER_MS;
+        match self.phase {
+            Phase::Closing => {
+                let waited = past(self.since_ms.max(self.drained_ms), LINGER_MS);
+                (waited && self.outbox.len() == 0).then_some("it did not hang up")
+            }
+            _ if self.has_work() || !self.takes_requests() => None,
+            Phase::Greeting => past(self.since_ms, HANDSHAKE_MS).then_some("no handshake in 10 s"),
+            _ if past(self.heard_ms, SILENCE_MS) => Some("it was silent for 30 s"),
+            _ => (self.inbox.len() > 0 && past(self.since_ms, frame_ms))
+                .then_some("a frame took too long to arrive"),
+        }
+    }
+
+    pub(super) fn shrink_if_idle(&mut self, now_ms: u64) {
+        if self.buffered_bytes() == 0 && now_ms > self.heard_ms.max(self.drained_ms) + IDLE_MS {
+            self.inbox.shrink();
+            self.outbox.shrink();
+        }
+    }
+}
+
+#[inline]
+fn read_request(body: &[u8]) -> Message {
+    match codec::decode::<RequestFrame>(body) {
+        Ok(frame) if frame.id != PUSH_ID => Message::Request(frame),
+        Ok(_) => Message::Fatal(Refusal::invalid("a request's id must be above zero")),
+        Err(error) => match frame::request_id(body) {
+            Ok(PUSH_ID) | Err(_) => Message::Fatal(unreadable(&error)),
+            Ok(id) => Message::Unreadable(id, unreadable(&error)),
+        },
+    }
+}
+
+fn unreadable(error: &DecodeError) -> Refusal {
+    let cause = error.to_string();
+    // What serde and `wire` say of a variant or a field that a later version added.
+    if cause.contains("variant index") || cause.contains("does not know") {
+        let cause = format!("the engine does not know this request; it may be too old ({cause})");
+        return Refusal::new(RefusalKind::Unsupported, cause);
+    }
+    Refusal::invalid(format!("the request cannot be read: {cause}"))
+}

@@ -1,0 +1,154 @@
+//! All connections: who is served next, and which replies the log has released.
+
+use std::collections::VecDeque;
+
+use super::connection::{Connection, Stream};
+use super::outbox::Outbox;
+use crate::core::ConnId;
+
+/// A [`ConnId`] is a serial number above a slot, so finding one needs no hashing.
+const SLOT_BITS: u32 = 24;
+pub(super) const MAX_SLOTS: usize = 1 << SLOT_BITS;
+
+fn slot_of(id: ConnId) -> usize {
+    id.0 as usize % MAX_SLOTS
+}
+
+/// The replies of `conn` before `end` may leave once batch `index` is durable.
+struct Gate {
+    index: u64,
+    conn: ConnId,
+    end: u64,
+}
+
+pub(super) struct Connections<S> {
+    slots: Vec<Option<Connection<S>>>,
+    free_slots: Vec<usize>,
+    serial: u64,
+    /// Those with input to handle, served in turn.
+    queue: VecDeque<ConnId>,
+    touched: Vec<ConnId>,
+    gates: VecDeque<Gate>,
+    buffered_bytes: usize,
+}
+
+impl<S: Stream> Connections<S> {
+    pub(super) fn new() -> Self {
+        Self {
+            slots: Vec::new(),
+            free_slots: Vec::new(),
+            serial: 0,
+            queue: VecDeque::new(),
+            touched: Vec::new(),
+            gates: VecDeque::new(),
+            buffered_bytes: 0,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.slots.len() - self.free_slots.len()
+    }
+
+    pub(super) fn buffered_bytes(&self) -> usize {
+        self.buffered_bytes
+    }
+
+    /// The id that [`Connections::insert`] gives next. Never less than [`MAX_SLOTS`].
+    pub(super) fn next_id(&self) -> ConnId {
+        let slot = self.free_slots.last().copied().unwrap_or(self.slots.len());
+        ConnId((self.serial + 1) << SLOT_BITS | slot as u64)
+    }
+
+    pub(super) fn insert(&mut self, stream: S, now_ms: u64) -> ConnId {
+        let id = self.next_id();
+        self.serial += 1;
+        if self.free_slots.pop().is_none() {
+            self.slots.push(None);
+        }
+        self.slots[slot_of(id)] = Some(Connection::new(id, stream, now_ms));
+        id
+    }
+
+    #[inline]
+    pub(super) fn get(&mut self, id: ConnId) -> Option<&mut Connection<S>> {
+        self.slots.get_mut(slot_of(id))?.as_mut().filter(|conn| conn.id == id)
+    }
+
+    pub(super) fn iter(&mut self) -> impl Iterator<Item = &mut Connection<S>> {
+        self.slots.iter_mut().flatten()
+    }
+
+    pub(super) fn remove(&mut self, id: ConnId) -> Option<Connection<S>> {
+        let conn = self.slots.get_mut(slot_of(id))?.take_if(|conn| conn.id == id)?;
+        self.free_slots.push(slot_of(id));
+        self.buffered_bytes -= conn.counted_bytes;
+        Some(conn)
+    }
+
+    /// Call after any change to a connection: counts its buffers, and queues it if it has work.
+    pub(super) fn review(&mut self, id: ConnId) {
+        let Some(conn) = self.get(id) else { return };
+        let after = conn.buffered_bytes();
+        let before = std::mem::replace(&mut conn.counted_bytes, after);
+        if !conn.queued && conn.has_work() {
+            conn.queued = true;
+            self.queue.push_back(id);
+        }
+        self.buffered_bytes = self.buffered_bytes + after - before;
+    }
+
+    pub(super) fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub(super) fn dequeue(&mut self) -> Option<ConnId> {
+        let id = self.queue.pop_front()?;
+        if let Some(conn) = self.get(id) {
+            conn.queued = false;
+        }
+        Some(id)
+    }
+
+    /// The outbox to add a frame to, which stays there until a gate has covered it and opened.
+    #[inline]
+    pub(super) fn outbox(&mut self, id: ConnId) -> Option<&mut Outbox> {
+        let conn = self.slots.get_mut(slot_of(id))?.as_mut().filter(|conn| conn.id == id)?;
+        if !conn.touched {
+            conn.touched = true;
+            self.touched.push(id);
+        }
+        Some(&mut conn.outbox)
+    }
+
+    pub(super) fn has_ungated(&self) -> bool {
+        !self.touched.is_empty()
+    }
+
+    /// Makes every frame added since the last call wait for batch `index`.
+    pub(super) fn gate(&mut self, index: u64) {
+        for at in 0..self.touched.len() {
+            let id = self.touched[at];
+            let Some(conn) = self.get(id) else { continue };
+            conn.touched = false;
+            let end = conn.outbox.end();
+            self.gates.push_back(Gate { index, conn: id, end });
+            self.review(id);
+        }
+        self.touched.clear();
+    }
+
+    /// Opens the gates up to `durable_index`, and adds their connections to `released`.
+    pub(super) fn open_gates(
+        &mut self,
+        durable_index: u64,
+        now_ms: u64,
+        released: &mut Vec<ConnId>,
+    ) {
+        while let Some(gate) = self.gates.pop_front_if(|gate| gate.index <= durable_index) {
+            if let Some(conn) = self.get(gate.conn) {
+                conn.release(gate.end, now_ms);
+                released.push(gate.conn);
+            }
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The thread that owns the node, and connects it to the clock, the sockets and the log threads.
+
+use std::io::ErrorKind;
+use std::ops::ControlFlow::{self, Break, Continue};
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use crossbeam_channel::Receiver;
+use headrace_wire::{Refusal, Reply};
+use mio::net::TcpStream;
+use mio::{Events, Poll, Token};
+
+use super::handle::{Notice, Shared};
+use super::listener::{LISTENER, Listener};
+use super::log_threads::LogThreads;
+use super::node::{Node, Served};
+use super::reload::Asker;
+use super::{Error, Health};
+use crate::core::{ConnId, Now};
+use crate::policy::Policy;
+use crate::storage::{Order, Report};
+
+pub(super) const WAKER: Token = Token(1);
+const EVENTS_PER_POLL: usize = 1024;
+/// After this many batches in a row with nothing else to decide meanwhile, the loop syncs by
+/// itself. That saves a lone client two thread switches a request.
+const CALM_BATCHES: u32 = 4;
+/// More requests at once than this mean a pipeline, which gains from the overlap.
+const CALM_REQUESTS: usize = 8;
+
+const _: () = assert!(usize::BITS == 64, "a connection's id is its token");
+
+pub(super) struct Clock(Instant);
+
+impl Clock {
+    pub(super) fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    fn mono_ms(&self) -> u64 {
+        self.0.elapsed().as_millis() as u64
+    }
+
+    pub(super) fn now(&self) -> Now {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Now { wall_ms: wall.as_millis() as u64, mono_ms: self.mono_ms() }
+    }
+}
+
+pub(super) struct EventLoop {
+    pub node: Node<TcpStream>,
+    pub clock: Clock,
+    pub poll: Poll,
+    pub listener: Listener,
+    pub notices: Receiver<Notice>,
+    pub shared: Arc<Shared>,
+    pub calm_batches: u32,
+    pub reports: Vec<Report>,
+}
+
+impl EventLoop {
+    /// Serves until told to stop or the log fails.
+    pub(super) fn run(mut self, log: LogThreads) -> Result<(), Error> {
+        let served = self.serve(&log);
+        let closed = log.close();
+        if served.is_ok() && closed.is_ok() {
+            while self.take_notices().is_break() {}
+            self.node.send();
+        }
+        served.and(closed)
+    }
+
+    fn serve(&mut self, log: &LogThreads) -> Result<(), Error> {
+        let mut events = Events::with_capacity(EVENTS_PER_POLL);
+        loop {
+            self.wait(&mut events)?;
+            let now = self.clock.now();
+            self.listener.accept(&mut self.node, self.poll.registry(), now);
+            self.node.advance(now);
+            let mut more = true;
+            while more {
+                if self.take_notices().is_break() {
+                    return Ok(());
+                }
+                self.node.send();
+                let served = self.node.serve();
+                self.pass_orders(log, served)?;
+                more = served.more;
+            }
+            self.node.send();
+            self.start_reloads();
+            self.publish_status();
+        }
+    }
+
+    fn wait(&mut self, events: &mut Events) -> Result<(), Error> {
+        let wake_ms = self.node.next_wake_ms().min(self.listener.due_ms.unwrap_or(u64::MAX));
+        let timeout = Duration::from_millis(wake_ms.saturating_sub(self.clock.mono_ms()));
+        match self.poll.poll(events, Some(timeout)) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => {
+                return Err(Error::System(error));
+            }
+            _ => {}
+        }
+        for event in &*events {
+            match event.token() {
+                WAKER => {}
+                LISTENER => _ = self.listener.due_ms.get_or_insert(0),
+                Token(token) => {
+                    let conn = ConnId(token as u64);
+                    let hung_up = event.is_read_closed() || event.is_error();
+                    if event.is_readable() || hung_up {
+                        self.node.readable(conn, hung_up);
+                    }
+                    if event.is_writable() || hung_up {
+                        self.node.writable(conn);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Breaks when the loop must end.
+    fn take_notices(&mut self) -> ControlFlow<()> {
+        while let Ok(notice) = self.notices.try_recv() {
+            match notice {
+                Notice::Report(report) => self.node.receive(report),
+                Notice::Reloaded(asker, policy) => self.finish_reload(asker, policy),
+                Notice::LogEnded | Notice::Stop => return Break(()),
+            }
+        }
+        Continue(())
+    }
+
+    fn pass_orders(&mut self, log: &LogThreads, served: Served) -> Result<(), Error> {
+        let idle = self.node.journal.writer_is_idle();
+        let orders = self.node.journal.take_orders();
+        if orders.len() == 0 {
+            return Ok(());
+        }
+        let calm = idle && served.connections <= 1 && served.requests <= CALM_REQUESTS;
+        self.calm_batches = if calm { self.calm_batches.saturating_add(1) } else { 0 };
+        if self.calm_batches > CALM_BATCHES && matches!(orders.as_slice(), [Order::Append(_)]) {
+            log.run_here(orders, &mut self.reports)?;
+            self.reports.drain(..).for_each(|report| self.node.receive(report));
+        } else {
+            orders.for_each(|order| log.submit(order));
+        }
+        Ok(())
+    }
+
+    fn start_reloads(&mut self) {
+        for (conn, id) in std::mem::take(&mut self.node.reloads) {
+            if let Err(refusal) = self.shared.reloader.ask(Asker::Client { conn, id }) {
+                self.node.reloaded(conn, id, Reply::Refused(refusal));
+            }
+        }
+    }
+
+    fn finish_reload(&mut self, asker: Asker, policy: Result<Policy, String>) {
+        let outcome = policy.map(|policy| {
+            let warnings = policy.warnings().to_vec();
+            self.node.set_policy(policy);
+            warnings
+        });
+        match asker {
+            Asker::Handle(answer) => drop(answer.send(outcome)),
+            Asker::Client { conn, id } => {
+                let refused = |cause| Reply::Refused(Refusal::invalid(cause));
+                self.node.reloaded(conn, id, outcome.map_or_else(refused, Reply::Warnings));
+            }
+        }
+    }
+
+    pub(super) fn publish_status(&self) {
+        let (node, mut status) = (&self.node, self.shared.status());
+        let (health, stats) = &mut *status;
+        *health = if node.disk_full { Health::DiskFull } else { Health::Serving };
+        stats.connections = node.connection_count() as u64;
+        stats.requests = node.requests;
+        stats.log_batches = node.journal.batches;
+        stats.log_written_bytes = node.journal.logged_bytes;
+        stats.snapshots = node.journal.snapshots;
+        stats.live_bytes = node.live_bytes;
+    }
+}

@@ -1,0 +1,24 @@
+//! Serving the core over sockets.
+//!
+//! The [`Node`](node::Node) holds every rule: handshake, framing, back-pressure, deadlines, and
+//! holding replies back until the log is durable. It has no clock, socket or thread of its own.
+//! The event loop and the log threads around it only move bytes and messages.
+
+mod connection;
+mod connections;
+mod engine;
+mod event_loop;
+mod handle;
+mod handshake;
+mod inbox;
+mod listener;
+mod log_threads;
+pub(crate) mod node;
+mod options;
+mod outbox;
+mod reload;
+
+pub(crate) use connection::Stream;
+pub use engine::{Engine, Error};
+pub use handle::{Handle, Health, Stats};
+pub use options::Options;

@@ -1,0 +1,307 @@
+//! The server without its I/O: where connections, the core and the journal meet.
+//!
+//! A driver tells the node which streams are ready and what the log reported. Then, each turn, it
+//! calls [`Node::advance`] once, and [`Node::serve`] and [`Node::send`] until the round is over,
+//! passing the journal's orders on in between.
+
+use headrace_wire::frame::{Greeting, PUSH_ID, ReplyFrame};
+use headrace_wire::{Refusal, RefusalKind, Reply, Request};
+
+use super::connection::{Message, Phase, Stream};
+use super::connections::{Connections, MAX_SLOTS};
+use crate::core::{ConnId, Core, Now, Peer};
+use crate::policy::Policy;
+use crate::storage::{Journal, Report};
+
+/// One connection's turn: a read of this size at most, and so many requests.
+const READ_BYTES: usize = 64 << 10;
+const SLICE_REQUESTS: usize = 256;
+/// A batch is cut after about this many requests, so that it syncs while the next is decided.
+const BATCH_REQUESTS: usize = 192;
+/// Past this total in all connections' buffers, the connection that holds most is dropped.
+const MAX_BUFFERED_BYTES: usize = 1 << 30;
+/// Connections past the cap that are kept long enough to be told why.
+const MAX_REFUSED_CONNECTIONS: usize = 128;
+const SWEEP_MS: u64 = 1000;
+
+/// What one call of [`Node::serve`] did.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Served {
+    pub connections: usize,
+    pub requests: usize,
+    /// Others are still waiting for their turn in this round.
+    pub more: bool,
+}
+
+pub(crate) struct Node<S> {
+    core: Core,
+    pub journal: Journal,
+    connections: Connections<S>,
+    max_connections: usize,
+    now_ms: u64,
+    sweep_at_ms: u64,
+    /// Connections yet to be served in this round.
+    round: usize,
+    sendable: Vec<ConnId>,
+    scratch: Box<[u8]>,
+    /// Requests to reload, for the driver to take and answer through [`Node::reloaded`].
+    pub reloads: Vec<(ConnId, u64)>,
+    pub disk_full: bool,
+    pub live_bytes: u64,
+    pub requests: u64,
+}
+
+impl<S: Stream> Node<S> {
+    pub(crate) fn new(core: Core, journal: Journal, max_connections: usize, now: Now) -> Self {
+        let mut node = Self {
+            core,
+            journal,
+            connections: Connections::new(),
+            max_connections: max_connections.min(MAX_SLOTS - MAX_REFUSED_CONNECTIONS),
+            now_ms: now.mono_ms,
+            sweep_at_ms: now.mono_ms,
+            round: 0,
+            sendable: Vec::new(),
+            scratch: vec![0; READ_BYTES].into(),
+            reloads: Vec::new(),
+            disk_full: false,
+            live_bytes: 0,
+            requests: 0,
+        };
+        node.cut_batch();
+        node
+    }
+
+    pub(crate) fn connection_count(&self) -> usize {
+        self.connections.len()
+    }
+
+    /// The id that the next stream accepted will get.
+    pub(crate) fn next_conn(&self) -> ConnId {
+        self.connections.next_id()
+    }
+
+    pub(crate) fn accept(&mut self, stream: S, now: Now) {
+        let (open, cap) = (self.connections.len(), self.max_connections);
+        if open >= cap + MAX_REFUSED_CONNECTIONS {
+            return;
+        }
+        let conn = self.connections.insert(stream, now.mono_ms);
+        if open >= cap {
+            let cause = format!("the engine is at its limit of {cap} connections");
+            self.close(conn, Some(Refusal::new(RefusalKind::Unavailable, cause)));
+        }
+    }
+
+    /// The stream has input. With `hung_up`, its end or an error may follow without more notice.
+    pub(crate) fn readable(&mut self, conn: ConnId, hung_up: bool) {
+        if let Some(connection) = self.connections.get(conn) {
+            connection.set_readable(hung_up);
+            self.connections.review(conn);
+        }
+    }
+
+    /// The stream has room again.
+    pub(crate) fn writable(&mut self, conn: ConnId) {
+        if self.connections.get(conn).is_some_and(|conn| conn.outbox.has_released()) {
+            self.sendable.push(conn);
+        }
+    }
+
+    pub(crate) fn receive(&mut self, report: Report) {
+        self.journal.receive(report, self.now_ms);
+    }
+
+    pub(crate) fn set_policy(&mut self, policy: Policy) {
+        self.core.set_policy(policy);
+        self.deliver();
+    }
+
+    /// Answers one of [`Node::reloads`], and lets its connection go on.
+    pub(crate) fn reloaded(&mut self, conn: ConnId, id: u64, reply: Reply) {
+        let Some(connection) = self.connections.get(conn) else { return };
+        if connection.phase == Phase::Reloading {
+            connection.phase = Phase::Open;
+            self.reply(conn, id, reply);
+        }
+    }
+
+    /// When the next turn is due, if no stream or report calls for one sooner.
+    pub(crate) fn next_wake_ms(&mut self) -> u64 {
+        let has_input = self.connections.queued() > 0 && self.journal.has_room(0);
+        if has_input || self.connections.has_ungated() || !self.core.events().is_empty() {
+            return 0;
+        }
+        let timers = [self.core.next_wake_ms(), self.journal.next_wake_ms()];
+        timers.into_iter().flatten().fold(self.sweep_at_ms, u64::min)
+    }
+
+    /// Starts a turn: runs timers, and opens a round of the connections that have input.
+    pub(crate) fn advance(&mut self, now: Now) {
+        self.now_ms = now.mono_ms;
+        self.core.advance(now);
+        self.deliver();
+        if self.now_ms >= self.sweep_at_ms {
+            self.sweep_at_ms = self.now_ms + SWEEP_MS;
+            self.sweep();
+        }
+        self.round = self.connections.queued();
+    }
+
+    /// Handles requests until the round is over or they are worth a batch, and cuts that batch.
+    pub(crate) fn serve(&mut self) -> Served {
+        let mut served = Served::default();
+        while self.round > 0 && served.requests < BATCH_REQUESTS && self.log_has_room() {
+            self.round -= 1;
+            let Some(conn) = self.connections.dequeue() else { break };
+            served.connections += 1;
+            served.requests += self.serve_connection(conn);
+            self.connections.review(conn);
+            self.shed_buffers();
+        }
+        self.requests += served.requests as u64;
+        self.cut_batch();
+        self.shed_buffers();
+        Served { more: self.round > 0 && self.log_has_room(), ..served }
+    }
+
+    /// Writes the replies whose batches are durable.
+    pub(crate) fn send(&mut self) {
+        self.connections.open_gates(self.journal.durable_index(), self.now_ms, &mut self.sendable);
+        for at in 0..self.sendable.len() {
+            let conn = self.sendable[at];
+            let Some(connection) = self.connections.get(conn) else { continue };
+            if connection.send(self.now_ms).is_err() || connection.is_finished() {
+                self.drop_connection(conn);
+            }
+            self.connections.review(conn);
+        }
+        self.sendable.clear();
+    }
+
+    /// Hands the events so far to the journal, and makes the replies so far wait for them.
+    pub(crate) fn cut_batch(&mut self) {
+        self.journal.append(self.core.events(), self.now_ms);
+        self.connections.gate(self.journal.last_index());
+        self.live_bytes = self.core.live_bytes();
+        let full = self.journal.maintain(self.now_ms, self.live_bytes, || {
+            let image = self.core.image();
+            Box::new(move |sink| image.write_chunks(sink))
+        });
+        if std::mem::replace(&mut self.disk_full, full) != full {
+            self.core.set_disk_full(full);
+        }
+    }
+
+    fn log_has_room(&mut self) -> bool {
+        self.journal.has_room(self.core.events().len())
+    }
+
+    /// Gives one connection its turn, and returns the number of its requests.
+    fn serve_connection(&mut self, conn: ConnId) -> usize {
+        let Some(connection) = self.connections.get(conn) else { return 0 };
+        if connection.receive(&mut self.scratch, self.now_ms).is_err() || connection.is_finished() {
+            self.drop_connection(conn);
+        }
+        let mut requests = 0;
+        while requests < SLICE_REQUESTS && self.log_has_room() {
+            let Some(connection) = self.connections.get(conn) else { break };
+            let Some(message) = connection.next_message(self.now_ms) else { break };
+            requests +=
+                usize::from(matches!(message, Message::Request(_) | Message::Unreadable(..)));
+            match message {
+                Message::Request(frame) if matches!(frame.request, Request::Reload) => {
+                    connection.phase = Phase::Reloading;
+                    self.reloads.push((conn, frame.id));
+                }
+                Message::Request(frame) => self.core.handle(conn, frame),
+                Message::Hello(peer, version) => {
+                    connection.phase = Phase::Open;
+                    self.welcome(conn, peer, version);
+                }
+                Message::Unreadable(id, refusal) => self.reply(conn, id, Reply::Refused(refusal)),
+                Message::Fatal(refusal) => self.close(conn, Some(refusal)),
+                Message::End => self.close(conn, None),
+            }
+            self.deliver();
+        }
+        requests
+    }
+
+    fn welcome(&mut self, conn: ConnId, peer: Peer, version: u32) {
+        if let Some(older) = self.core.connect(conn, peer) {
+            self.connections.remove(older);
+        }
+        if let Some(outbox) = self.connections.outbox(conn) {
+            outbox.greet(&Greeting::Welcome { version, position: self.core.position() });
+        }
+    }
+
+    /// Moves the core's replies to their outboxes.
+    #[inline]
+    fn deliver(&mut self) {
+        let position = self.core.position();
+        for output in self.core.outputs() {
+            if let Some(outbox) = self.connections.outbox(output.conn) {
+                outbox.push(&ReplyFrame { id: output.id, position, reply: output.reply });
+            }
+        }
+    }
+
+    fn reply(&mut self, conn: ConnId, id: u64, reply: Reply) {
+        if let Some(outbox) = self.connections.outbox(conn) {
+            outbox.push(&ReplyFrame { id, position: self.core.position(), reply });
+        }
+    }
+
+    /// Takes no more requests from `conn`, but lets its replies leave, and then the `reason`.
+    fn close(&mut self, conn: ConnId, reason: Option<Refusal>) {
+        let Some(connection) = self.connections.get(conn) else { return };
+        let greeted = connection.phase != Phase::Greeting;
+        connection.begin_closing(self.now_ms);
+        if greeted {
+            self.core.disconnect(conn);
+            self.deliver();
+        }
+        if let Some(reason) = &reason {
+            tracing::debug!(conn = conn.0, %reason, "closing a connection");
+        }
+        match (reason, self.connections.outbox(conn)) {
+            (Some(reason), _) if greeted => self.reply(conn, PUSH_ID, Reply::Refused(reason)),
+            (Some(reason), Some(outbox)) => outbox.greet(&Greeting::Refused(reason)),
+            _ => {}
+        }
+    }
+
+    /// Ends `conn` at once. Its client resends what has had no reply.
+    fn drop_connection(&mut self, conn: ConnId) {
+        let phase = self.connections.remove(conn).map(|connection| connection.phase);
+        if matches!(phase, Some(Phase::Open | Phase::Reloading)) {
+            self.core.disconnect(conn);
+            self.deliver();
+        }
+    }
+
+    fn shed_buffers(&mut self) {
+        while self.connections.buffered_bytes() > MAX_BUFFERED_BYTES {
+            let largest = self.connections.iter().max_by_key(|conn| conn.counted_bytes);
+            let Some((conn, bytes)) = largest.map(|conn| (conn.id, conn.counted_bytes)) else {
+                break;
+            };
+            tracing::warn!(conn = conn.0, bytes, "buffers are full: dropping the largest");
+            self.drop_connection(conn);
+        }
+    }
+
+    fn sweep(&mut self) {
+        let mut overdue = Vec::new();
+        for connection in self.connections.iter() {
+            connection.shrink_if_idle(self.now_ms);
+            overdue.extend(connection.overdue(self.now_ms).map(|why| (connection.id, why)));
+        }
+        for (conn, why) in overdue {
+            tracing::debug!(conn = conn.0, why, "dropping a connection");
+            self.drop_connection(conn);
+        }
+    }
+}

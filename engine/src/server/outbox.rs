@@ -1,0 +1,90 @@
+//! Replies on their way to a client.
+
+use std::io::{self, Write};
+
+use headrace_wire::frame::{self, Greeting, PREFIX_BYTES, ReplyFrame};
+use headrace_wire::limits::MAX_FRAME_BYTES;
+use headrace_wire::{Refusal, Reply};
+
+use super::inbox::KEPT_BUFFER_BYTES;
+
+/// Encoded frames: those sent, those released for sending, then those that wait for the log.
+#[derive(Default)]
+pub(super) struct Outbox {
+    bytes: Vec<u8>,
+    /// Bytes of the stream before `bytes`.
+    dropped: u64,
+    sent: usize,
+    released: usize,
+}
+
+impl Outbox {
+    /// Bytes not yet sent.
+    pub(super) fn len(&self) -> usize {
+        self.bytes.len() - self.sent
+    }
+
+    /// Whether there are bytes that only the client keeps from leaving.
+    pub(super) fn has_released(&self) -> bool {
+        self.sent < self.released
+    }
+
+    /// The place in the stream after every frame so far.
+    pub(super) fn end(&self) -> u64 {
+        self.dropped + self.bytes.len() as u64
+    }
+
+    pub(super) fn greet(&mut self, greeting: &Greeting) {
+        frame::write(greeting, &mut self.bytes);
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, reply: &ReplyFrame) {
+        let len = frame::write(reply, &mut self.bytes);
+        if len > MAX_FRAME_BYTES {
+            self.replace_oversized(reply, len);
+        }
+    }
+
+    /// The client would have to drop the connection, and would then ask again for ever.
+    #[cold]
+    fn replace_oversized(&mut self, &ReplyFrame { id, position, .. }: &ReplyFrame, len: usize) {
+        self.bytes.truncate(self.bytes.len() - PREFIX_BYTES - len);
+        let cause = format!("the reply of {len} bytes is over the limit of {MAX_FRAME_BYTES}");
+        self.push(&ReplyFrame { id, position, reply: Reply::Refused(Refusal::invalid(cause)) });
+    }
+
+    /// Lets the frames before `end` leave.
+    pub(super) fn release(&mut self, end: u64) {
+        self.released = (end - self.dropped) as usize;
+    }
+
+    /// Writes released bytes until `stream` takes no more, and says whether it took any.
+    pub(super) fn send(&mut self, stream: &mut impl Write) -> io::Result<bool> {
+        let before = self.sent;
+        while self.has_released() {
+            match stream.write(&self.bytes[self.sent..self.released]) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(len) => self.sent += len,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let progressed = self.sent > before;
+        // Moving no more than was sent keeps the cost linear.
+        if self.sent >= self.len() {
+            self.bytes.drain(..self.sent);
+            self.dropped += self.sent as u64;
+            self.released -= self.sent;
+            self.sent = 0;
+            self.bytes.shrink_to(KEPT_BUFFER_BYTES.max(2 * self.bytes.len()));
+        }
+        Ok(progressed)
+    }
+
+    /// Frees the memory that holds nothing.
+    pub(super) fn shrink(&mut self) {
+        self.bytes.shrink_to_fit();
+    }
+}

@@ -1,0 +1,4 @@
+//! Stand-ins for the world around the engine.
+
+pub(crate) mod disk;
+mod file;

@@ -1,0 +1,103 @@
+//! The 64 bytes that open every file: its kind, format, folder, and a position in the log.
+
+use super::name::Name;
+use super::{Folder, Result, StorageError};
+
+pub(super) const HEADER_BYTES: usize = 64;
+/// Every later format keeps the magic, the version and the checksum where they are.
+const VERSION: u32 = 1;
+const CHECKSUM_AT: usize = HEADER_BYTES - 4;
+
+/// A place between two batches, with all that is needed to read on from there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Position {
+    /// Random for each data folder, so that a file of another is never taken for its own.
+    pub folder_id: u64,
+    /// Of the batch before; the first batch has index 1.
+    pub index: u64,
+    /// Of the batch before; 0 on a single node.
+    pub term: u64,
+    pub segment: u64,
+    pub offset: u64,
+    /// The checksum that the next batch continues.
+    pub chain: u32,
+}
+
+impl Position {
+    /// The start of a new log.
+    pub(super) fn origin(folder_id: u64) -> Self {
+        Self { folder_id, index: 0, term: 0, segment: 0, offset: 0, chain: 0 }.next_segment()
+    }
+
+    /// The file that holds this position.
+    pub(super) fn name(&self) -> Name {
+        Name::Segment(self.segment)
+    }
+
+    /// The start of the segment after this one.
+    pub(super) fn next_segment(self) -> Self {
+        let next = Self { segment: self.segment.wrapping_add(1), ..self };
+        Self { offset: HEADER_BYTES as u64, chain: next.seed(), ..next }
+    }
+
+    /// Ties a batch to its folder and segment: a copy of it elsewhere does not verify.
+    pub(super) fn seed(&self) -> u32 {
+        let identity = u128::from(self.segment) << 64 | u128::from(self.folder_id);
+        crc32fast::hash(&identity.to_le_bytes())
+    }
+}
+
+/// The CRC-32 of `bytes`, continued from `before`.
+pub(super) fn checksum(before: u32, bytes: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(before);
+    hasher.update(bytes);
+    hasher.finalize()
+}
+
+/// The little-endian number at `at`. The caller has checked the length.
+pub(super) fn u32_at(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(bytes[at..at + 4].try_into().expect("four bytes"))
+}
+
+pub(super) fn u64_at(bytes: &[u8], at: usize) -> u64 {
+    u64::from(u32_at(bytes, at + 4)) << 32 | u64::from(u32_at(bytes, at))
+}
+
+fn magic(name: Name) -> &'static [u8; 8] {
+    match name {
+        Name::Mark => b"HDRCMARK",
+        Name::Snapshot(_) => b"HDRCSNAP",
+        Name::Segment(_) => b"HDRC-LOG",
+    }
+}
+
+pub(super) fn encode(name: Name, at: &Position) -> Vec<u8> {
+    let mut bytes = [&magic(name)[..], &VERSION.to_le_bytes()].concat();
+    for field in [at.folder_id, at.index, at.term, at.segment, at.offset, at.chain.into()] {
+        bytes.extend(field.to_le_bytes());
+    }
+    bytes.extend(checksum(0, &bytes).to_le_bytes());
+    bytes
+}
+
+/// Checks the header of the file `name`, which holds `bytes`.
+pub(super) fn decode(folder: &Folder, name: Name, bytes: &[u8]) -> Result<Position> {
+    let damaged = |cause| Err(folder.damaged(name, 0, cause));
+    if bytes.len() < HEADER_BYTES {
+        return damaged("its header is cut short");
+    }
+    if checksum(0, &bytes[..CHECKSUM_AT]) != u32_at(bytes, CHECKSUM_AT) {
+        return damaged("its header fails its checksum");
+    }
+    let version = u32_at(bytes, 8);
+    if version != VERSION {
+        return Err(StorageError::NewerFormat { path: folder.path_of(name), version });
+    }
+    let [folder_id, index, term, segment, offset, chain] =
+        std::array::from_fn(|field| u64_at(bytes, 12 + 8 * field));
+    let fits_name = [Name::Mark, Name::Snapshot(index), Name::Segment(segment)].contains(&name);
+    if !bytes.starts_with(magic(name)) || !fits_name {
+        return damaged("its header is that of another file");
+    }
+    Ok(Position { folder_id, index, term, segment, offset, chain: chain as u32 })
+}

@@ -1,0 +1,180 @@
+//! The loop's side of the log: numbers the batches, knows which are durable, and decides when to
+//! compact. It does no I/O.
+
+use std::collections::VecDeque;
+
+use super::batch::{Batch, OVERHEAD_BYTES};
+use super::header::Position;
+use super::space::Space;
+use super::{Order, Report, snapshot};
+
+/// From a batch to the [`Order::Settle`] that covers it.
+const SETTLE_MS: u64 = 100;
+/// Between two when nothing is logged: others may fill or free the disk.
+const IDLE_SETTLE_MS: u64 = 1000;
+const SNAPSHOT_RETRY_MS: u64 = 5000;
+/// With this much on its way to the disk, no more requests are read.
+const MAX_UNSYNCED_BYTES: usize = 16 << 20;
+/// A larger buffer of events is handed over, not copied.
+const COPIED_EVENT_BYTES: usize = 1 << 20;
+
+/// The sizes at which the snapshot under way was taken.
+struct Compaction {
+    live_bytes: u64,
+    log_bytes: u64,
+}
+
+pub(crate) struct Journal {
+    term: u64,
+    last_index: u64,
+    /// The size of each batch that is not yet durable, oldest first.
+    in_flight: VecDeque<usize>,
+    in_flight_bytes: usize,
+    orders: Vec<Order>,
+    open_orders: usize,
+    /// `None` while an [`Order::Settle`] is out.
+    settle_at_ms: Option<u64>,
+    /// Logged since the last [`Order::Settle`] was given.
+    unsettled_bytes: u64,
+    space: Space,
+    compaction: Option<Compaction>,
+    compact_from_ms: u64,
+    pub batches: u64,
+    pub logged_bytes: u64,
+    pub snapshots: u64,
+}
+
+impl Journal {
+    pub(super) fn new(end: Position, space: Space) -> Self {
+        Self {
+            term: end.term,
+            last_index: end.index,
+            in_flight: VecDeque::new(),
+            in_flight_bytes: 0,
+            orders: Vec::new(),
+            open_orders: 0,
+            settle_at_ms: Some(0),
+            unsettled_bytes: 0,
+            space,
+            compaction: None,
+            compact_from_ms: 0,
+            batches: 0,
+            logged_bytes: 0,
+            snapshots: 0,
+        }
+    }
+
+    pub(crate) fn last_index(&self) -> u64 {
+        self.last_index
+    }
+
+    /// Replies that depend on no later batch may leave.
+    pub(crate) fn durable_index(&self) -> u64 {
+        self.last_index - self.in_flight.len() as u64
+    }
+
+    /// Whether the writer has finished every order taken so far.
+    pub(crate) fn writer_is_idle(&self) -> bool {
+        self.open_orders == 0
+    }
+
+    /// Whether more events may be made, with `pending_bytes` of them not yet appended.
+    pub(crate) fn has_room(&self, pending_bytes: usize) -> bool {
+        self.in_flight_bytes + pending_bytes < MAX_UNSYNCED_BYTES
+    }
+
+    pub(crate) fn next_wake_ms(&self) -> Option<u64> {
+        if self.orders.is_empty() { self.settle_at_ms } else { Some(0) }
+    }
+
+    /// Empties `events` into the next batch, if there are any.
+    pub(crate) fn append(&mut self, events: &mut Vec<u8>, now_ms: u64) {
+        let bytes = match events.len() {
+            0 => return,
+            len => len + OVERHEAD_BYTES,
+        };
+        let taken =
+            if bytes > COPIED_EVENT_BYTES { std::mem::take(events) } else { events.clone() };
+        events.clear();
+        self.last_index += 1;
+        self.orders.push(Order::Append(Batch {
+            index: self.last_index,
+            term: self.term,
+            events: taken,
+        }));
+        self.in_flight.push_back(bytes);
+        self.in_flight_bytes += bytes;
+        self.space.logged(bytes as u64);
+        self.unsettled_bytes += bytes as u64;
+        self.batches += 1;
+        self.logged_bytes += bytes as u64;
+        self.settle_at_ms = self.settle_at_ms.map(|at_ms| at_ms.min(now_ms + SETTLE_MS));
+    }
+
+    /// Orders what is due, and says whether enqueues must be refused for lack of room. `source`
+    /// gives the state after every batch appended so far.
+    pub(crate) fn maintain(
+        &mut self,
+        now_ms: u64,
+        live_bytes: u64,
+        source: impl FnOnce() -> snapshot::Source,
+    ) -> bool {
+        let full = self.space.check_full(live_bytes);
+        if self.compaction.is_none()
+            && now_ms >= self.compact_from_ms
+            && self.space.wants_snapshot(live_bytes)
+        {
+            self.compaction = Some(Compaction { live_bytes, log_bytes: self.space.log_bytes() });
+            self.orders.push(Order::Snapshot(source()));
+        }
+        if self.settle_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some() {
+            self.unsettled_bytes = 0;
+            self.orders.push(Order::Settle);
+        }
+        full
+    }
+
+    /// The orders for the writer, which must get them in this order.
+    pub(crate) fn take_orders(&mut self) -> std::vec::Drain<'_, Order> {
+        self.open_orders += self.orders.len();
+        self.orders.drain(..)
+    }
+
+    pub(crate) fn receive(&mut self, report: Report, now_ms: u64) {
+        match report {
+            Report::Done { orders, index } => {
+                self.open_orders -= orders;
+                let finished = (index - self.durable_index()) as usize;
+                self.in_flight_bytes -= self.in_flight.drain(..finished).sum::<usize>();
+            }
+            Report::Settled { free_bytes } => {
+                if let Some(free_bytes) = free_bytes {
+                    self.space.measured(free_bytes.saturating_sub(self.unsettled_bytes));
+                }
+                let wait_ms = if self.unsettled_bytes > 0 { SETTLE_MS } else { IDLE_SETTLE_MS };
+                self.settle_at_ms = Some(now_ms + wait_ms);
+            }
+            Report::Prepared(plan) => {
+                self.orders.push(Order::Spare(plan));
+                self.measure_soon(plan.is_some());
+            }
+            Report::Snapshotted { saved } => {
+                match self.compaction.take().filter(|_| saved) {
+                    Some(done) => {
+                        self.space.compacted(done.live_bytes, done.log_bytes);
+                        self.snapshots += 1;
+                    }
+                    None => self.compact_from_ms = now_ms + SNAPSHOT_RETRY_MS,
+                }
+                self.measure_soon(saved);
+            }
+        }
+    }
+
+    /// A chore that succeeded has changed the free space.
+    fn measure_soon(&mut self, changed: bool) {
+        if changed {
+            self.settle_at_ms = self.settle_at_ms.map(|_| 0);
+        }
+    }
+}

@@ -1,0 +1,43 @@
+//! The data folder: a write-ahead log in segments, snapshots, and recovery from both.
+//!
+//! The loop keeps a [`Journal`], which does no I/O and gives [`Order`]s. A [`Writer`] carries them
+//! out, and leaves slow work as [`Chore`]s. Both answer with [`Report`]s. Nothing here starts a
+//! thread, and only the [`Disk`] touches a file, so a simulator can run all of it.
+
+mod batch;
+mod chore;
+mod copy;
+pub(crate) mod disk;
+mod error;
+mod folder;
+mod header;
+mod journal;
+mod mark;
+mod name;
+mod os_disk;
+mod recover;
+mod repair;
+mod scan;
+mod segment;
+mod snapshot;
+mod space;
+mod sync_mode;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+pub(crate) use chore::Chore;
+pub(crate) use copy::copy;
+pub use error::StorageError;
+pub(crate) use folder::Folder;
+pub(crate) use journal::Journal;
+pub(crate) use os_disk::{DiskCounters, OsDisk};
+pub(crate) use recover::recover;
+pub use repair::Repair;
+pub(crate) use repair::repair;
+pub use scan::Summary;
+pub(crate) use scan::{Record, scan};
+pub use sync_mode::SyncMode;
+pub(crate) use writer::{Order, Report, Writer};
+
+type Result<T> = std::result::Result<T, StorageError>;

@@ -1,0 +1,7 @@
+//! The engine as its users meet it: over real sockets, on real files.
+
+mod connections;
+mod data;
+mod durability;
+mod lifecycle;
+mod rig;
