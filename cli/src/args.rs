@@ -6,7 +6,7 @@ use crate::commands::{claim, enqueue, events, fleet, jobs, lease, listing, rules
 use crate::connection::{NoArgs, Remote, block_on};
 use crate::failure::Outcome;
 use crate::output::{Printer, write_raw};
-use crate::{work, workflow};
+use crate::{servers, work, workflow};
 
 macro_rules! examples {
     ($($line:literal),+) => { concat!("Examples:", $("\n  headrace ", $line),+) };
@@ -32,6 +32,10 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Serve the queue
+    #[command(after_help = examples!("engine --data /var/lib/headrace --config headrace.toml"))]
+    Engine(servers::EngineArgs),
+
     /// Add a job, or a file of jobs as one atomic batch
     #[command(after_help = examples!(
         "enqueue --queue mail --payload hello",
@@ -149,6 +153,8 @@ impl Cli {
     pub(crate) fn run(self) -> Outcome {
         let out = Printer { json: self.json };
         match self.command {
+            Command::Engine(args) => servers::engine(args, out),
+
             Command::Enqueue(args) => args.run(enqueue::run, out),
             Command::Work(args) => block_on(work::run(args, out)),
             Command::Workflow(args) => block_on(workflow::run(args, out)),

@@ -9,6 +9,7 @@ mod host;
 mod input;
 mod logging;
 mod output;
+mod servers;
 mod signals;
 mod work;
 mod workflow;

@@ -15,7 +15,7 @@
 //! # }
 //! ```
 
-mod calendar;
+pub mod calendar;
 mod core;
 pub mod data;
 pub mod policy;

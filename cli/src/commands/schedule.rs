@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use clap::{Args, Subcommand, ValueEnum};
 use headrace_client::{Client, JobSpec, MissedTicks, Schedule, ScheduleInfo};
-use headrace_engine::policy::Cron;
+use headrace_engine::calendar::Cron;
 use serde_json::json;
 
 use super::enqueue::Enqueue;

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use headrace_engine::policy::Calendar;
+use headrace_engine::calendar::Calendar;
 use headrace_wire::{Collapse, JobSpec, Properties, Windows, check_name};
 
 use super::file::{JobEntry, WorkflowFile, line_of};

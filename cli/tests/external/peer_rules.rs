@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::fs;
 
-use headrace_engine::policy::{Calendar, Cron, Policy, properties_from_table};
+use headrace_engine::calendar::{Calendar, Cron};
+use headrace_engine::policy::{Policy, properties_from_table};
 use headrace_wire::{Properties, Windows};
 use serde_json::{Value, json};
 

@@ -19,7 +19,6 @@ use std::sync::Arc;
 
 use headrace_wire::{Properties, check_name};
 
-pub use crate::calendar::{Calendar, CalendarError, Cron};
 pub use config::{
     GroupConfig, PolicyConfig, PolicyError, QueueConfig, RouteConfig, properties_from_table,
 };

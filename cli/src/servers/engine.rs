@@ -1,0 +1,59 @@
+//! The engine as a part of a server process.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+
+use clap::Args;
+use headrace_engine::{Engine, Error, Options, SyncMode};
+use tokio::task::spawn_blocking;
+
+use super::process::{Process, address, cannot_listen};
+use crate::config::Config;
+use crate::failure::Outcome;
+
+#[derive(Args)]
+pub(super) struct EngineFlags {
+    /// Where the engine listens; port 0 picks a free one
+    #[arg(long, env = "HEADRACE_LISTEN", value_name = "ADDR", value_parser = address)]
+    #[arg(default_value = "127.0.0.1:7420")]
+    listen: SocketAddr,
+    /// When the log is synced: always (before each reply), interval or never
+    #[arg(long, env = "HEADRACE_SYNC", value_name = "WHEN", default_value = "always")]
+    sync: SyncMode,
+    /// Most open connections [default: 50000]
+    #[arg(long, env = "HEADRACE_MAX_CONNECTIONS", value_name = "N")]
+    max_connections: Option<std::num::NonZeroUsize>,
+}
+
+/// Returns the bound address once the engine has recovered.
+pub(super) async fn start(process: &mut Process, flags: EngineFlags) -> Outcome<SocketAddr> {
+    let policy = process.config.policy.clone();
+    policy.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+    let listen = process.guard("--listen", flags.listen)?;
+    let mut options =
+        Options::new(&process.flags.data).listen(listen).sync(flags.sync).policy(policy);
+    if let Some(max) = flags.max_connections {
+        options = options.max_connections(max.get());
+    }
+    // Standard input cannot be read twice.
+    if let Some(path) = process.flags.config.path.clone().filter(|path| path != "-") {
+        options = options.on_reload(move || Ok(Config::read(&path).map_err(|it| it.cause)?.policy));
+    }
+    let engine = spawn_blocking(|| Engine::start(options)).await?.map_err(|error| match error {
+        Error::Listen { .. } => cannot_listen("--listen", error),
+        _ => error.into(),
+    })?;
+
+    let (bound, handle) = (engine.local_addr(), engine.handle());
+    process.listening("engine", bound);
+    process.engine = Some(handle.clone());
+    process.add(|stop| async move {
+        let mut ended = pin!(spawn_blocking(|| engine.wait()));
+        tokio::select! {
+            ended = &mut ended => return Ok(ended??),
+            () = stop => handle.stop(),
+        }
+        Ok(ended.await??)
+    });
+    Ok(bound)
+}

@@ -1,0 +1,197 @@
+//! A server process: its parts start in order, and stop in reverse on a signal or a failure.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::pin::Pin;
+
+use clap::Args;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde_json::{Map, Value};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use super::http;
+use crate::config::{Config, ConfigFlag};
+use crate::failure::{Failure, Outcome};
+use crate::logging::Logging;
+use crate::output::Printer;
+use crate::signals::StopSignals;
+
+/// Room for the engine's connections and the gateway's files. Children inherit the limit, and
+/// some programs close every descriptor up to it.
+const OPEN_FILES: u64 = 1 << 16;
+
+#[derive(Args)]
+pub(super) struct ServerFlags {
+    /// The data folder; an engine, a gateway and an executor may share one
+    #[arg(long, env = "HEADRACE_DATA", value_name = "DIR", default_value = "headrace-data")]
+    pub(super) data: PathBuf,
+    #[command(flatten)]
+    pub(super) config: ConfigFlag,
+    /// Listen beyond loopback, though whoever connects can then run any command
+    #[arg(long, env = "HEADRACE_INSECURE", value_parser = clap::builder::FalseyValueParser::new())]
+    insecure: bool,
+    #[command(flatten)]
+    logging: Logging,
+}
+
+/// An address to listen on.
+pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
+    let resolved = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    resolved.ok_or_else(|| "write it as HOST:PORT, such as 127.0.0.1:7420".into())
+}
+
+pub(super) fn cannot_listen(flag: &str, cause: impl Into<Failure>) -> Failure {
+    cause.into().hint(format!("stop what holds the address, or give another with {flag}"))
+}
+
+/// Resolves when a part should stop.
+pub(super) type Stop = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+pub(super) struct Process {
+    pub(super) flags: ServerFlags,
+    pub(super) config: Config,
+    /// What SIGHUP reloads.
+    pub(super) engine: Option<headrace_engine::Handle>,
+    /// What to print once every part serves: a JSON key, its value, and a line for people.
+    facts: Vec<(&'static str, String, String)>,
+    parts: Vec<(oneshot::Sender<()>, JoinHandle<Outcome>)>,
+    part_ended: mpsc::UnboundedSender<()>,
+}
+
+/// Runs the parts that `start` adds until a signal comes or one of them ends.
+pub(super) fn run(
+    flags: ServerFlags,
+    http: Option<SocketAddr>,
+    out: Printer,
+    start: impl AsyncFnOnce(&mut Process) -> Outcome,
+) -> Outcome {
+    flags.logging.start(out.json);
+    raise_open_files();
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        let (mut signals, hangups) = (StopSignals::listen()?, signal(SignalKind::hangup())?);
+        let (part_ended, mut endings) = mpsc::unbounded_channel();
+        let config = flags.config.load()?;
+        let (facts, parts) = (Vec::new(), Vec::new());
+        let mut process = Process { flags, config, engine: None, facts, parts, part_ended };
+        let started = process.start(http, start).await;
+        if started.is_ok() {
+            process.announce(out);
+            tokio::select! {
+                () = signals.next() => tracing::info!("stopping; signal again to stop at once"),
+                _ = endings.recv() => {}
+                () = reload_on(hangups, process.engine.clone()) => {}
+            }
+        }
+        tokio::select! {
+            stopped = process.stop() => started.and(stopped),
+            () = signals.next() => Ok(()),
+        }
+    });
+    runtime.shutdown_background();
+    outcome
+}
+
+impl Process {
+    /// Runs a part in the background.
+    pub(super) fn add<F>(&mut self, part: impl FnOnce(Stop) -> F)
+    where
+        F: Future<Output = Outcome> + Send + 'static,
+    {
+        let (stop, stopped) = oneshot::channel();
+        let (part, ended) = (part(Box::pin(async { _ = stopped.await })), self.part_ended.clone());
+        let task = tokio::spawn(async move {
+            // The inner task turns a panic into an ending.
+            let outcome = tokio::spawn(part).await;
+            _ = ended.send(());
+            outcome?
+        });
+        self.parts.push((stop, task));
+    }
+
+    /// Refuses an address that other machines could reach.
+    pub(super) fn guard(&self, flag: &str, address: SocketAddr) -> Outcome<SocketAddr> {
+        if address.ip().to_canonical().is_loopback() || self.flags.insecure {
+            return Ok(address);
+        }
+        let cause = format!("{flag} {address} is not loopback, and there is no authentication");
+        Err(Failure::new(cause).hint("on a network that you trust, add --insecure"))
+    }
+
+    pub(super) fn listening(&mut self, listener: &'static str, address: SocketAddr) {
+        self.tell(listener, address.to_string(), format!("{listener} listening on {address}"));
+    }
+
+    pub(super) fn tell(&mut self, key: &'static str, value: String, line: String) {
+        self.facts.push((key, value, line));
+    }
+
+    async fn start(
+        &mut self,
+        http: Option<SocketAddr>,
+        start: impl AsyncFnOnce(&mut Self) -> Outcome,
+    ) -> Outcome {
+        let Some(address) = http else { return start(self).await };
+        let listener =
+            TcpListener::bind(self.guard("--http", address)?).await.map_err(|cause| {
+                cannot_listen(
+                    "--http",
+                    Failure::new(format!("cannot listen on {address}: {cause}")),
+                )
+            })?;
+        self.listening("http", listener.local_addr()?);
+        start(self).await?;
+        tokio::spawn(http::serve(listener));
+        Ok(())
+    }
+
+    /// A server goes on if nobody reads its standard output.
+    fn announce(&self, out: Printer) {
+        if out.json {
+            let facts = self.facts.iter().map(|(key, value, _)| ((*key).into(), (&**value).into()));
+            _ = out.record(facts.collect::<Map<_, _>>().into());
+            return;
+        }
+        for line in self.facts.iter().map(|(.., line)| &**line).chain(["Headrace is ready."]) {
+            _ = out.line(Value::Null, line);
+        }
+    }
+
+    /// Gives the failure of the part that started first, which the others depend on.
+    async fn stop(self) -> Outcome {
+        let mut outcome = Ok(());
+        for (stop, task) in self.parts.into_iter().rev() {
+            drop(stop);
+            outcome = task.await?.and(outcome);
+        }
+        outcome
+    }
+}
+
+/// Never returns.
+async fn reload_on(mut hangups: Signal, engine: Option<headrace_engine::Handle>) {
+    loop {
+        hangups.recv().await;
+        let Some(engine) = engine.clone() else {
+            tracing::warn!("only an engine reloads on SIGHUP; restart this server instead");
+            continue;
+        };
+        match spawn_blocking(move || engine.reload()).await.unwrap_or_else(|e| Err(e.to_string())) {
+            Ok(_) => tracing::info!("reloaded on SIGHUP"),
+            Err(cause) => tracing::error!(cause, "SIGHUP left the old rules in force"),
+        }
+    }
+}
+
+fn raise_open_files() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.map_or(OPEN_FILES, |maximum| maximum.min(OPEN_FILES));
+    if current.is_some_and(|current| current < wanted)
+        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}

@@ -1,0 +1,13 @@
+//! Tests of the `headrace` binary, as its users run it.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod files;
+mod jobs;
+mod operations;
+mod routing;
+mod servers;
+mod terminal;
+mod work;
+mod workflows;
