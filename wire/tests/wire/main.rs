@@ -1,0 +1,5 @@
+//! The protocol's bytes.
+
+mod garbage;
+mod golden;
+mod samples;
