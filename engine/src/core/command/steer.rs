@@ -12,7 +12,7 @@ impl Core {
     pub(in crate::core) fn rerun(&mut self, call: Call, id: &str) -> Result<JobStatus, Refusal> {
         let slot = self.slot_of(id)?;
         let job = &self.ledger.jobs[slot];
-        if !job.state.is_final() || call.may_have_made(job.seq) {
+        if !job.state.is_final() || (job.progress().rerun && call.may_have_made(job.seq)) {
             return Ok(self.status(slot));
         }
         let rules = job.rules();

@@ -129,6 +129,8 @@ pub(crate) struct Progress {
     pub(crate) first_priority: Option<i32>,
     pub(crate) forced: bool,
     pub(crate) unmatched: bool,
+    /// Its sequence number is that of a rerun.
+    pub(crate) rerun: bool,
 }
 
 sparse_serde!(Progress {
@@ -146,6 +148,7 @@ sparse_serde!(Progress {
     first_priority,
     forced,
     unmatched,
+    rerun,
 });
 
 /// One lease.

@@ -18,7 +18,10 @@ use compact_str::CompactString;
 use headrace_wire::{JobSpec, Size, sparse_serde};
 
 pub(super) use event::{Event, Finish, Grant, NewJob};
-pub(super) use feed::{Feed, FeedEntry};
+#[cfg(test)]
+pub(super) use feed::FEED_CAPACITY;
+use feed::Feed;
+pub(super) use feed::FeedEntry;
 use hints::Hints;
 pub(crate) use image::Image;
 pub(super) use job::{Body, Edge, Ending, Job, NO_RULES, Need, Run, Slot, definition_bytes};

@@ -212,6 +212,7 @@ impl Ledger {
                 size,
                 first_priority,
                 deadline_ms,
+                rerun: true,
                 ..Progress::default()
             };
         });

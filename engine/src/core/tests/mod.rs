@@ -1,1 +1,14 @@
+//! The core on a simulated clock.
 
+mod fairness;
+mod feed;
+mod graphs;
+mod jobs;
+mod leases;
+mod locks;
+mod matching;
+mod naive;
+mod random;
+mod resends;
+mod rig;
+mod times;
