@@ -1,0 +1,201 @@
+//! One attempt at an action, from its claim to its report.
+
+mod live;
+mod plan;
+mod response;
+mod upload;
+mod usage;
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use headrace_cas::Cas;
+use headrace_cas::job::ActionJob;
+use headrace_cas::proto::reapi::ExecuteResponse;
+use headrace_client::{Claimed, Client, LeaseGuard, Outcome, Report, Size, WorkerSpec};
+use tokio::sync::watch;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+pub(crate) use self::plan::Plan;
+use self::response::Times;
+pub use self::usage::ResourceUsage;
+use crate::Config;
+use crate::fault::{Fault, Result, blocking};
+use crate::inputs::{Fetched, Inputs};
+use crate::interrupt::{RaiseOnDrop, overdue};
+use crate::sandbox::Finished;
+use crate::slot::{Occupied, Ran};
+use crate::workspace::Outputs;
+
+/// How long after a command has died of a signal the daemon may learn of its own.
+const STOP_SIGNAL_LAG: Duration = Duration::from_millis(200);
+
+/// How far an executor is with stopping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stage {
+    Serving,
+    Draining,
+    /// Running actions are killed and handed back.
+    Evicting,
+}
+
+/// What every attempt needs.
+pub(crate) struct Performer {
+    pub(crate) client: Client,
+    pub(crate) cas: Cas,
+    pub(crate) inputs: Inputs,
+    pub(crate) spec: WorkerSpec,
+    pub(crate) config: Config,
+    pub(crate) stage: watch::Receiver<Stage>,
+}
+
+impl Performer {
+    pub(crate) async fn perform(self: Arc<Self>, job: Claimed, place: Occupied) {
+        let lease = self.client.hold(&job);
+        let id = &job.lease.id;
+        let report = tokio::select! {
+            biased;
+            loss = lease.lost() => {
+                tracing::info!(job = id, %loss, "stopping an action");
+                None
+            }
+            () = self.reached(Stage::Evicting) => Some(handed_back()),
+            attempted = self.attempt(&job, &lease, &place) => Some(attempted.unwrap_or_else(|cause| {
+                tracing::warn!(job = id, cause, "an attempt failed");
+                let reason = format!("executor {}: {cause}", self.spec.name);
+                Report::default().outcome(Outcome::Retry).reason(reason)
+            })),
+        };
+        // This also waits for the death of a command that was interrupted.
+        let slot = place.slot.clone();
+        let free_slot = async move {
+            let _ = spawn_blocking(move || slot.lock().scrub()).await;
+            drop(place);
+        };
+        let send_report = async {
+            if let Some(report) = report
+                && let Err(error) = lease.report(report).await
+            {
+                tracing::warn!(job = id, %error, "the action's report was not accepted");
+            }
+        };
+        tokio::join!(send_report, free_slot);
+    }
+
+    /// Brings an action's inputs into the cache.
+    pub(crate) async fn fetch_inputs(&self, action: &ActionJob) -> Result<Fetched> {
+        self.within("fetching the inputs", self.inputs.fetch(action.input_root)).await
+    }
+
+    /// An error is a fault of the service.
+    async fn attempt(
+        &self,
+        job: &Claimed,
+        lease: &LeaseGuard,
+        place: &Occupied,
+    ) -> Result<Report, String> {
+        // Perhaps a newer executor can read it.
+        let action = ActionJob::decode(&job.payload).map_err(|error| error.to_string())?;
+        let (response, finished) = match self.execute(&action, job, lease, place).await {
+            Ok(executed) => executed,
+            Err(Fault::Action(status)) => {
+                (response::response(None, Some(status)), Finished::default())
+            }
+            Err(Fault::Service(cause)) => return Err(cause),
+        };
+        if self.was_stopped_with_us(&finished).await {
+            return Ok(handed_back());
+        }
+        let report = match &response.status {
+            Some(status) => Report::default().outcome(Outcome::Fail).reason(&*status.message),
+            None if finished.exit_code == 0 => Report::default().used(usage::for_engine(&finished)),
+            // A command that failed early says little about the size of one that will not.
+            None => Report::default().used(Size::default()),
+        };
+        let publish = async {
+            action
+                .publish(&self.cas, response)
+                .await
+                .map_err(|error| Fault::Service(error.to_string()))
+        };
+        match self.within("storing the result", publish).await {
+            Ok(result) => Ok(report.result(result)),
+            Err(Fault::Service(cause)) => Err(cause),
+            Err(Fault::Action(status)) => Err(status.message),
+        }
+    }
+
+    async fn execute(
+        &self,
+        action: &ActionJob,
+        job: &Claimed,
+        lease: &LeaseGuard,
+        place: &Occupied,
+    ) -> Result<(ExecuteResponse, Finished)> {
+        let claimed = SystemTime::now();
+        let command = async { Ok(action.load_command(&self.cas).await?) };
+        let (command, inputs) = tokio::try_join!(
+            self.within("fetching the command", command),
+            self.fetch_inputs(action)
+        )?;
+        let plan = Arc::new(Plan::new(command, &job.properties, action.timeout, &self.config)?);
+
+        let interrupt = RaiseOnDrop::new()?;
+        let logs = Arc::new(place.new_logs());
+        let function = action.action.function();
+        let shared = (place.slot.clone(), plan.clone(), logs.clone(), interrupt.0.clone());
+        let run = blocking(move || {
+            let (slot, plan, logs, interrupt) = shared;
+            let Ran { started, ended, finished, outputs } =
+                slot.lock().run(&plan, inputs, &logs, &interrupt)?;
+            let (mut outputs, fault) = match outputs {
+                Ok(outputs) => (outputs, None),
+                Err(Fault::Action(status)) => (Outputs::default(), Some(status)),
+                Err(fault) => return Err(fault),
+            };
+            let [stdout, stderr] = logs.0.each_ref().map(|log| {
+                upload::add_log(&mut outputs.blobs, &log.lock(), function).map(|it| it.to_proto())
+            });
+            (outputs.result.stdout_digest, outputs.result.stderr_digest) =
+                (Some(stdout?), Some(stderr?));
+            Ok((started, ended, finished, outputs, fault))
+        });
+        let (started, ended, finished, Outputs { mut result, blobs }, fault) = tokio::select! {
+            biased;
+            ran = run => ran?,
+            never = live::relay(&self.cas, &logs, lease) => match never {},
+        };
+
+        let status = response::breach(&finished, &plan)?.or(fault);
+        self.within("uploading the outputs", upload::upload(&self.cas, &place.slot, blobs)).await?;
+        if !plan.has_output_paths {
+            result.output_symlinks.clear();
+        }
+        let times = Times { queued: action.queued_at, claimed, started, ended };
+        result.exit_code = finished.exit_code;
+        result.execution_metadata = Some(response::metadata(&self.spec.name, &times, &finished));
+        Ok((response::response(Some(result), status), finished))
+    }
+
+    /// A service manager may signal every process of a service at once, and a command that died of
+    /// that has not failed.
+    async fn was_stopped_with_us(&self, finished: &Finished) -> bool {
+        let signals = [libc::SIGHUP, libc::SIGINT, libc::SIGTERM];
+        signals.contains(&(finished.exit_code - 128))
+            && timeout(STOP_SIGNAL_LAG, self.reached(Stage::Draining)).await.is_ok()
+    }
+
+    async fn reached(&self, stage: Stage) {
+        let _ = self.stage.clone().wait_for(|now| *now >= stage).await;
+    }
+
+    async fn within<T>(&self, phase: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let limit = self.config.phase_timeout;
+        timeout(limit, work).await.unwrap_or_else(|_| Err(overdue(phase, limit).into()))
+    }
+}
+
+fn handed_back() -> Report {
+    Report::default().outcome(Outcome::Shutdown).reason("the executor is stopping")
+}

@@ -1,0 +1,135 @@
+//! From a client's `Command` to what a slot does, with every path and string checked.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use headrace_cas::proto::reapi::{self, command::OutputDirectoryFormat};
+use headrace_wire::Properties;
+use headrace_wire::limits::MAX_DURATION;
+
+use crate::Config;
+use crate::fault::{Fault, Result, shortened};
+use crate::platform::{self, MEMORY_KEY, WRAPPER_KEY};
+use crate::sandbox::{DEFAULT_PATH, Run};
+use crate::workspace::Declared;
+
+const MAX_PATH_BYTES: usize = 4000;
+/// Below this not even the sandbox fits, and the failure would look like the executor's.
+const MIN_MEMORY_BYTES: u64 = 8 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) run: Run,
+    /// The working directory and the parents of the outputs, which must exist beforehand.
+    pub(crate) folders: BTreeSet<String>,
+    pub(crate) outputs: Vec<Declared>,
+    pub(crate) wants_directories: bool,
+    /// The command uses `output_paths`, so its client knows `output_symlinks`.
+    pub(crate) has_output_paths: bool,
+}
+
+impl Plan {
+    pub(crate) fn new(
+        command: reapi::Command,
+        properties: &Properties,
+        timeout: Duration,
+        config: &Config,
+    ) -> Result<Self> {
+        let directory = join("", &command.working_directory, "working directory")?;
+        let outputs = outputs(&command, &directory)?;
+        let parents = outputs.iter().filter_map(|output| Some(output.path.rsplit_once('/')?.0));
+        let folders = parents.chain([&*directory]).filter(|path| !path.is_empty());
+        let folders = folders.map(String::from).collect();
+        let network = platform::wants_network(properties);
+        if network && !config.allow_network {
+            return Err(Fault::Service("this executor allows no action the network".into()));
+        }
+        let asked = properties.values(MEMORY_KEY).filter_map(|bytes| bytes.parse().ok());
+        let max_memory_bytes =
+            asked.filter(|bytes| *bytes > 0).chain(config.max_memory.map(|size| size.0)).min();
+        Ok(Self {
+            wants_directories: command.output_directory_format() != OutputDirectoryFormat::TreeOnly,
+            has_output_paths: !command.output_paths.is_empty(),
+            run: Run {
+                environment: environment(&command)?,
+                arguments: arguments(command.arguments, properties, config)?,
+                directory,
+                network,
+                timeout: timeout.min(MAX_DURATION),
+                max_memory_bytes: max_memory_bytes.map(|bytes| bytes.max(MIN_MEMORY_BYTES)),
+                max_processes: config.max_processes.into(),
+            },
+            folders,
+            outputs,
+        })
+    }
+}
+
+fn arguments(own: Vec<String>, properties: &Properties, config: &Config) -> Result<Vec<String>> {
+    if own.first().is_none_or(String::is_empty) {
+        return Err(Fault::invalid("the command names no program"));
+    }
+    if own.iter().any(|argument| argument.contains('\0')) {
+        return Err(Fault::invalid("an argument of the command has a NUL byte"));
+    }
+    let mut arguments = Vec::new();
+    for name in properties.values(WRAPPER_KEY) {
+        // Running without it could be wrong, and another executor may have it.
+        let unknown = || Fault::Service(format!("this executor has no process wrapper {name:?}"));
+        arguments.extend_from_slice(config.process_wrappers.get(name).ok_or_else(unknown)?);
+    }
+    arguments.extend(own);
+    Ok(arguments)
+}
+
+fn environment(command: &reapi::Command) -> Result<Vec<String>> {
+    let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH)]);
+    for reapi::command::EnvironmentVariable { name, value } in &command.environment_variables {
+        if name.is_empty() || name.contains(['=', '\0']) || value.contains('\0') {
+            let name = shortened(name);
+            return Err(Fault::invalid(format!("the environment variable {name:?} is malformed")));
+        }
+        variables.insert(name, value);
+    }
+    Ok(variables.into_iter().map(|(name, value)| format!("{name}={value}")).collect())
+}
+
+// Old Bazel uses only the deprecated pair of lists.
+#[allow(deprecated)]
+fn outputs(command: &reapi::Command, directory: &str) -> Result<Vec<Declared>> {
+    let (files, directories) = match &command.output_paths {
+        paths if paths.is_empty() => (&command.output_files, &command.output_directories),
+        paths => (paths, paths),
+    };
+    let (files, directories) = (BTreeSet::from_iter(files), BTreeSet::from_iter(directories));
+    let declare = |name: &&String| {
+        Ok(Declared {
+            name: (*name).clone(),
+            path: join(directory, name, "output path")?,
+            may_be_file: files.contains(name),
+            may_be_directory: directories.contains(name),
+        })
+    };
+    files.union(&directories).map(declare).collect()
+}
+
+/// A path from the input root without `.` or `..`, if it stays inside.
+fn join(base: &str, path: &str, what: &str) -> Result<String> {
+    let refuse = |fault| Err(Fault::invalid(format!("the {what} {:?} {fault}", shortened(path))));
+    if path.starts_with('/') {
+        return refuse("is absolute");
+    }
+    if path.contains('\0') || path.len() > MAX_PATH_BYTES {
+        return refuse("is too long or has a NUL byte");
+    }
+    let mut segments = Vec::new();
+    for segment in base.split('/').chain(path.split('/')) {
+        match segment {
+            "" | "." => {}
+            ".." if segments.pop().is_some() => {}
+            ".." => return refuse("leads outside the input root"),
+            name => segments.push(name),
+        }
+    }
+    Ok(segments.join("/"))
+}

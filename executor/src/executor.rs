@@ -1,0 +1,139 @@
+//! Starting an executor, and its life until it has drained.
+
+use std::fs::{self, File, TryLockError};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use headrace_cas::Cas;
+use headrace_client::{Client, WorkerSpec};
+use tokio::sync::watch;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+
+use crate::action::{Performer, Stage};
+use crate::dispatch::Dispatcher;
+use crate::inputs::Inputs;
+use crate::sandbox::Host;
+use crate::slot::Slots;
+use crate::{Config, Error, platform, workspace};
+
+/// How long a stopping executor tries to hand its actions back. After that their leases expire.
+const HAND_BACK_TIMEOUT: Duration = Duration::from_secs(5);
+/// Marks a folder as an executor's, holds its lock, and keeps the tag of its default name.
+const TAG_FILE: &str = "executor.tag";
+
+/// A worker that runs actions.
+pub struct Executor {
+    performer: Arc<Performer>,
+    slots: Arc<Slots>,
+    stage: watch::Sender<Stage>,
+    isolated: bool,
+    _lock: File,
+}
+
+impl Executor {
+    /// Takes the folder `data` for itself and tries the sandbox. It claims nothing until it
+    /// [runs](Self::run), and needs neither the engine nor the store to be up.
+    pub async fn start(
+        data: impl Into<PathBuf>,
+        config: Config,
+        client: Client,
+        cas: Cas,
+    ) -> Result<Self, Error> {
+        let data = data.into();
+        let started = spawn_blocking(move || Self::open(&data, config, client, cas)).await;
+        started.map_err(|cause| Error::Sandbox(cause.to_string()))?
+    }
+
+    fn open(path: &Path, config: Config, client: Client, cas: Cas) -> Result<Self, Error> {
+        config.validate()?;
+        let unusable = |cause| Error::Data { path: path.into(), cause };
+        let (lock, tag) = take_folder(path).map_err(unusable)?;
+        let data = path.canonicalize().map_err(unusable)?;
+        let spec = platform::describe(&config, &tag);
+        spec.validate().map_err(|refusal| Error::Config(refusal.message))?;
+
+        let work = data.join("work");
+        workspace::remove_path(&work).and_then(|()| fs::create_dir(&work)).map_err(unusable)?;
+        let host = Host::probe(&config, &data, &work)?;
+        let inputs = Inputs::open(&data.join("cache"), &config, cas.clone()).map_err(unusable)?;
+        let isolated = host.isolated;
+        let slots = Slots::new(platform::slots(&config), work, host, &config);
+        let (stage, watched) = watch::channel(Stage::Serving);
+        let performer = Arc::new(Performer { client, cas, inputs, spec, config, stage: watched });
+        Ok(Self { performer, slots, stage, isolated, _lock: lock })
+    }
+
+    /// What it tells the engine of itself, detected properties included.
+    pub fn spec(&self) -> &WorkerSpec {
+        &self.performer.spec
+    }
+
+    /// How many actions it runs at once.
+    pub fn slots(&self) -> u32 {
+        self.slots.count()
+    }
+
+    /// Whether its actions get namespaces of their own.
+    pub fn is_isolated(&self) -> bool {
+        self.isolated
+    }
+
+    /// Works until `stop` resolves, then drains: it claims no more, lets running actions finish,
+    /// and hands back those that outlast [`Config::drain_timeout`], with no attempt spent.
+    ///
+    /// It waits out any outage of the engine or the store. Dropping the future kills the running
+    /// actions.
+    pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        let mut dispatcher = Dispatcher::new(self.performer.clone(), self.slots.clone());
+        let outcome = tokio::select! {
+            biased;
+            () = stop => Ok(()),
+            refusal = dispatcher.serve() => Err(refusal.into()),
+        };
+        self.stage.send_replace(Stage::Draining);
+        let _ = timeout(self.performer.config.drain_timeout, dispatcher.finished()).await;
+        self.stage.send_replace(Stage::Evicting);
+        let hand_back = async {
+            dispatcher.finished().await;
+            let client = &self.performer.client;
+            !client.is_connected() || client.flush().await.is_ok()
+        };
+        if timeout(HAND_BACK_TIMEOUT, hand_back).await != Ok(true) {
+            tracing::warn!("the engine did not confirm that the executor has stopped");
+        }
+        let slots = self.slots.clone();
+        let _ = spawn_blocking(move || slots.close()).await;
+        outcome
+    }
+}
+
+impl fmt::Debug for Executor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Executor").field("spec", self.spec()).finish_non_exhaustive()
+    }
+}
+
+/// Locks the folder and reads its tag.
+fn take_folder(data: &Path) -> io::Result<(File, String)> {
+    fs::create_dir_all(data)?;
+    let path = data.join(TAG_FILE);
+    // The executor empties these two, which must never befall a user's own.
+    let taken = ["work", "cache"].into_iter().find(|name| data.join(name).exists());
+    if let Some(name) = taken.filter(|_| !path.exists()) {
+        return Err(io::Error::other(format!("it has a {name:?} that no executor made")));
+    }
+    let lock = File::options().create(true).append(true).open(&path)?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => io::Error::other("another executor is using it"),
+        TryLockError::Error(error) => error,
+    })?;
+    let mut tag = String::from_utf8(fs::read(&path)?).unwrap_or_default();
+    if u32::from_str_radix(&tag, 16).is_err() {
+        tag = format!("{:08x}", fastrand::u32(..));
+        fs::write(&path, &tag)?;
+    }
+    Ok((lock, tag))
+}

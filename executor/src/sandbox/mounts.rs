@@ -1,0 +1,118 @@
+//! What an isolated action sees of the filesystem.
+
+use std::ffi::{CStr, CString};
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::symlink;
+use std::path::Path;
+
+use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind, mount_change};
+use rustix::process::{getegid, geteuid};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
+
+use super::keeper::path;
+use super::protocol::Setup;
+use super::{During, checked};
+
+/// The same in every slot of every executor, so that paths which leak into outputs agree.
+const WORKSPACE: &CStr = c"/run/action";
+const PLAIN: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
+
+/// Moves the keeper into the view that its actions start from: the host read-only, without the
+/// hidden paths or the sockets and secrets of `/run`. Gives the workspace's path in that view.
+pub(super) fn enter_slot_view(setup: &Setup) -> io::Result<&'static Path> {
+    unshare_mounts()?;
+    mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)
+        .during("make the mounts private")?;
+    let workspace = File::open(path(&setup.workspace)).during("open the workspace")?;
+    replace_run()?;
+    let inside = path(WORKSPACE.to_bytes());
+    fs::create_dir(inside)?;
+    mount_bind(format!("/proc/self/fd/{}", workspace.as_raw_fd()), inside)
+        .during("mount the workspace")?;
+    for hidden in setup.hide.iter().map(|bytes| path(bytes)) {
+        hide(hidden).during(format_args!("hide {}", hidden.display()))?;
+    }
+    if Path::new("/dev/pts").is_dir() {
+        let options = c"newinstance,ptmxmode=0666,mode=0620";
+        mount("devpts", "/dev/pts", "devpts", MountFlags::NOSUID, options)
+            .during("hide the host's terminals")?;
+    }
+    let sealed = libc::MOUNT_ATTR_RDONLY | libc::MOUNT_ATTR_NOSUID;
+    set_attributes(c"/", sealed, 0).during("make the host read-only (needs Linux 5.12)")?;
+    set_attributes(WORKSPACE, 0, libc::MOUNT_ATTR_RDONLY).during("open the workspace to writes")?;
+    rustix::process::chdir("/")?;
+    Ok(inside)
+}
+
+/// Adds what no two actions share. The caller is PID 1 of a new PID and mount namespace.
+pub(super) fn enter_action_view(setup: &Setup) -> io::Result<()> {
+    // Root owns the files of /proc/sys, and needs no capability to write them.
+    let stays_root = setup.identity.is_none() && geteuid().is_root();
+    let access = if stays_root { MountFlags::RDONLY } else { MountFlags::empty() };
+    mount("proc", "/proc", "proc", PLAIN | MountFlags::NOEXEC | access, None)
+        .during("mount /proc")?;
+    let options = CString::new(format!("mode=1777,size={}", setup.tmp_bytes))?;
+    mount("tmpfs", "/tmp", "tmpfs", PLAIN, &*options).during("mount /tmp")?;
+    if_present(mount("tmpfs", "/dev/shm", "tmpfs", PLAIN, &*options)).during("mount /dev/shm")?;
+    if_present(mount_bind("/tmp", "/var/tmp")).during("mount /var/tmp")
+}
+
+fn if_present(mounted: rustix::io::Result<()>) -> rustix::io::Result<()> {
+    mounted.or_else(|error| if error == rustix::io::Errno::NOENT { Ok(()) } else { Err(error) })
+}
+
+/// An ordinary user may do this only from a user namespace, in which it keeps its own ids.
+fn unshare_mounts() -> io::Result<()> {
+    let (uid, gid) = (geteuid(), getegid());
+    let user = if uid.is_root() { UnshareFlags::empty() } else { UnshareFlags::NEWUSER };
+    // SAFETY: the file table stays as it is.
+    unsafe { unshare_unsafe(UnshareFlags::NEWNS | user) }.during("make a mount namespace")?;
+    if !user.is_empty() {
+        fs::write("/proc/self/setgroups", "deny")
+            .and_then(|()| fs::write("/proc/self/uid_map", format!("{0} {0} 1", uid.as_raw())))
+            .and_then(|()| fs::write("/proc/self/gid_map", format!("{0} {0} 1", gid.as_raw())))
+            .during("map the user into its namespace")?;
+    }
+    Ok(())
+}
+
+/// Empties `/run` but for what programs need of it: its symlinks, which is where NixOS keeps the
+/// system, and the resolver's settings.
+fn replace_run() -> io::Result<()> {
+    let links: Vec<_> = fs::read_dir("/run")
+        .during("list /run")?
+        .flatten()
+        .filter_map(|entry| Some((fs::read_link(entry.path()).ok()?, entry.path())))
+        .collect();
+    let resolver = fs::canonicalize("/etc/resolv.conf")
+        .ok()
+        .filter(|file| file.starts_with("/run"))
+        .and_then(|file| Some((fs::read(&file).ok()?, file)));
+    mount("tmpfs", "/run", "tmpfs", PLAIN, c"mode=755").during("mount /run")?;
+    if let Some((settings, file)) = resolver {
+        file.parent().map(fs::create_dir_all).transpose()?;
+        fs::write(file, settings)?;
+    }
+    links.into_iter().try_for_each(|(target, link)| symlink(target, link))
+}
+
+fn hide(hidden: &Path) -> io::Result<()> {
+    match fs::metadata(hidden) {
+        Ok(found) if found.is_dir() => Ok(mount("tmpfs", hidden, "tmpfs", PLAIN, c"mode=0")?),
+        Ok(_) => Ok(mount_bind("/dev/null", hidden)?),
+        // What the keeper cannot reach, its actions cannot either.
+        Err(_) => Ok(()),
+    }
+}
+
+/// Changes a mount and all beneath it.
+fn set_attributes(target: &CStr, attr_set: u64, attr_clr: u64) -> io::Result<()> {
+    let change = libc::mount_attr { attr_set, attr_clr, propagation: 0, userns_fd: 0 };
+    let (at, flags, size) = (libc::AT_FDCWD, libc::AT_RECURSIVE, size_of_val(&change));
+    // SAFETY: both pointers are valid for the call, which only reads them.
+    checked(unsafe {
+        libc::syscall(libc::SYS_mount_setattr, at, target.as_ptr(), flags, &raw const change, size)
+    })
+}

@@ -1,0 +1,114 @@
+//! What the daemon and a keeper say to each other. Both are the same build of the same program.
+
+use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use headrace_wire::codec;
+use rustix::io::retry_on_intr;
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+/// The environment variable that makes the program a keeper.
+pub(super) const KEEPER_VARIABLE: &str = "HEADRACE_SANDBOX_KEEPER";
+
+/// A user and a group.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub(crate) uid: u32,
+    pub(crate) gid: u32,
+}
+
+/// The first message to a keeper, which answers with a `Result<(), String>`. Paths are raw bytes.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Setup {
+    pub(super) isolated: bool,
+    pub(super) workspace: Vec<u8>,
+    pub(super) hide: Vec<Vec<u8>>,
+    pub(super) cgroups: Vec<Vec<u8>>,
+    pub(super) tmp_bytes: u64,
+    /// Who commands run as, if not as the daemon's user.
+    pub(super) identity: Option<Identity>,
+}
+
+/// A command to run. It travels with its stdout and stderr, and gets a `Result<Finished, String>`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Run {
+    pub(crate) arguments: Vec<String>,
+    /// Each is `NAME=value`.
+    pub(crate) environment: Vec<String>,
+    /// Relative to the workspace.
+    pub(crate) directory: String,
+    pub(crate) network: bool,
+    pub(crate) timeout: Duration,
+    pub(crate) max_memory_bytes: Option<u64>,
+    pub(crate) max_processes: u64,
+}
+
+/// How a command ended. All its processes are gone.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Finished {
+    pub(crate) end: End,
+    /// As a shell gives it: 128 and the number for a signal.
+    pub(crate) exit_code: i32,
+    pub(crate) wall_time: Duration,
+    pub(crate) user_time: Duration,
+    pub(crate) system_time: Duration,
+    pub(crate) peak_memory_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum End {
+    #[default]
+    Exited,
+    TimedOut,
+    OutOfMemory,
+    TooManyProcesses,
+}
+
+pub(super) fn send(
+    mut socket: &UnixStream,
+    message: &impl Serialize,
+    files: &[BorrowedFd<'_>],
+) -> io::Result<()> {
+    let mut frame = vec![0; 4];
+    codec::encode(message, &mut frame);
+    let len = frame.len() as u32 - 4;
+    frame[..4].copy_from_slice(&len.to_le_bytes());
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if !files.is_empty() {
+        control.push(SendAncillaryMessage::ScmRights(files));
+    }
+    let data = [IoSlice::new(&frame)];
+    let sent = retry_on_intr(|| sendmsg(socket, &data, &mut control, SendFlags::NOSIGNAL))?;
+    socket.write_all(&frame[sent..])
+}
+
+/// Fails with `UnexpectedEof` once the other side is gone.
+pub(super) fn receive<T: DeserializeOwned>(
+    mut socket: &UnixStream,
+) -> io::Result<(T, Vec<OwnedFd>)> {
+    let mut len = [0; 4];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let read = retry_on_intr(|| {
+        recvmsg(socket, &mut [IoSliceMut::new(&mut len)], &mut control, RecvFlags::CMSG_CLOEXEC)
+    })?;
+    let mut files = Vec::new();
+    for message in control.drain() {
+        if let RecvAncillaryMessage::ScmRights(received) = message {
+            files.extend(received);
+        }
+    }
+    socket.read_exact(&mut len[read.bytes..])?;
+    let mut body = vec![0; u32::from_le_bytes(len) as usize];
+    socket.read_exact(&mut body)?;
+    Ok((codec::decode(&body).map_err(io::Error::other)?, files))
+}

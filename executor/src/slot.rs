@@ -1,0 +1,213 @@
+//! The places where actions run: each a workspace and a sandbox, kept warm between actions.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use bytesize::ByteSize;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::Config;
+use crate::action::Plan;
+use crate::fault::{Fault, Result};
+use crate::inputs::Fetched;
+use crate::interrupt::{Interrupt, Phase};
+use crate::sandbox::{End, Finished, Host, Logs, Sandbox};
+use crate::workspace::{Collector, Outputs, Workspace};
+
+/// An executor's slots.
+pub(crate) struct Slots {
+    count: u32,
+    free: Arc<Semaphore>,
+    /// A stack: the slot used last has the inputs that the next action most likely needs.
+    idle: Mutex<Vec<Arc<Mutex<Slot>>>>,
+    setting: Arc<Setting>,
+}
+
+struct Setting {
+    folder: Arc<Path>,
+    host: Host,
+    copies_inputs: bool,
+    phase_timeout: Duration,
+    max_output_size: ByteSize,
+    max_log_size: ByteSize,
+}
+
+impl Slots {
+    pub(crate) fn new(
+        count: u32,
+        folder: impl Into<Arc<Path>>,
+        host: Host,
+        config: &Config,
+    ) -> Arc<Self> {
+        let Config { copy_inputs, phase_timeout, max_output_size, max_log_size, .. } = *config;
+        let folder = folder.into();
+        let setting = Setting {
+            folder,
+            host,
+            copies_inputs: copy_inputs,
+            phase_timeout,
+            max_output_size,
+            max_log_size,
+        };
+        let free = Arc::new(Semaphore::new(count as usize));
+        Arc::new(Self { count, free, idle: Mutex::default(), setting: Arc::new(setting) })
+    }
+
+    pub(crate) fn count(&self) -> u32 {
+        self.count
+    }
+
+    pub(crate) fn free(&self) -> usize {
+        self.free.available_permits()
+    }
+
+    /// Waits for the right to a slot.
+    pub(crate) async fn vacancy(&self) -> OwnedSemaphorePermit {
+        self.free.clone().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    pub(crate) fn try_vacancy(&self) -> Option<OwnedSemaphorePermit> {
+        self.free.clone().try_acquire_owned().ok()
+    }
+
+    pub(crate) fn occupy(self: &Arc<Self>, vacancy: OwnedSemaphorePermit) -> Occupied {
+        let new = || Slot { sandbox: None, workspace: None, setting: self.setting.clone() };
+        let slot = self.idle.lock().pop().unwrap_or_else(|| Arc::new(Mutex::new(new())));
+        Occupied { slot, slots: self.clone(), _vacancy: vacancy }
+    }
+
+    /// Ends the idle slots' keepers and removes their folders. Blocks.
+    pub(crate) fn close(&self) {
+        drop(std::mem::take(&mut *self.idle.lock()));
+    }
+}
+
+/// A slot that one action has, until this is dropped.
+pub(crate) struct Occupied {
+    /// Locked by the blocking work on it, which may outlast the future that began it.
+    pub(crate) slot: Arc<Mutex<Slot>>,
+    slots: Arc<Slots>,
+    _vacancy: OwnedSemaphorePermit,
+}
+
+impl Occupied {
+    pub(crate) fn new_logs(&self) -> Logs {
+        Logs::new(&self.slots.setting.folder, self.slots.setting.max_log_size.0)
+    }
+}
+
+impl Drop for Occupied {
+    fn drop(&mut self) {
+        self.slots.idle.lock().push(self.slot.clone());
+    }
+}
+
+/// Both parts are made when first needed, and dropped when in doubt. Every method blocks.
+pub(crate) struct Slot {
+    // In this order, so that an action's processes end before its folder is removed.
+    sandbox: Option<Sandbox>,
+    workspace: Option<Workspace>,
+    setting: Arc<Setting>,
+}
+
+/// A command that has run.
+pub(crate) struct Ran {
+    pub(crate) started: SystemTime,
+    pub(crate) ended: SystemTime,
+    pub(crate) finished: Finished,
+    pub(crate) outputs: Result<Outputs>,
+}
+
+impl Slot {
+    pub(crate) fn run(
+        &mut self,
+        plan: &Plan,
+        inputs: Fetched,
+        logs: &Logs,
+        interrupt: &Interrupt,
+    ) -> Result<Ran> {
+        interrupt.check()?;
+        self.scrub();
+        let ran = self.try_run(plan, inputs, logs, interrupt);
+        if matches!(ran, Err(Fault::Service(_))) {
+            self.discard();
+        }
+        ran
+    }
+
+    fn try_run(
+        &mut self,
+        plan: &Plan,
+        inputs: Fetched,
+        logs: &Logs,
+        interrupt: &Interrupt,
+    ) -> Result<Ran> {
+        let Setting { folder, host, copies_inputs, phase_timeout, max_output_size, .. } =
+            &*self.setting;
+        let workspace = match &mut self.workspace {
+            Some(workspace) => workspace,
+            none => none.insert(Workspace::create(folder, host.identity, *copies_inputs)?),
+        };
+        let staging = Phase::start("staging the inputs", interrupt, *phase_timeout);
+        workspace.stage(&inputs, &staging).map_err(|error| {
+            if interrupt.check().is_ok() {
+                inputs.files.distrust();
+            }
+            Fault::Service(format!("cannot stage the inputs: {error}"))
+        })?;
+        let function = inputs.root.function();
+        drop(inputs);
+        workspace.enter();
+        for path in &plan.folders {
+            staging.check()?;
+            workspace.make_folders(path)?;
+        }
+
+        self.sandbox.take_if(Sandbox::is_stale);
+        let sandbox = match &mut self.sandbox {
+            Some(sandbox) => sandbox,
+            none => none.insert(Sandbox::start(host, workspace.path())?),
+        };
+        let started = SystemTime::now();
+        let finished = sandbox.run(&plan.run, logs, interrupt)?;
+        let ended = SystemTime::now();
+
+        let collecting = Phase::start("collecting the outputs", interrupt, *phase_timeout);
+        let collector = Collector::new(
+            workspace,
+            collecting,
+            function,
+            *max_output_size,
+            plan.wants_directories,
+        );
+        let outputs = match collector.collect(&plan.outputs) {
+            Err(fault @ Fault::Service(_)) => return Err(fault),
+            // What a failed command left half made would only hide why it failed.
+            Err(_) if finished.end != End::Exited || finished.exit_code != 0 => {
+                Ok(Outputs::default())
+            }
+            collected => collected,
+        };
+        Ok(Ran { started, ended, finished, outputs })
+    }
+
+    pub(crate) fn open_output(&self, path: &str) -> io::Result<std::fs::File> {
+        self.workspace.as_ref().ok_or(io::ErrorKind::NotFound)?.open_output(path)
+    }
+
+    /// Readies the slot for its next action.
+    pub(crate) fn scrub(&mut self) {
+        if let Some(Err(cause)) = self.workspace.as_mut().map(Workspace::scrub) {
+            tracing::debug!(%cause, "replacing a workspace");
+            self.discard();
+        }
+    }
+
+    fn discard(&mut self) {
+        self.sandbox = None;
+        self.workspace = None;
+    }
+}

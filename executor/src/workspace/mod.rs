@@ -1,0 +1,181 @@
+//! The folder in which a slot's actions run.
+//!
+//! Each action finds exactly its own inputs there, as in a fresh folder. But most inputs of one
+//! action are those of the last, so the folder is not emptied in between: a *scrub* removes all
+//! that the action added or touched, and *staging* makes up the difference to the next tree.
+//!
+//! An action may have left anything here, so every step goes from an open folder to one name in
+//! it, and none lets the kernel follow a symlink.
+
+mod collect;
+mod remove;
+mod resolve;
+mod scrub;
+mod stage;
+
+use std::collections::HashMap;
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
+
+use headrace_cas::Digest;
+use rustix::fs::{
+    AtFlags, CWD, Dir, FileType, Gid, Mode, OFlags, Stat, Uid, chmodat, fchmod, fchown, mkdirat,
+    openat,
+};
+use rustix::io::Errno;
+use rustix::path::Arg;
+
+pub(crate) use self::collect::{Blob, Collector, Declared, Outputs};
+pub(crate) use self::remove::remove_path;
+use crate::sandbox::Identity;
+
+const FOLDER_MODE: u32 = 0o755;
+
+/// The mode of an input file, in the cache and in a workspace.
+pub(crate) fn input_mode(executable: bool) -> u32 {
+    if executable { 0o555 } else { 0o444 }
+}
+
+/// Removed from the disk when dropped.
+#[derive(Debug)]
+pub(crate) struct Workspace {
+    path: PathBuf,
+    root: OwnedFd,
+    /// Who actions run as, if not as the daemon's user.
+    owner: Option<Identity>,
+    /// Inputs are hard links into the cache, which is safe because actions do not own those.
+    links_inputs: bool,
+    staged: Staged,
+    /// When an action was let in, unless a scrub has followed.
+    entered: Option<SystemTime>,
+}
+
+/// The inputs in one folder.
+#[derive(Debug, Default)]
+struct Staged {
+    /// The directory that these entries make up, if none is lacking at any depth.
+    complete: Option<Digest>,
+    entries: HashMap<String, Entry>,
+}
+
+#[derive(Debug)]
+enum Entry {
+    File { digest: Digest, executable: bool, stamp: Stamp },
+    Folder(Staged),
+    Symlink(String),
+}
+
+/// What changes when a file is replaced or touched in any way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Stamp {
+    inode: u64,
+    uid: u32,
+    mode: u32,
+    /// Seconds and nanoseconds.
+    changed: (i64, u32),
+}
+
+impl Stamp {
+    fn of(stat: &Stat) -> Self {
+        let changed = (stat.st_ctime as _, stat.st_ctime_nsec as _);
+        Self { inode: stat.st_ino as _, uid: stat.st_uid, mode: stat.st_mode, changed }
+    }
+}
+
+impl Workspace {
+    pub(crate) fn create(parent: &Path, owner: Option<Identity>, copies: bool) -> io::Result<Self> {
+        std::fs::create_dir_all(parent)?;
+        let path = parent.join(format!("{:016x}", fastrand::u64(..)));
+        let root = make_folder(CWD, &*path, owner)?;
+        let links_inputs = owner.is_some() && !copies;
+        Ok(Self { path, root, owner, links_inputs, staged: Staged::default(), entered: None })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Notes that an action is about to run here.
+    pub(crate) fn enter(&mut self) {
+        self.entered = Some(SystemTime::now());
+    }
+}
+
+impl Drop for Workspace {
+    fn drop(&mut self) {
+        if let Err(error) = remove_path(&self.path) {
+            tracing::warn!(path = %self.path.display(), %error, "cannot remove a workspace");
+        }
+    }
+}
+
+/// Opens an entry that is no symlink, taking back the permission that its owner may have dropped.
+fn open_entry(
+    parent: BorrowedFd<'_>,
+    name: impl Arg + Copy,
+    flags: OFlags,
+) -> rustix::io::Result<OwnedFd> {
+    let flags = flags | OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    match openat(parent, name, flags, Mode::empty()) {
+        Err(Errno::ACCESS) => {
+            let found = stat_entry(parent, name)?;
+            if kind(&found) != FileType::Symlink {
+                let mode = Mode::from_raw_mode(found.st_mode) | Mode::RUSR;
+                chmodat(parent, name, mode, AtFlags::empty())?;
+            }
+            openat(parent, name, flags, Mode::empty())
+        }
+        opened => opened,
+    }
+}
+
+/// Opens a folder so that it can be listed, searched and changed.
+fn open_folder(parent: BorrowedFd<'_>, name: impl Arg + Copy) -> rustix::io::Result<OwnedFd> {
+    let folder = open_entry(parent, name, OFlags::DIRECTORY)?;
+    restore_mode(folder.as_fd())?;
+    Ok(folder)
+}
+
+fn restore_mode(folder: BorrowedFd<'_>) -> rustix::io::Result<()> {
+    if rustix::fs::fstat(folder)?.st_mode & 0o7777 != FOLDER_MODE {
+        fchmod(folder, FOLDER_MODE.into())?;
+    }
+    Ok(())
+}
+
+fn make_folder(
+    parent: BorrowedFd<'_>,
+    name: impl Arg + Copy,
+    owner: Option<Identity>,
+) -> rustix::io::Result<OwnedFd> {
+    mkdirat(parent, name, FOLDER_MODE.into())?;
+    let folder = open_folder(parent, name)?;
+    give(folder.as_fd(), owner)?;
+    Ok(folder)
+}
+
+fn give(file: BorrowedFd<'_>, owner: Option<Identity>) -> rustix::io::Result<()> {
+    let Some(Identity { uid, gid }) = owner else { return Ok(()) };
+    fchown(file, Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid)))
+}
+
+fn stat_entry(parent: BorrowedFd<'_>, name: impl Arg) -> rustix::io::Result<Stat> {
+    rustix::fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW)
+}
+
+fn kind(stat: &Stat) -> FileType {
+    FileType::from_raw_mode(stat.st_mode)
+}
+
+/// The names in a folder, one at a time.
+fn names(
+    folder: BorrowedFd<'_>,
+) -> rustix::io::Result<impl Iterator<Item = rustix::io::Result<CString>> + use<>> {
+    let names = Dir::read_from(folder)?.map(|entry| Ok(entry?.file_name().to_owned()));
+    Ok(names.filter(
+        |name| !matches!(name, Ok(name) if [c".", c".."].contains(&CString::as_c_str(name))),
+    ))
+}

@@ -1,0 +1,122 @@
+//! Removing every trace of an action, and keeping the inputs that it left alone.
+
+use std::collections::HashMap;
+use std::ffi::CStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, SystemTime};
+
+use headrace_cas::Digest;
+use rustix::fs::{FileType, OFlags, flistxattr, fremovexattr, fstat, readlinkat};
+
+use super::remove::remove;
+use super::{
+    Entry, Staged, Stamp, Workspace, kind, names, open_entry, open_folder, restore_mode, stat_entry,
+};
+
+/// The kernel stamps files from a clock that ticks at least this often.
+const CLOCK_TICK: Duration = Duration::from_millis(25);
+/// The tick of a filesystem that keeps no fractions of a second.
+const COARSE_CLOCK_TICK: Duration = Duration::from_secs(2);
+/// Some filesystems never shrink a folder, and listing one that was once huge stays slow.
+const MAX_SPARE_FOLDER_BYTES: u64 = 64 << 10;
+const MAX_ENTRY_BYTES: u64 = 512;
+
+impl Workspace {
+    /// Call it once the action's processes are gone. After an error the workspace must be dropped.
+    pub(crate) fn scrub(&mut self) -> io::Result<()> {
+        let Some(entered) = self.entered.take() else { return Ok(()) };
+        if rustix::fs::lstat(&self.path)?.st_ino != fstat(&self.root)?.st_ino {
+            return Err(io::Error::other("the workspace was replaced"));
+        }
+        restore_mode(self.root.as_fd())?;
+        let scrubber = Scrubber { entered, links: self.links_inputs };
+        if !scrubber.scrub(self.root.as_fd(), &mut self.staged)? {
+            return Err(io::Error::other("the workspace has grown too large to keep"));
+        }
+        Ok(())
+    }
+}
+
+struct Scrubber {
+    entered: SystemTime,
+    links: bool,
+}
+
+impl Scrubber {
+    /// False if the folder is not worth keeping.
+    fn scrub(&self, folder: BorrowedFd<'_>, staged: &mut Staged) -> io::Result<bool> {
+        let count = staged.entries.len();
+        if fstat(folder)?.st_size as u64 > MAX_SPARE_FOLDER_BYTES + count as u64 * MAX_ENTRY_BYTES {
+            return Ok(false);
+        }
+        remove_attributes(folder)?;
+        let mut expected = std::mem::replace(&mut staged.entries, HashMap::with_capacity(count));
+        for name in names(folder)? {
+            let name = name?;
+            if let Some((key, mut entry)) =
+                name.to_str().ok().and_then(|it| expected.remove_entry(it))
+                && self.keep(folder, &name, &mut entry)?
+            {
+                if matches!(entry, Entry::Folder(Staged { complete: None, .. })) {
+                    staged.complete = None;
+                }
+                staged.entries.insert(key, entry);
+            } else {
+                remove(folder, &name)?;
+            }
+        }
+        if staged.entries.len() < count {
+            staged.complete = None;
+        }
+        Ok(true)
+    }
+
+    fn keep(&self, folder: BorrowedFd<'_>, name: &CStr, entry: &mut Entry) -> io::Result<bool> {
+        let found = stat_entry(folder, name)?;
+        Ok(match (entry, kind(&found)) {
+            (Entry::Folder(inner), FileType::Directory) => {
+                self.scrub(open_folder(folder, name)?.as_fd(), inner)?
+            }
+            (Entry::Symlink(target), FileType::Symlink) => {
+                readlinkat(folder, name, Vec::new())?.as_bytes() == target.as_bytes()
+            }
+            // The action could neither change this file nor make another with the same owner.
+            (Entry::File { stamp, .. }, FileType::RegularFile) if self.links => {
+                Stamp { changed: stamp.changed, ..Stamp::of(&found) } == *stamp
+            }
+            (Entry::File { digest, stamp, .. }, FileType::RegularFile) => {
+                Stamp::of(&found) == *stamp
+                    && (self.predates_action(stamp) || {
+                        let file = File::from(open_entry(folder, name, OFlags::empty())?);
+                        Digest::of_file(digest.function(), &file)? == *digest
+                    })
+            }
+            _ => false,
+        })
+    }
+
+    /// A change in the same tick as the one before leaves the stamp as it was.
+    fn predates_action(&self, stamp: &Stamp) -> bool {
+        let (seconds, nanos) = stamp.changed;
+        let tick = if nanos == 0 { COARSE_CLOCK_TICK } else { CLOCK_TICK };
+        let entered = self.entered.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        Duration::new(seconds.max(0) as u64, nanos) + tick < entered
+    }
+}
+
+/// A default ACL, say, would set the modes of the next action's files.
+fn remove_attributes(folder: BorrowedFd<'_>) -> io::Result<()> {
+    let mut list = [0; 1024];
+    let len = match flistxattr(folder, &mut list) {
+        Err(rustix::io::Errno::OPNOTSUPP) => 0,
+        listed => listed?,
+    };
+    for name in list[..len].split(|byte| *byte == 0) {
+        if name.starts_with(b"user.") || name.starts_with(b"system.posix_acl") {
+            fremovexattr(folder, name)?;
+        }
+    }
+    Ok(())
+}
