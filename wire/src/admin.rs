@@ -1,5 +1,7 @@
 //! Counts, listings and bulk changes.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use crate::record::record;
@@ -29,6 +31,12 @@ record! {
         pub expired: u64,
         /// It hands out no job.
         pub paused: bool,
+        /// How long its oldest claimable job has been pending, to the second above.
+        pub oldest_pending: Duration,
+        /// Leases granted since the engine started.
+        pub claims: u64,
+        /// The sum of the times for which those jobs had been pending.
+        pub claims_waited: Duration,
     }
 
     /// The progress of a job set. Each job counts once, under its latest state.

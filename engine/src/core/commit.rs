@@ -191,7 +191,9 @@ impl Core {
     }
 
     fn expose(&mut self, rank: Rank) {
-        let group = self.ledger.jobs[rank.slot].group;
+        let job = &self.ledger.jobs[rank.slot];
+        let group = job.group;
+        self.waits.add(job);
         // A shape that had jobs already has no waiting claim that could take one more.
         if let Some(shape) = self.shapes.expose(rank, group, self.ledger.groups[group].turn) {
             self.agenda.shapes.insert(shape);
@@ -200,7 +202,9 @@ impl Core {
     }
 
     fn conceal(&mut self, rank: Rank) {
-        if let Some(shape) = self.shapes.withdraw(rank, self.ledger.jobs[rank.slot].group) {
+        let job = &self.ledger.jobs[rank.slot];
+        self.waits.remove(job);
+        if let Some(shape) = self.shapes.withdraw(rank, job.group) {
             self.stop_draining_for(shape);
         }
     }

@@ -32,7 +32,7 @@ use self::background::{Agenda, Grace, WallTimer};
 use self::clients::{Asker, Clients};
 use self::clock::Clock;
 use self::command::{Offering, Schedules, Subscribers, Watches};
-use self::index::{Gates, Leases, Locks, Profiles, ShapeId, Shapes, Worker};
+use self::index::{Gates, Leases, Locks, Profiles, ShapeId, Shapes, Waits, Worker};
 use self::ledger::{Ledger, Slot};
 use self::store::{Alarms, Named, SlotIndex, Timers};
 use crate::policy::Policy;
@@ -61,6 +61,7 @@ pub(crate) struct Core {
     gates: Gates,
     locks: Locks,
     leases: Leases,
+    waits: Waits,
     wall_timers: Timers<(Slot, WallTimer)>,
     /// On the monotonic clock.
     graces: Alarms<(Slot, Grace)>,

@@ -52,6 +52,7 @@ impl Restorer {
             gates: Gates::new(rng.u64(..)),
             locks: Default::default(),
             leases: Default::default(),
+            waits: Default::default(),
             wall_timers: Default::default(),
             graces: Default::default(),
             schedules: Default::default(),

@@ -179,5 +179,7 @@ pub(crate) fn replies() -> Vec<Reply> {
         Unavailable,
     ];
     all.extend(kinds.map(|kind| Reply::Refused(Refusal::new(kind, "why"))));
+    let waits = QueueStats::default().oldest_pending(SECOND).claims(2).claims_waited(SECOND * 3);
+    all.push(Reply::Stats(vec![waits]));
     all
 }

@@ -101,6 +101,7 @@ impl Core {
 
     fn grant(&mut self, order: Order, slot: Slot) -> Claimed {
         self.start_unit(slot);
+        self.waits.count_claim(&self.ledger.jobs[slot], self.clock.wall_ms);
         let group = self.ledger.jobs[slot].group;
         let weight = self.policy.group_weight(self.ledger.groups.name(group));
         // Found before the lease takes its room on the worker.

@@ -1,6 +1,7 @@
 //! Queues as wholes: counts, pausing, and moving jobs between them after the rules change.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use compact_str::CompactString;
 use headrace_wire::{Migrate, Migrated, Move, QueueStats, Refusal, State, check_name};
@@ -20,6 +21,9 @@ impl Core {
     fn queue_stats(&self, id: u32) -> QueueStats {
         let queue = &self.ledger.queues[id];
         let (counts, held_back) = (&queue.counts, self.gates.held_back(id));
+        let waits = self.waits.get(id);
+        let oldest_since_ms = waits.and_then(|waits| waits.oldest_since_ms());
+        let oldest_ms = oldest_since_ms.map_or(0, |since| self.clock.wall_ms.saturating_sub(since));
         QueueStats::default()
             .queue(&**self.ledger.queues.name(id))
             .waiting(counts.waiting + held_back)
@@ -31,6 +35,9 @@ impl Core {
             .collapsed(counts.finals.collapsed)
             .expired(counts.finals.expired)
             .paused(queue.paused)
+            .oldest_pending(Duration::from_millis(oldest_ms))
+            .claims(waits.map_or(0, |waits| waits.claims))
+            .claims_waited(Duration::from_millis(waits.map_or(0, |waits| waits.waited_ms)))
     }
 
     pub(super) fn check_queue_count(&self, new_queues: usize) -> Result<(), Refusal> {

@@ -7,6 +7,7 @@ mod leases;
 mod locks;
 mod profiles;
 mod shapes;
+mod waits;
 mod workers;
 
 pub(super) use demand::{Amounts, Demand, Resource};
@@ -16,4 +17,5 @@ pub(super) use leases::{Leases, LiveLease};
 pub(super) use locks::{Locks, unit};
 pub(super) use profiles::{ProfileId, Profiles};
 pub(super) use shapes::{Head, Rank, Shape, ShapeId, ShapeKey, Shapes};
+pub(super) use waits::Waits;
 pub(super) use workers::{Taker, Worker, WorkerId};

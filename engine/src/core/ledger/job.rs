@@ -131,6 +131,8 @@ pub(crate) struct Progress {
     pub(crate) unmatched: bool,
     /// Its sequence number is that of a rerun.
     pub(crate) rerun: bool,
+    /// When it last became pending, if that was after its enqueue.
+    pub(crate) ready_ms: u64,
 }
 
 sparse_serde!(Progress {
@@ -149,6 +151,7 @@ sparse_serde!(Progress {
     forced,
     unmatched,
     rerun,
+    ready_ms,
 });
 
 /// One lease.
@@ -245,6 +248,10 @@ impl Job {
 
     pub(crate) fn live_run(&self) -> Option<&Run> {
         self.progress().runs.last().filter(|_| self.state == State::Running)
+    }
+
+    pub(crate) fn pending_since_ms(&self) -> u64 {
+        self.created_ms.max(self.progress().ready_ms)
     }
 
     pub(crate) fn attempt_limit(&self) -> u32 {

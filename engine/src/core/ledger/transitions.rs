@@ -43,6 +43,9 @@ impl Ledger {
         let job = &mut self.jobs[slot];
         let (before, before_bytes) = (job.state, job.progress_bytes());
         edit(job);
+        if job.state == State::Pending && before != State::Pending {
+            job.progress_mut().ready_ms = self.counters.clock_ms;
+        }
         self.bytes = self.bytes + job.progress_bytes() - before_bytes;
         if job.state != before {
             self.record_state(slot, Some(before));

@@ -172,3 +172,20 @@ fn a_snapshot_is_untouched_by_later_changes() {
     image.write_chunks(&mut count).unwrap();
     assert!(bytes == before && before < rig.snapshot_bytes());
 }
+
+#[test]
+fn waits_run_from_when_a_job_became_pending() {
+    let mut rig = Rig::new();
+    rig.enqueue([job("first"), job("late").delay(ms(4000)).priority(-1)]);
+    rig.pass(4000);
+    rig.pass(3000);
+    assert_eq!(rig.stats()[0].oldest_pending, ms(7000));
+    rig.take("late");
+    rig.run("first", Outcome::Release);
+    rig.pass(1000);
+    let queue = rig.stats().remove(0);
+    assert_eq!(
+        (queue.oldest_pending, queue.claims, queue.claims_waited),
+        (ms(1000), 2, ms(10_000))
+    );
+}

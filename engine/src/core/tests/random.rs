@@ -196,7 +196,8 @@ fn invariants_hold_and_restarts_change_nothing() {
             let before = check(&mut rig);
             match dice.0.u8(..60) {
                 0 | 1 => {
-                    let stats = rig.stats();
+                    let lasting = |queue: QueueStats| queue.claims(0).claims_waited(ms(0));
+                    let stats: Vec<_> = rig.stats().into_iter().map(lasting).collect();
                     rig.restart();
                     assert_eq!((check(&mut rig), rig.stats()), (before, stats));
                 }
