@@ -134,8 +134,7 @@ impl Disk {
     pub(super) fn write(self: &Arc<Self>, key: Key, data: &[u8]) -> Result<()> {
         let mut file = NewFile::new(self.clone(), key);
         file.append(data)?;
-        let id = file.commit();
-        self.index.lock().keep_hot(id, data);
+        file.commit(data);
         Ok(())
     }
 }
@@ -177,15 +176,18 @@ impl NewFile {
         Ok(())
     }
 
-    pub(super) fn commit(mut self) -> FileId {
+    /// Lists the file. `content` is all of it, or empty if the caller does not have that.
+    pub(super) fn commit(mut self, content: &[u8]) {
         self.file = None;
         let redundant = {
             let mut index = self.disk.index.lock();
             index.release(std::mem::take(&mut self.reserved_bytes));
+            if !content.is_empty() {
+                index.keep_hot(self.id, content);
+            }
             index.insert(self.id, self.size_bytes, Some(Instant::now()))
         };
         self.disk.layout.remove(redundant);
-        self.id
     }
 }
 

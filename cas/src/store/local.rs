@@ -24,7 +24,8 @@ impl Backend for Store {
     }
 
     async fn write(&self, blobs: &[(Digest, Bytes)]) -> Result<()> {
-        Store::write(self, blobs.to_vec()).await?.into_iter().collect()
+        let (store, blobs) = (self.clone(), blobs.to_vec());
+        blocking(move || blobs.iter().try_for_each(|(digest, data)| store.put(*digest, data))).await
     }
 
     async fn download(&self, digest: Digest, file: Arc<File>) -> Result<()> {

@@ -109,19 +109,15 @@ impl Store {
         self.read_keys(digests.iter().copied().map(Key::Blob)).await
     }
 
-    /// Checks and stores each blob, and says how each went.
-    pub async fn write(&self, blobs: Vec<(Digest, Bytes)>) -> Result<Vec<Result<()>>> {
-        let store = self.clone();
-        let write = move |(digest, data): (Digest, Bytes)| {
-            digest.verify(&data)?;
-            store.check_size(digest)?;
-            let key = Key::Blob(digest);
-            if data.is_empty() || store.disk.touch(key).is_some_and(|listed| listed.trusted) {
-                return Ok(());
-            }
-            store.disk.write(key, &data)
-        };
-        blocking(move || Ok(blobs.into_iter().map(write).collect())).await
+    /// Checks and stores a whole blob. Blocks.
+    pub fn put(&self, digest: Digest, data: &[u8]) -> Result<()> {
+        digest.verify(data)?;
+        self.check_size(digest)?;
+        let key = Key::Blob(digest);
+        if data.is_empty() || self.disk.touch(key).is_some_and(|listed| listed.trusted) {
+            return Ok(());
+        }
+        self.disk.write(key, data)
     }
 
     async fn read_keys(&self, keys: impl Iterator<Item = Key>) -> Result<Vec<Option<Bytes>>> {

@@ -30,7 +30,7 @@ impl Store {
     pub fn upload(&self, digest: Digest) -> Result<Upload> {
         self.check_size(digest)?;
         let file = NewFile::new(self.disk.clone(), Key::Blob(digest));
-        Ok(Upload { digest, file, hasher: Hasher::new(digest.function()) })
+        Ok(Upload { digest, file, hasher: Hasher::new(digest.function()), small: Vec::new() })
     }
 }
 
@@ -80,6 +80,8 @@ pub struct Upload {
     digest: Digest,
     file: NewFile,
     hasher: Hasher,
+    /// All that has arrived, if the blob is small enough to be kept in memory too.
+    small: Vec<u8>,
 }
 
 impl Upload {
@@ -96,6 +98,9 @@ impl Upload {
         if !data.is_empty() {
             self.file.append(data)?;
             self.hasher.update(data);
+            if self.digest.size_bytes() <= MAX_HOT_FILE_BYTES as u64 {
+                self.small.extend_from_slice(data);
+            }
         }
         Ok(())
     }
@@ -104,7 +109,7 @@ impl Upload {
     pub fn commit(self) -> Result<()> {
         self.digest.expect(self.hasher.finish())?;
         if !self.digest.is_empty() {
-            self.file.commit();
+            self.file.commit(&self.small);
         }
         Ok(())
     }

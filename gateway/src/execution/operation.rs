@@ -1,0 +1,103 @@
+//! A job as an `Operation` message.
+
+use std::time::{Duration, SystemTime};
+
+use headrace_cas::job::{ActionJob, KIND, Stream, read_result};
+use headrace_cas::proto::longrunning::{Operation, operation};
+use headrace_cas::proto::reapi::execution_stage::Value as Stage;
+use headrace_cas::proto::reapi::{
+    ExecuteOperationMetadata, ExecuteResponse, ExecutedActionMetadata,
+};
+use headrace_cas::proto::{self, Code, rpc};
+use headrace_cas::{Cas, Digest, Error};
+use headrace_client::{JobInfo, State};
+use tonic::Status;
+
+use super::OperationName;
+
+const METADATA_TYPE: &str = "build.bazel.remote.execution.v2.ExecuteOperationMetadata";
+const RESPONSE_TYPE: &str = "build.bazel.remote.execution.v2.ExecuteResponse";
+
+/// The action in a job. Jobs of other kinds or instances are out of an operation's reach.
+pub(super) fn action_of(name: &OperationName, job: &JobInfo) -> Result<ActionJob, Status> {
+    let action =
+        (job.spec.kind == KIND).then(|| ActionJob::decode(&job.spec.payload)).transpose()?;
+    action.filter(|action| action.instance == name.instance).ok_or_else(|| name.unknown())
+}
+
+/// A job that has ever started counts as executing: a step back would cost Pants a retry.
+pub(super) fn stage(job: &JobInfo) -> Stage {
+    if job.history.is_empty() { Stage::Queued } else { Stage::Executing }
+}
+
+pub(super) async fn describe(
+    cas: &Cas,
+    name: &OperationName,
+    action: Digest,
+    job: &JobInfo,
+) -> Operation {
+    if job.state.is_final() {
+        return done(name, action, &response(cas, job).await);
+    }
+    let time = |ms| Some(proto::timestamp(SystemTime::UNIX_EPOCH + Duration::from_millis(ms)));
+    let metadata = ExecuteOperationMetadata {
+        stdout_stream_name: name.stream_name(Stream::Stdout),
+        stderr_stream_name: name.stream_name(Stream::Stderr),
+        partial_execution_metadata: job.history.last().map(|attempt| ExecutedActionMetadata {
+            worker: attempt.worker.clone(),
+            queued_timestamp: time(job.created_ms),
+            worker_start_timestamp: time(attempt.started_ms),
+            ..Default::default()
+        }),
+        ..metadata(stage(job), action)
+    };
+    let metadata = Some(proto::any(METADATA_TYPE, &metadata));
+    Operation { name: name.to_string(), metadata, done: false, result: None }
+}
+
+/// Whatever went wrong is inside the response: clients do not expect `Operation.error`.
+pub(super) fn done(name: &OperationName, action: Digest, response: &ExecuteResponse) -> Operation {
+    Operation {
+        name: name.to_string(),
+        metadata: Some(proto::any(METADATA_TYPE, &metadata(Stage::Completed, action))),
+        done: true,
+        result: Some(operation::Result::Response(proto::any(RESPONSE_TYPE, response))),
+    }
+}
+
+fn metadata(stage: Stage, action: Digest) -> ExecuteOperationMetadata {
+    ExecuteOperationMetadata {
+        stage: stage.into(),
+        action_digest: Some(action.to_proto()),
+        digest_function: action.function().to_proto(),
+        ..Default::default()
+    }
+}
+
+pub(super) fn failure(status: rpc::Status) -> ExecuteResponse {
+    ExecuteResponse { status: Some(status), ..Default::default() }
+}
+
+/// How a job in a final state ended.
+pub(super) async fn response(cas: &Cas, job: &JobInfo) -> ExecuteResponse {
+    let (code, message) = if job.result.is_empty() {
+        // Never DEADLINE_EXCEEDED, which Bazel would take for the command's own timeout.
+        let code = match job.state {
+            State::Failed if job.unmatched => Code::FailedPrecondition,
+            State::Failed | State::Completed => Code::Internal,
+            State::Cancelled => Code::Cancelled,
+            _ => Code::Aborted,
+        };
+        let reason = if job.reason.is_empty() { "it has no result" } else { &job.reason };
+        (code, format!("job {} {}: {reason}", job.spec.id, job.state))
+    } else {
+        match read_result(cas, &job.result).await {
+            Ok(response) => return response,
+            Err(Error::Missing(_)) => {
+                (Code::Unavailable, "the result was evicted; execute the action again".into())
+            }
+            Err(error) => (Code::Internal, error.to_string()),
+        }
+    };
+    failure(proto::status(code, message))
+}

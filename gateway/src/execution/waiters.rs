@@ -1,0 +1,68 @@
+//! The streams open on this gateway, by job. CancelOperation needs to know who else is waiting.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use super::OperationName;
+
+#[derive(Default)]
+pub(crate) struct Waiters(Arc<Table>);
+
+type Table = Mutex<HashMap<String, Vec<Arc<Entry>>>>;
+
+struct Entry {
+    operation: OperationName,
+    cancelled: CancellationToken,
+}
+
+/// One stream's place in the table, until it is dropped.
+pub(super) struct Waiter {
+    table: Arc<Table>,
+    job_id: String,
+    entry: Arc<Entry>,
+}
+
+impl Waiters {
+    pub(super) fn enter(&self, job_id: &str, operation: OperationName) -> Waiter {
+        let entry = Arc::new(Entry { operation, cancelled: CancellationToken::new() });
+        self.0.lock().entry(job_id.into()).or_default().push(entry.clone());
+        Waiter { table: self.0.clone(), job_id: job_id.into(), entry }
+    }
+
+    /// Whether a stream of another operation waits for the job.
+    pub(super) fn is_shared(&self, job_id: &str, operation: &OperationName) -> bool {
+        let other = |entry: &Arc<Entry>| entry.operation != *operation;
+        self.0.lock().get(job_id).is_some_and(|entries| entries.iter().any(other))
+    }
+
+    /// Ends the streams of an operation.
+    pub(super) fn cancel(&self, operation: &OperationName) {
+        let table = self.0.lock();
+        for entry in operation.first_job().ok().and_then(|id| table.get(id)).into_iter().flatten() {
+            if entry.operation == *operation {
+                entry.cancelled.cancel();
+            }
+        }
+    }
+}
+
+impl Waiter {
+    pub(super) async fn cancelled(&self) {
+        self.entry.cancelled.cancelled().await;
+    }
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        let mut table = self.table.lock();
+        if let Some(entries) = table.get_mut(&self.job_id) {
+            entries.retain(|entry| !Arc::ptr_eq(entry, &self.entry));
+            if entries.is_empty() {
+                table.remove(&self.job_id);
+            }
+        }
+    }
+}

@@ -1,0 +1,35 @@
+//! The Remote Execution API (REAPI v2) for Bazel and other build tools.
+//!
+//! A gateway keeps blobs and the action cache on its disk and hands actions to the engine as jobs.
+//! An operation is its job, so it outlasts the gateway that began it.
+//!
+//! ```
+//! use headrace_gateway::{Config, Gateway};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let folder = tempfile::tempdir()?;
+//! # let stop_signal = async {};
+//! # let engine = std::net::TcpListener::bind("127.0.0.1:0")?;
+//! # let engine_address = engine.local_addr()?.to_string();
+//! let engine = headrace_client::Options::new(engine_address).connect_lazy()?;
+//! let gateway = Gateway::bind("127.0.0.1:0".parse()?, folder.path(), Config::default()).await?;
+//! println!("--remote_executor=grpc://{}", gateway.local_addr());
+//! gateway.serve(engine, stop_signal).await?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod bytestream;
+mod cache;
+mod caller;
+mod capabilities;
+mod compression;
+mod config;
+mod execution;
+mod instance;
+mod server;
+mod service;
+
+pub use config::Config;
+pub use server::{Error, Gateway};

@@ -1,0 +1,216 @@
+//! Starting and stopping a gateway.
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::{Stream, stream};
+use headrace_cas::proto::bytestream::byte_stream_server::ByteStreamServer;
+use headrace_cas::proto::longrunning::operations_server::OperationsServer;
+use headrace_cas::proto::reapi::action_cache_server::ActionCacheServer;
+use headrace_cas::proto::reapi::capabilities_server::CapabilitiesServer;
+use headrace_cas::proto::reapi::content_addressable_storage_server::ContentAddressableStorageServer;
+use headrace_cas::proto::reapi::execution_server::ExecutionServer;
+use headrace_cas::{Cas, MAX_MESSAGE_BYTES, RetryPolicy, Store, blocking};
+use headrace_client::Client;
+use tokio::net::{TcpListener, TcpStream};
+use tonic::server::NamedService;
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tonic_health::ServingStatus;
+use tonic_health::server::HealthReporter;
+
+use crate::Config;
+use crate::service::{Service, Shared};
+
+const DESCRIPTORS: &[u8] = include_bytes!("../descriptors/reapi.binpb");
+const PING_INTERVAL: Duration = Duration::from_secs(30);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
+/// Some clients keep a stream open for each action of a build, all on one connection.
+const MAX_STREAMS_PER_CONNECTION: u32 = 1 << 16;
+
+/// Why a gateway could not start or go on.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting is out of range.
+    #[error("gateway.{key} {fault}")]
+    Config {
+        /// The key in the `[gateway]` table.
+        key: &'static str,
+        /// What is wrong with its value.
+        fault: String,
+    },
+    /// The store's folder cannot be used.
+    #[error("cannot open the blob store in {}: {cause}", folder.display())]
+    Store {
+        /// The folder.
+        folder: PathBuf,
+        /// What went wrong.
+        cause: headrace_cas::Error,
+    },
+    /// The address cannot be bound.
+    #[error("cannot listen for gRPC on {address}: {cause}")]
+    Listen {
+        /// The address.
+        address: SocketAddr,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The gRPC server stopped by itself.
+    #[error("the gRPC server failed: {0}")]
+    Serve(String),
+}
+
+/// A gateway that has its address and its store. Connections wait until it [serves](Self::serve).
+#[derive(Debug)]
+pub struct Gateway {
+    listener: TcpListener,
+    local_addr: SocketAddr,
+    store: Store,
+    config: Config,
+}
+
+impl Gateway {
+    /// Binds `address`, and opens or makes the store in `folder`.
+    pub async fn bind(
+        address: SocketAddr,
+        folder: impl AsRef<Path>,
+        config: Config,
+    ) -> Result<Self, Error> {
+        config.validate()?;
+        let cannot_listen = |cause| Error::Listen { address, cause };
+        let listener = TcpListener::bind(address).await.map_err(cannot_listen)?;
+        let local_addr = listener.local_addr().map_err(cannot_listen)?;
+        let (path, max_bytes) = (folder.as_ref().to_owned(), config.max_store_size);
+        let store = blocking(move || Store::open(path, max_bytes.map(|size| size.as_u64())))
+            .await
+            .map_err(|cause| Error::Store { folder: folder.as_ref().into(), cause })?;
+        Ok(Self { listener, local_addr, store, config })
+    }
+
+    /// The address, with the port that the system chose for port 0.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.local_addr
+    }
+
+    /// The store, whose [usage](Store::usage) suits metrics.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// The store without gRPC, for an executor in this process. It outlives the gateway.
+    pub fn cas(&self) -> Cas {
+        Cas::new(self.store.clone(), RetryPolicy::new(Duration::from_mins(5), 1))
+    }
+
+    /// Serves until `stop` is ready, then gives calls in progress up to 5 s. Streams that follow
+    /// an operation end at once with UNAVAILABLE; the operation goes on, and clients reattach.
+    pub async fn serve(self, engine: Client, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        let service = Service(Arc::new(Shared {
+            cas: self.cas(),
+            config: self.config,
+            store: self.store,
+            engine,
+            uploads: Default::default(),
+            waiters: Default::default(),
+            stopping: Default::default(),
+        }));
+        let _stop_if_dropped = service.stopping.drop_guard_ref();
+        let (health, routes) = routes(&service).await?;
+        let mut server = pin!(
+            Server::builder()
+                .http2_keepalive_interval(Some(PING_INTERVAL))
+                .http2_keepalive_timeout(Some(PING_INTERVAL))
+                .initial_stream_window_size(2 << 20)
+                .initial_connection_window_size(16 << 20)
+                .max_frame_size(256 << 10)
+                .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
+                // An interrupted build cancels all of its calls at once.
+                .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
+                .add_routes(routes)
+                .serve_with_incoming_shutdown(accept(self.listener), service.stopping.cancelled())
+        );
+        let failed = |cause: tonic::transport::Error| Error::Serve(cause.to_string());
+        tokio::select! {
+            ended = &mut server => return ended.map_err(failed),
+            () = keep_house(&service, health) => {}
+            () = stop => {}
+        }
+        service.stopping.cancel();
+        tokio::time::timeout(DRAIN_TIMEOUT, server).await.unwrap_or(Ok(())).map_err(failed)
+    }
+}
+
+async fn routes(service: &Service) -> Result<(HealthReporter, Routes), Error> {
+    let (health, health_service) = tonic_health::server::health_reporter();
+    for name in [
+        CapabilitiesServer::<Service>::NAME,
+        ContentAddressableStorageServer::<Service>::NAME,
+        ActionCacheServer::<Service>::NAME,
+        ByteStreamServer::<Service>::NAME,
+    ] {
+        health.set_service_status(name, ServingStatus::Serving).await;
+    }
+    report_engine(&health, service.engine.is_connected()).await;
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let broken = |cause: tonic_reflection::server::Error| Error::Serve(cause.to_string());
+    let storage = ContentAddressableStorageServer::new(service.clone());
+    let (results, bytes) =
+        (ActionCacheServer::new(service.clone()), ByteStreamServer::new(service.clone()));
+    let routes = Routes::new(CapabilitiesServer::new(service.clone()))
+        .add_service(storage.max_decoding_message_size(MAX_MESSAGE_BYTES))
+        .add_service(results.max_decoding_message_size(MAX_MESSAGE_BYTES))
+        .add_service(bytes.max_decoding_message_size(MAX_MESSAGE_BYTES))
+        .add_service(ExecutionServer::new(service.clone()))
+        .add_service(OperationsServer::new(service.clone()))
+        .add_service(health_service)
+        .add_service(reflection().build_v1().map_err(broken)?)
+        .add_service(reflection().build_v1alpha().map_err(broken)?);
+    Ok((health, routes))
+}
+
+async fn report_engine(health: &HealthReporter, connected: bool) {
+    let status = if connected { ServingStatus::Serving } else { ServingStatus::NotServing };
+    for name in [ExecutionServer::<Service>::NAME, OperationsServer::<Service>::NAME] {
+        health.set_service_status(name, status).await;
+    }
+}
+
+/// Never returns.
+async fn keep_house(service: &Service, health: HealthReporter) {
+    let mut reported = None;
+    loop {
+        let connected = service.engine.is_connected();
+        if reported.replace(connected) != Some(connected) {
+            report_engine(&health, connected).await;
+        }
+        service.uploads.sweep(Instant::now(), service.store.usage().max_bytes);
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}
+
+/// Outlasts failures to accept, such as running out of file descriptors, without spinning.
+fn accept(listener: TcpListener) -> impl Stream<Item = io::Result<TcpStream>> {
+    stream::unfold(listener, |listener| async {
+        loop {
+            match listener.accept().await {
+                Ok((socket, _)) => {
+                    // It fails only on a socket that is dead already, which the server will find.
+                    let _ = socket.set_nodelay(true);
+                    return Some((Ok(socket), listener));
+                }
+                Err(error) => tracing::warn!(%error, "cannot accept a gRPC connection"),
+            }
+            tokio::time::sleep(ACCEPT_BACKOFF).await;
+        }
+    })
+}

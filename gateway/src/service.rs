@@ -1,0 +1,52 @@
+//! What every gRPC service of one gateway shares.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use futures_util::stream::BoxStream;
+use headrace_cas::{Cas, DigestFunction, Store};
+use headrace_client::Client;
+use tokio_util::sync::CancellationToken;
+use tonic::{Response, Status};
+
+use crate::bytestream::Uploads;
+use crate::execution::Waiters;
+use crate::{Config, instance};
+
+pub(crate) type Reply<T> = Result<Response<T>, Status>;
+pub(crate) type Replies<T> = BoxStream<'static, Result<T, Status>>;
+
+/// Implements each of the gRPC services.
+#[derive(Clone)]
+pub(crate) struct Service(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub(crate) config: Config,
+    pub(crate) store: Store,
+    /// The same store, for the code that the gateway shares with executors.
+    pub(crate) cas: Cas,
+    pub(crate) engine: Client,
+    pub(crate) uploads: Uploads,
+    pub(crate) waiters: Waiters,
+    /// Ends the streams that could otherwise stay open for hours.
+    pub(crate) stopping: CancellationToken,
+}
+
+impl Deref for Service {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+impl Service {
+    /// Checks a request's instance, and reads its `digest_function` field.
+    pub(crate) fn function(&self, instance: &str, field: i32) -> Result<DigestFunction, Status> {
+        instance::check(instance)?;
+        if field == 0 && self.config.blake3_instances.iter().any(|name| name == instance) {
+            return Ok(DigestFunction::Blake3);
+        }
+        Ok(DigestFunction::from_proto(field)?)
+    }
+}
