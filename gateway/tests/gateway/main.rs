@@ -1,0 +1,16 @@
+//! A gateway and a real engine, driven over gRPC. The tests play the executor.
+
+mod action_cache;
+mod actions;
+mod bytestream;
+mod compression;
+mod execute;
+mod farm;
+mod merging;
+mod operations;
+mod outages;
+mod output;
+mod scheduling;
+mod server;
+mod storage;
+mod store_limit;
