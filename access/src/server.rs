@@ -1,0 +1,63 @@
+//! The TLS settings of a server's listeners.
+
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::pki_types::CertificateDer;
+use rustls::server::WebPkiClientVerifier;
+use rustls::sign::SingleCertAndKey;
+
+use crate::{AccessConfig, ConfigError, Listener, TlsConfig, pem};
+
+pub(crate) struct ServerTls {
+    pub certificate: CertificateDer<'static>,
+    pub checks_clients: bool,
+    engine: Arc<ServerConfig>,
+    grpc: Arc<ServerConfig>,
+    http: Arc<ServerConfig>,
+}
+
+impl ServerTls {
+    pub(crate) fn load(tls: &TlsConfig, config: &AccessConfig) -> Result<Self, ConfigError> {
+        let chain = pem::certificates(&config.resolve(&tls.certificate))
+            .map_err(|cause| ConfigError::tls("certificate", cause))?;
+        let certificate = chain[0].clone();
+        let key = pem::key_of(chain, &config.resolve(&tls.key))
+            .map_err(|cause| ConfigError::tls("key", cause))?;
+        let anyone = WebPkiClientVerifier::no_client_auth();
+        let grpc_clients = match &tls.client_ca {
+            None => anyone.clone(),
+            Some(path) => {
+                let roots = pem::roots(&config.resolve(path))
+                    .map_err(|cause| ConfigError::tls("client_ca", cause))?;
+                WebPkiClientVerifier::builder_with_provider(roots.into(), pem::provider())
+                    .build()
+                    .map_err(|cause| ConfigError::tls("client_ca", cause))?
+            }
+        };
+        let for_listener = |clients, protocol: Option<&str>| {
+            let mut config = ServerConfig::builder_with_provider(pem::provider())
+                .with_safe_default_protocol_versions()
+                .expect("ring supports the default versions")
+                .with_client_cert_verifier(clients)
+                .with_cert_resolver(Arc::new(SingleCertAndKey::from(key.clone())));
+            config.alpn_protocols.extend(protocol.map(Vec::from));
+            Arc::new(config)
+        };
+        Ok(Self {
+            certificate,
+            checks_clients: tls.client_ca.is_some(),
+            engine: for_listener(anyone.clone(), None),
+            grpc: for_listener(grpc_clients, Some("h2")),
+            http: for_listener(anyone, Some("http/1.1")),
+        })
+    }
+
+    pub(crate) fn config(&self, listener: Listener) -> &Arc<ServerConfig> {
+        match listener {
+            Listener::Engine => &self.engine,
+            Listener::Grpc => &self.grpc,
+            Listener::Http => &self.http,
+        }
+    }
+}
