@@ -141,10 +141,6 @@ impl<S: Stream> Node<S> {
         self.now_ms = now.mono_ms;
         self.core.advance(now);
         self.deliver();
-        if self.now_ms >= self.sweep_at_ms {
-            self.sweep_at_ms = self.now_ms + SWEEP_MS;
-            self.sweep();
-        }
         self.round = self.connections.queued();
     }
 
@@ -160,9 +156,15 @@ impl<S: Stream> Node<S> {
             self.shed_buffers();
         }
         self.requests += served.requests as u64;
+        served.more = self.round > 0 && self.log_has_room();
+        // After the round, when what had arrived has been read.
+        if !served.more && self.now_ms >= self.sweep_at_ms {
+            self.sweep_at_ms = self.now_ms + SWEEP_MS;
+            self.sweep();
+        }
         self.cut_batch();
         self.shed_buffers();
-        Served { more: self.round > 0 && self.log_has_room(), ..served }
+        served
     }
 
     /// Writes the replies whose batches are durable.
@@ -180,7 +182,7 @@ impl<S: Stream> Node<S> {
     }
 
     /// Hands the events so far to the journal, and makes the replies so far wait for them.
-    pub(crate) fn cut_batch(&mut self) {
+    fn cut_batch(&mut self) {
         self.journal.append(self.core.events(), self.now_ms);
         self.connections.gate(self.journal.last_index());
         self.live_bytes = self.core.live_bytes();

@@ -1,4 +1,19 @@
-//! Stand-ins for the world around the engine.
+//! A deterministic simulation: one seed drives the real core, node, log, snapshots and recovery
+//! with simulated clients, clock, network and disk, and a model checks what the clients see.
+//!
+//! The model knows the protocol and nothing of the engine's insides.
 
+mod audit;
+mod auditor;
+mod client;
 pub(crate) mod disk;
+mod faults;
 mod file;
+mod leases;
+mod machine;
+mod model;
+mod network;
+mod node_tests;
+mod tests;
+mod workload;
+mod world;

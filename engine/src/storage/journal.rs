@@ -171,6 +171,12 @@ impl Journal {
         }
     }
 
+    /// Makes the next snapshot due, as if the last had been huge.
+    #[cfg(test)]
+    pub(crate) fn hasten_snapshot(&mut self) {
+        self.space.recovered(u64::MAX / 2, self.space.log_bytes());
+    }
+
     /// A chore that succeeded has changed the free space.
     fn measure_soon(&mut self, changed: bool) {
         if changed {

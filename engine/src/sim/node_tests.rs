@@ -1,0 +1,149 @@
+//! The node's rules of time and order, which real sockets could show only by sleeping.
+
+use headrace_wire::codec::Batch;
+use headrace_wire::frame::{Greeting, Hello, ReplyFrame, RequestFrame};
+use headrace_wire::{JobSpec, Request};
+
+use super::disk::SimDisk;
+use super::machine::Machine;
+use super::network::Line;
+use crate::core::Now;
+use crate::policy::Policy;
+use crate::storage::SyncMode;
+
+struct Rig {
+    disk: SimDisk,
+    machine: Machine,
+    now: Now,
+}
+
+impl Rig {
+    fn new() -> Self {
+        let (disk, now) = (SimDisk::new(1, 1 << 40), Now::default());
+        let machine = Machine::boot(disk.folder(), SyncMode::Always, Policy::default(), 1, now);
+        Self { disk, machine: machine.unwrap(), now }
+    }
+
+    /// A turn of the loop with all input delivered, and none of the log thread.
+    fn turn(&mut self) {
+        self.machine.deliver(|all| all);
+        self.machine.turn(self.now);
+    }
+
+    fn sync(&mut self) {
+        self.turn();
+        self.machine.write_log(usize::MAX).unwrap();
+        self.turn();
+    }
+
+    fn connect(&mut self, window_bytes: usize) -> Line {
+        let mut line = self.machine.accept(window_bytes, self.now);
+        line.send(&Hello::new(self.machine.node.next_conn().0, String::new()));
+        self.sync();
+        line.receive::<Greeting>().unwrap();
+        line
+    }
+
+    /// The seconds until the engine closes `line`, with `tick` called in each. At most 100.
+    fn lifetime(&mut self, line: &Line, tick: impl Fn(&Line)) -> Option<u64> {
+        (1..=100).find(|_| {
+            tick(line);
+            self.now.mono_ms += 1000;
+            self.sync();
+            line.is_closed()
+        })
+    }
+}
+
+fn ask(line: &Line, request: Request) {
+    line.send(&RequestFrame { id: 1, resent_after: None, request });
+}
+
+fn enqueue(line: &Line, payload_bytes: usize) {
+    ask(line, Request::Enqueue(Batch(vec![JobSpec::default().payload(vec![1; payload_bytes])])));
+}
+
+fn replies(line: &mut Line) -> usize {
+    std::iter::from_fn(|| line.receive::<ReplyFrame>()).count()
+}
+
+#[test]
+fn nothing_that_could_reveal_a_change_leaves_before_the_sync() {
+    let mut rig = Rig::new();
+    let (mut producer, mut reader) = (rig.connect(4096), rig.connect(4096));
+    enqueue(&producer, 1);
+    rig.turn();
+    ask(&reader, Request::Stats);
+    rig.turn();
+    assert_eq!((replies(&mut producer), replies(&mut reader)), (0, 0));
+    rig.sync();
+    assert_eq!((replies(&mut producer), replies(&mut reader)), (1, 1));
+}
+
+#[test]
+fn after_a_failed_write_nothing_is_acknowledged_though_the_disk_recovers() {
+    let mut rig = Rig::new();
+    let mut line = rig.connect(4096);
+    enqueue(&line, 1);
+    rig.turn();
+    rig.disk.state().error_rate = 1.0;
+    rig.machine.write_log(usize::MAX).unwrap_err();
+    rig.disk.state().error_rate = 0.0;
+    enqueue(&line, 1);
+    rig.sync();
+    assert_eq!(replies(&mut line), 0);
+}
+
+#[test]
+fn requests_wait_while_too_much_is_unsynced() {
+    let mut rig = Rig::new();
+    let mut line = rig.connect(4096);
+    (0..20).for_each(|_| enqueue(&line, 1 << 20));
+    (0..400).for_each(|_| rig.turn());
+    assert_eq!(rig.machine.node.requests, 16);
+    assert!(rig.machine.node.next_wake_ms() > rig.now.mono_ms, "the loop sleeps meanwhile");
+    (0..100).for_each(|_| rig.sync());
+    assert_eq!(replies(&mut line), 20);
+}
+
+#[test]
+fn a_flood_on_one_connection_does_not_keep_another_from_its_turn() {
+    let mut rig = Rig::new();
+    let (mut flood, mut other) = (rig.connect(1 << 20), rig.connect(4096));
+    (0..5000).for_each(|_| ask(&flood, Request::Ping));
+    ask(&other, Request::Ping);
+    rig.turn();
+    assert_eq!((replies(&mut flood), replies(&mut other)), (256, 1));
+}
+
+#[test]
+fn a_client_is_dropped_at_the_deadline_that_it_misses() {
+    let mut rig = Rig::new();
+    let drip = |line: &Line| line.wire.borrow_mut().travelling.push_back(1);
+
+    let no_handshake = rig.machine.accept(4096, rig.now);
+    assert_eq!(rig.lifetime(&no_handshake, |_| {}), Some(11));
+
+    let silent = rig.connect(4096);
+    assert_eq!(rig.lifetime(&silent, |_| {}), Some(31));
+
+    let dripping = rig.connect(4096);
+    dripping.wire.borrow_mut().travelling.extend(1000_u32.to_le_bytes());
+    assert_eq!(rig.lifetime(&dripping, drip), Some(32));
+
+    let deaf = rig.connect(8);
+    assert_eq!(rig.lifetime(&deaf, |line| ask(line, Request::Ping)), Some(33));
+
+    let pinging = rig.connect(4096);
+    assert_eq!(rig.lifetime(&pinging, |line| ask(line, Request::Ping)), None);
+}
+
+#[test]
+fn a_pause_of_the_engine_is_not_held_against_its_clients() {
+    let mut rig = Rig::new();
+    let mut line = rig.connect(4096);
+    ask(&line, Request::Ping);
+    rig.now.mono_ms += 600_000;
+    rig.sync();
+    assert_eq!((replies(&mut line), line.is_closed()), (1, false));
+}
