@@ -7,6 +7,11 @@ use crate::core::clock::millis;
 use crate::core::ledger::{Body, Event, NewJob, Slot};
 use crate::core::{Call, Core};
 
+fn outcome_unknown(job: &str) -> Refusal {
+    let message = format!("{job} may have been enqueued and run before the connection broke");
+    Refusal::new(RefusalKind::OutcomeUnknown, message)
+}
+
 impl Core {
     pub(in crate::core) fn enqueue_for(
         &mut self,
@@ -19,9 +24,15 @@ impl Core {
             spec.id = format!("{:012x}{:012x}", self.rng.u64(..1 << 48), self.rng.u64(..1 << 48));
             unnamed = true;
         }
-        let plan = self.plan(specs)?;
+        // What refuses a resend now, such as a purged dependency, need not have refused it before.
+        let untraceable = call.may_have_made(self.ledger.counters.forgotten_seq)
+            || (unnamed && call.may_have_made(self.position()));
+        let plan = self.plan(specs).map_err(|refusal| match refusal.kind {
+            kind if kind == RefusalKind::Invalid || !untraceable => refusal,
+            _ => outcome_unknown(&format!("a job that is refused now ({refusal})")),
+        })?;
         if call.resent_after.is_some() {
-            self.check_resend(call, &plan, unnamed)?;
+            self.check_resend(call, &plan, untraceable)?;
         }
         self.check_room(&plan)?;
         let mut replies = self.carry_out(plan);
@@ -42,28 +53,23 @@ impl Core {
         }
     }
 
-    /// A resend may make a job only if the first copy provably made none.
-    fn check_resend(&self, call: Call, plan: &Plan, unnamed: bool) -> Result<(), Refusal> {
-        let created = || plan.steps.iter().filter(|step| step.outcome == EnqueuedAs::Created);
+    /// A resend may make or merge a job only if the first copy provably made none.
+    fn check_resend(&self, call: Call, plan: &Plan, untraceable: bool) -> Result<(), Refusal> {
         let first_copy_ran = plan.steps.iter().any(|step| match (step.job, step.outcome) {
             (JobRef::Stored(slot), EnqueuedAs::Existing) => {
                 call.may_have_made(self.ledger.jobs[slot].seq)
             }
             _ => false,
         });
-        let doubtful = call.may_have_made(self.ledger.counters.forgotten_seq)
-            || (unnamed && call.may_have_made(self.position()))
+        let doubtful = |step: &&Step| match step.outcome {
+            EnqueuedAs::Existing => false,
+            EnqueuedAs::Merged => untraceable,
             // Such a job merged the first time, into a twin that has finished since.
-            || (first_copy_ran && created().any(|step| !step.draft.rules().unique.is_empty()));
-        match created().next() {
-            Some(step) if doubtful => Err(Refusal::new(
-                RefusalKind::OutcomeUnknown,
-                format!(
-                    "job {:?} may have been enqueued and run before the connection broke",
-                    step.draft.id
-                ),
-            )),
-            _ => Ok(()),
+            _ => untraceable || (first_copy_ran && !step.draft.rules().unique.is_empty()),
+        };
+        match plan.steps.iter().find(doubtful) {
+            Some(step) => Err(outcome_unknown(&format!("job {:?}", step.draft.id))),
+            None => Ok(()),
         }
     }
 

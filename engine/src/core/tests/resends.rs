@@ -68,6 +68,23 @@ fn a_forgotten_job_is_not_made_twice() {
 }
 
 #[test]
+fn the_resend_of_a_forgotten_job_is_not_said_to_have_made_nothing() {
+    let mut rig = Rig::with(json!({"engine": {"retention_jobs": 0}}));
+    rig.enqueue([job("parent")]);
+    let (_, orphaned) = resend(&mut rig, enqueue([job("child").after(["parent"])]), |rig| {
+        rig.run("parent", Outcome::Complete);
+        rig.run("child", Outcome::Complete);
+    });
+    let (_, twinned) = resend(&mut rig, enqueue([job("a").unique("k")]), |rig| {
+        rig.run("a", Outcome::Complete);
+        rig.enqueue([job("later").unique("k")]);
+    });
+    for reply in [orphaned, twinned] {
+        assert_eq!(reply!(Refused, reply).kind, RefusalKind::OutcomeUnknown);
+    }
+}
+
+#[test]
 fn a_resend_that_cannot_be_recognised_is_not_made_twice() {
     let mut rig = Rig::new();
     let (_, unnamed) = resend(&mut rig, enqueue([job("")]), |_| ());
