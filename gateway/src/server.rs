@@ -17,6 +17,7 @@ use headrace_cas::proto::reapi::execution_server::ExecutionServer;
 use headrace_cas::{Cas, MAX_MESSAGE_BYTES, RetryPolicy, Store, blocking};
 use headrace_client::Client;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
 use tonic::server::NamedService;
 use tonic::service::Routes;
 use tonic::transport::Server;
@@ -30,6 +31,7 @@ const DESCRIPTORS: &[u8] = include_bytes!("../descriptors/reapi.binpb");
 const PING_INTERVAL: Duration = Duration::from_secs(30);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
+const MAX_WRITES_AT_THE_DISK: usize = 32;
 /// Some clients keep a stream open for each action of a build, all on one connection.
 const MAX_STREAMS_PER_CONNECTION: u32 = 1 << 16;
 
@@ -117,6 +119,7 @@ impl Gateway {
             store: self.store,
             engine,
             uploads: Default::default(),
+            disk_turns: Semaphore::new(MAX_WRITES_AT_THE_DISK),
             waiters: Default::default(),
             stopping: Default::default(),
         }));

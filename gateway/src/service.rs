@@ -6,6 +6,7 @@ use std::sync::Arc;
 use futures_util::stream::BoxStream;
 use headrace_cas::{Cas, DigestFunction, Store};
 use headrace_client::Client;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status};
 
@@ -27,6 +28,8 @@ pub(crate) struct Shared {
     pub(crate) cas: Cas,
     pub(crate) engine: Client,
     pub(crate) uploads: Uploads,
+    /// When the disk is slow, data waits under HTTP/2's flow control rather than in the heap.
+    pub(crate) disk_turns: Semaphore,
     pub(crate) waiters: Waiters,
     /// Ends the streams that could otherwise stay open for hours.
     pub(crate) stopping: CancellationToken,

@@ -39,10 +39,13 @@ pub(super) async fn write(
     let mut sink = Sink::new(partial.clone(), first.write_offset, name.blob.compressed)?;
     let mut source = Source::new(messages, first);
     loop {
-        let Some(Run { data, finishes }) = source.next().await? else {
+        let Some(message) = source.next().await? else {
             return Ok(partial.resumable_bytes() as i64);
         };
+        let turn = service.disk_turns.acquire().await;
+        let Run { data, finishes } = source.run_from(message)?;
         let taken = blocking(move || sink.take(&data, finishes).map(|()| sink)).await;
+        drop(turn);
         if finishes || taken.is_err() {
             service.uploads.end(&name);
         }
@@ -88,12 +91,15 @@ impl Source {
     }
 
     /// `None` if the client closes the stream without finishing the write.
-    async fn next(&mut self) -> Result<Option<Run>, Status> {
-        let first = match self.ahead.take() {
-            Some(first) => first,
+    async fn next(&mut self) -> Result<Option<WriteRequest>, Status> {
+        match self.ahead.take() {
+            Some(ahead) => ahead,
             None => receive(&mut self.messages).await,
-        };
-        let Some(first) = first? else { return Ok(None) };
+        }
+    }
+
+    /// Joins to a message those that have arrived behind it.
+    fn run_from(&mut self, first: WriteRequest) -> Result<Run, Status> {
         let mut run = Run::default();
         self.add(&mut run, first)?;
         while !run.finishes && run.data.len() < RUN_BYTES && self.ahead.is_none() {
@@ -104,7 +110,7 @@ impl Source {
                 None => break,
             }
         }
-        Ok(Some(run))
+        Ok(run)
     }
 
     fn add(&mut self, run: &mut Run, message: WriteRequest) -> Result<(), Status> {

@@ -3,7 +3,7 @@
 //! Dropping a follower withdraws its watch. The engine retires a job that nobody watches, so a
 //! client that goes away needs no more cleanup than that.
 
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, future, stream};
 use headrace_cas::Digest;
 use headrace_cas::proto::longrunning::Operation;
 use headrace_cas::store::Hold;
@@ -38,27 +38,35 @@ impl Follower {
         hold: Hold,
     ) -> Result<Self, Status> {
         let spec = spec.id(service.engine.new_job_id());
-        let id = service.enqueue(&spec).await?.id;
+        // Pipelined, so that the watch costs no round trip unless the job merges.
+        let (enqueued, watched) =
+            future::join(service.enqueue(&spec), watch(&service, &spec.id)).await;
+        let id = enqueued?.id;
+        let watched = match watched {
+            Ok(watched) => watched,
+            Err(_) => watch(&service, &id).await?,
+        };
         let subject = if id == spec.id {
             Subject::Job(id)
         } else {
             Subject::Merged { twin: id, own: spec.id }
         };
-        Self::open(service, OperationName { instance, subject }, Some(hold)).await
+        Self::open(service, OperationName { instance, subject }, watched, Some(hold)).await
     }
 
     /// Follows an operation that this or another gateway began.
     pub(super) async fn attach(service: Service, name: OperationName) -> Result<Self, Status> {
-        Self::open(service, name, None).await
+        let watched = watch(&service, name.first_job()?).await?;
+        Self::open(service, name, watched, None).await
     }
 
     async fn open(
         service: Service,
         name: OperationName,
+        (watch, job): (Watch, JobInfo),
         mut hold: Option<Hold>,
     ) -> Result<Self, Status> {
         let waiters = (service.waiters.enter(name.first_job()?, name.clone()), None);
-        let (watch, job) = watch(&service, name.first_job()?).await?;
         let action = operation::action_of(&name, &job)?;
         if hold.is_none() && !job.state.is_final() {
             // If inputs are gone already, the executor will say which.
