@@ -17,7 +17,7 @@ pub(crate) use examples;
 #[derive(Parser)]
 #[command(name = "headrace", version, max_term_width = 100)]
 #[command(after_help = concat!(
-    examples!("enqueue --queue mail --payload hello", "work --queue mail -- cat", "stats"),
+    examples!("up", "enqueue --queue mail --payload hello", "work --queue mail -- cat", "stats"),
     "\n\nExit status: 0 done, 1 refused or failed, 2 wrong usage, 3 nothing to claim, 4 lease lost, \
      5 collapsed into a newer job."
 ))]
@@ -32,9 +32,18 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run an engine, a gateway and an executor in one process
+    #[command(after_help = examples!("up", "up --data /var/lib/headrace --slots 16"))]
+    Up(Box<servers::UpArgs>),
     /// Serve the queue
     #[command(after_help = examples!("engine --data /var/lib/headrace --config headrace.toml"))]
     Engine(servers::EngineArgs),
+    /// Serve the Remote Execution API and its cache
+    #[command(after_help = examples!("gateway --engine 127.0.0.1:7420 --grpc 127.0.0.1:8980"))]
+    Gateway(servers::GatewayArgs),
+    /// Run build actions
+    #[command(after_help = examples!("executor --cas grpc://127.0.0.1:8980 --slots 8 --property gpu=1"))]
+    Executor(Box<servers::ExecutorArgs>),
 
     /// Add a job, or a file of jobs as one atomic batch
     #[command(after_help = examples!(
@@ -153,7 +162,10 @@ impl Cli {
     pub(crate) fn run(self) -> Outcome {
         let out = Printer { json: self.json };
         match self.command {
+            Command::Up(args) => servers::up(*args, out),
             Command::Engine(args) => servers::engine(args, out),
+            Command::Gateway(args) => servers::gateway(args, out),
+            Command::Executor(args) => servers::executor(*args, out),
 
             Command::Enqueue(args) => args.run(enqueue::run, out),
             Command::Work(args) => block_on(work::run(args, out)),

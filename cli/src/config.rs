@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use headrace_engine::policy::{
-    EngineConfig, GroupConfig, Policy, PolicyConfig, PolicyError, QueueConfig, RouteConfig,
+    EngineConfig, GroupConfig, Policy, PolicyConfig, QueueConfig, RouteConfig,
 };
 use serde::Deserialize;
 use toml::de::DeTable;
@@ -29,6 +29,8 @@ impl ConfigFlag {
 #[derive(Default)]
 pub(crate) struct Config {
     pub(crate) policy: Policy,
+    pub(crate) gateway: headrace_gateway::Config,
+    pub(crate) executor: headrace_executor::Config,
 }
 
 #[derive(Default, Deserialize)]
@@ -38,6 +40,8 @@ struct Tables {
     route: Vec<RouteConfig>,
     queue: Vec<QueueConfig>,
     group: Vec<GroupConfig>,
+    gateway: headrace_gateway::Config,
+    executor: headrace_executor::Config,
 }
 
 impl Config {
@@ -53,19 +57,33 @@ impl Config {
         rules.queue = tables.queue;
         rules.group = tables.group;
         let policy = Policy::new(rules).map_err(|error| {
-            source.error_at(offset_of(&error, &source.text).unwrap_or(0), error)
+            let at = offset_of(&source, error.table, error.index, error.key);
+            source.error_at(at.unwrap_or(0), error)
         })?;
-        Ok(Self { policy })
+
+        let Tables { gateway, executor, .. } = tables;
+        let refuse = |table, cause: String| {
+            source.error_at(offset_of(&source, table, None, &cause).unwrap_or(0), cause)
+        };
+        gateway.validate().map_err(|error| refuse("gateway", error.to_string()))?;
+        executor.validate().map_err(|error| refuse("executor", error.to_string()))?;
+        if !executor.selector.is_empty() {
+            let parsed = policy.selector(&executor.selector);
+            parsed.map_err(|error| refuse("executor", format!("executor, `selector`: {error}")))?;
+        }
+        Ok(Self { policy, gateway, executor })
     }
 }
 
 const EXPECTED_LIST: &str = "expected a list: [a, b], or a table in double brackets";
 
-fn offset_of(error: &PolicyError, text: &str) -> Option<usize> {
-    let root = DeTable::parse(text).ok()?;
-    let mut table = root.get_ref().get(error.table)?;
-    if let Some(index) = error.index {
+/// Where the value starts of the first key that `words` mention, or else where its table does.
+fn offset_of(source: &Source, table: &str, index: Option<usize>, words: &str) -> Option<usize> {
+    let root = DeTable::parse(&source.text).ok()?;
+    let mut table = root.get_ref().get(table)?;
+    if let Some(index) = index {
         table = table.get_ref().get(index)?;
     }
-    Some(table.get_ref().get(error.key).unwrap_or(table).span().start)
+    let mut words = words.split(|c: char| !c.is_alphanumeric() && c != '_');
+    Some(words.find_map(|word| table.get_ref().get(word)).unwrap_or(table).span().start)
 }

@@ -1,6 +1,5 @@
 //! A job's definition, which has the same names as flags and as keys in a job file.
 
-use std::num::NonZeroU32;
 use std::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -11,7 +10,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
-use crate::input::values::{Priority, Span, from_scalar, one_or_many, pair};
+use crate::input::values::{Attempts, Priority, Span, deserialize_as_flag, one_or_many, pair};
 
 const PLACEMENT: &str = "Placement";
 const TIME: &str = "Time";
@@ -35,7 +34,7 @@ pub(super) struct JobFields {
     unique: Option<String>,
     /// Runs that lease expiry and retried failures may spend [default: 5]
     #[arg(long, value_name = "N")]
-    attempts: Option<NonZeroU32>,
+    attempts: Option<Attempts>,
 
     /// The queue [default: chosen by the engine's rules]
     #[arg(long, value_name = "Q", help_heading = PLACEMENT)]
@@ -145,7 +144,7 @@ impl JobFields {
         replace(&mut job.id, self.id);
         replace(&mut job.payload, payload.map(Into::into));
         replace(&mut job.unique, self.unique);
-        replace(&mut job.attempts, self.attempts.map(u32::from));
+        replace(&mut job.attempts, self.attempts.map(|attempts| attempts.0));
         replace(&mut job.queue, self.queue);
         replace(&mut job.priority, self.priority.map(|priority| priority.0));
         replace(&mut job.group, self.group);
@@ -210,11 +209,7 @@ impl FromStr for CollapseWhen {
     }
 }
 
-impl<'de> Deserialize<'de> for CollapseWhen {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        from_scalar(input)
-    }
-}
+deserialize_as_flag!(CollapseWhen);
 
 fn pairs<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<(String, String)>, D::Error> {
     let table = properties_from_table(input)?;

@@ -11,6 +11,13 @@ use crate::failure::Failure;
 /// Twice the largest frame, and twice again for UTF-16: nothing that could be sent is refused.
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
+/// What comes with text copied from a web page, and cannot be seen for what it is.
+const LOOKALIKES: [(&[char], &str); 3] = [
+    (&['\u{A0}', '\u{202F}'], "a no-break space"),
+    (&['\u{200B}', '\u{FEFF}'], "a zero-width space"),
+    (&['\u{2018}', '\u{2019}', '\u{201C}', '\u{201D}'], "curly quotes"),
+];
+
 pub(crate) struct Source {
     pub(crate) name: String,
     pub(crate) text: String,
@@ -48,7 +55,12 @@ impl Source {
     /// An error at a line, counted from 1.
     pub(crate) fn error(&self, line: usize, cause: impl Display) -> Failure {
         let cause = cause.to_string();
-        Failure::new(format!("{}:{line}: {}", self.name, suggest_key(&cause).unwrap_or(cause)))
+        let mut cause = suggest_key(&cause).unwrap_or(cause);
+        let text = self.text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+        if let Some((_, what)) = LOOKALIKES.iter().find(|(chars, _)| text.contains(*chars)) {
+            cause = format!("{cause} (the line has {what})");
+        }
+        Failure::new(format!("{}:{line}: {cause}", self.name))
     }
 
     /// An error at a byte offset.

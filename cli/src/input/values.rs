@@ -6,7 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use headrace_wire::State;
-use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
+use serde::de::{self, Deserializer, SeqAccess, Visitor};
 
 /// Taskcluster's names. `medium` is the default priority, 0.
 const PRIORITIES: [(&str, i32); 7] = [
@@ -32,6 +32,19 @@ impl FromStr for Priority {
             let names = PRIORITIES.map(|(name, _)| name).join(", ");
             format!("{text:?} is not a priority; write a 32-bit number, or one of {names}")
         })
+    }
+}
+
+/// An attempt limit. The protocol's zero, which means the default, is not for people.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Attempts(pub(crate) u32);
+
+impl FromStr for Attempts {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let count = text.parse().ok().filter(|&count| count > 0);
+        count.map(Self).ok_or_else(|| format!("{text:?} is not a number of attempts, from 1 up"))
     }
 }
 
@@ -106,19 +119,26 @@ impl<T: FromStr<Err: fmt::Display>> Visitor<'_> for Scalar<T> {
     fn visit_u64<E: de::Error>(self, value: u64) -> Result<T, E> {
         self.visit_str(&value.to_string())
     }
-}
 
-impl<'de> Deserialize<'de> for Priority {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        from_scalar(input)
+    /// Exporters write 3 as 3.0 in a column that has gaps.
+    fn visit_f64<E: de::Error>(self, value: f64) -> Result<T, E> {
+        self.visit_str(&value.to_string())
     }
 }
 
-impl<'de> Deserialize<'de> for Span {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        from_scalar(input)
-    }
+/// Implements `Deserialize` through `FromStr`.
+macro_rules! deserialize_as_flag {
+    ($($name:ty),+) => {$(
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                $crate::input::values::from_scalar(input)
+            }
+        }
+    )+};
 }
+pub(crate) use deserialize_as_flag;
+
+deserialize_as_flag!(Attempts, Priority, Span);
 
 /// Reads what a repeatable flag takes: a list of texts, or one alone.
 pub(crate) fn one_or_many<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {

@@ -7,11 +7,11 @@ use headrace_engine::policy::properties_from_table;
 use headrace_wire::Properties;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, MapAccess, Visitor, value::MapAccessDeserializer};
-use serde_saphyr::Spanned;
+use serde_saphyr::{Spanned, UserMessageFormatter};
 
 use crate::failure::Failure;
 use crate::input::Source;
-use crate::input::values::{Priority, Span, one_or_many};
+use crate::input::values::{Attempts, Priority, Span, one_or_many};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -38,7 +38,7 @@ pub(super) struct JobEntry {
     pub(super) queue: Option<String>,
     pub(super) priority: Option<Priority>,
     pub(super) group: String,
-    pub(super) attempts: Option<std::num::NonZeroU32>,
+    pub(super) attempts: Option<Attempts>,
     #[serde(deserialize_with = "properties_from_table")]
     pub(super) properties: Properties,
     #[serde(deserialize_with = "properties_from_table")]
@@ -58,7 +58,7 @@ impl WorkflowFile {
     pub(super) fn parse(source: &Source) -> Result<Self, Failure> {
         serde_saphyr::from_str(&source.text).map_err(|error| {
             let line = error.location().map_or(1, |place| place.line() as usize);
-            let text = error.without_snippet().to_string();
+            let text = error.without_snippet().render_with_formatter(&UserMessageFormatter);
             source.error(line, text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause))
         })
     }

@@ -177,7 +177,7 @@ fn define(
         .payload(cell.fill(&entry.payload)?)
         .priority(entry.priority.map_or(0, |priority| priority.0))
         .group(&entry.group)
-        .attempts(entry.attempts.map_or(0, u32::from))
+        .attempts(entry.attempts.map_or(0, |attempts| attempts.0))
         .properties(cell.fill_values(&entry.properties)?)
         .attrs(cell.fill_values(&entry.attrs)?)
         .deadline(entry.deadline.map(|span| span.0))

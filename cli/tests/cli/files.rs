@@ -20,6 +20,11 @@ fn a_config_error_has_its_line_and_a_suggestion() {
             "stdin:5: route 2, `match`: column 8",
         ),
         ("[engine]\nretention = '1 fortnight'", "stdin:2: engine, `retention`: write a duration"),
+        ("[[queue]]\nname\u{A0}= 'a'", "(the line has a no-break space)"),
+        ("[gateway]\n\nattempts = 0", "stdin:3: gateway.attempts"),
+        ("[executor]\n\nslots = 0", "stdin:3: bad executor setting: slots"),
+        ("[executor]\nselector = 'tags'", "stdin:2: executor, `selector`: column 5"),
+        ("[executor]\nslot = 1", "stdin:2: unknown field `slot`; did you mean `slots`?"),
         ("[[queue]]\nname = gpu", "stdin:2: "),
     ] {
         check("config", text).exits(1).says(error);

@@ -66,7 +66,7 @@ fn flags_and_file_keys_reach_every_field() {
          --unwatched-grace 3h --unmatched-grace 4h",
     );
     let line = json!({
-        "id": "file", "payload": "x", "queue": "q", "priority": -2, "group": "g", "attempts": 2,
+        "id": "file", "payload": "x", "queue": "q", "priority": -2, "group": "g", "attempts": 2.0,
         "properties": {"os": ["a", "b"]}, "attrs": {"tags": "t"}, "unique": "file", "kind": "k",
         "delay": "1h", "deadline": "2h", "after": "p", "after-resolved": ["r"], "set": "s",
         "cancel_with_dependency": true, "lock": "l", "share_lock": true, "blocked_by": ["b"],

@@ -1,6 +1,37 @@
 //! Starting and stopping the servers.
 
-use crate::harness::Farm;
+use serde_json::Value;
+
+use crate::harness::{Farm, eventually};
+
+fn await_worker(farm: &Farm) -> Value {
+    eventually("the executor to register", || farm.run("workers").lines().pop())
+}
+
+#[test]
+fn up_serves_all_three_parts_and_prints_the_bazel_flag() {
+    let mut farm = Farm::up("", 2);
+    let flag = format!("--remote_executor=grpc://{}", farm.server.address("grpc"));
+    assert!(farm.server.stdout().contains(&flag));
+    assert!(farm.server.http_get("/healthz").starts_with("HTTP/1.1 200"));
+    assert_eq!(await_worker(&farm)["properties"]["cores"].as_str().map(str::is_empty), Some(false));
+    farm.server.terminate().exits(0);
+}
+
+#[test]
+fn lone_servers_share_a_config_that_flags_override_and_stop_without_their_engine() {
+    let mut farm = Farm::engine("[executor]\nqueues = ['a']\nproperties = { gpu = 1, pool = 'x' }");
+    let mut gateway = farm.gateway();
+    let mut executor = farm.executor("one", &gateway, "--property gpu=2 --http 127.0.0.1:0");
+    assert!(executor.http_get("/healthz").starts_with("HTTP/1.1 200"));
+    assert!(!gateway.stdout().contains("http listening"));
+    let worker = await_worker(&farm);
+    assert!(worker["worker"] == "one" && worker["queues"][0] == "a", "{worker}");
+    assert!(worker["properties"]["gpu"] == "2" && worker["properties"]["pool"] == "x", "{worker}");
+    farm.server.kill();
+    executor.terminate().exits(0);
+    gateway.terminate().exits(0);
+}
 
 #[test]
 fn an_engine_is_healthy_stops_cleanly_and_keeps_its_jobs() {

@@ -1,0 +1,46 @@
+//! The gateway as a part of a server process.
+
+use std::net::SocketAddr;
+
+use clap::Args;
+use headrace_cas::Cas;
+use headrace_client::Options;
+use headrace_gateway::{Error, Gateway};
+
+use super::process::{Process, address, cannot_listen};
+use crate::failure::Outcome;
+
+#[derive(Args)]
+pub(super) struct GatewayFlags {
+    /// Where the Remote Execution API is served; port 0 picks a free one
+    #[arg(long, env = "HEADRACE_GRPC", value_name = "ADDR", value_parser = address)]
+    #[arg(default_value = "127.0.0.1:8980")]
+    grpc: SocketAddr,
+}
+
+/// Returns the gateway's store, for an executor in the same process.
+pub(super) async fn start(
+    process: &mut Process,
+    flags: GatewayFlags,
+    engine: Options,
+) -> Outcome<Cas> {
+    let client = engine.connect_lazy()?;
+    let (grpc, store) = (process.guard("--grpc", flags.grpc)?, process.flags.data.join("store"));
+    let gateway = Gateway::bind(grpc, store, process.config.gateway.clone()).await;
+    let gateway = gateway.map_err(|error| match error {
+        Error::Listen { .. } => cannot_listen("--grpc", error),
+        _ => error.into(),
+    })?;
+
+    let (bound, cas) = (gateway.local_addr(), gateway.cas());
+    process.listening("grpc", bound);
+    let host = if bound.ip().is_unspecified() {
+        format!("{}:{}", crate::host::name(), bound.port())
+    } else {
+        bound.to_string()
+    };
+    let flag = format!("--remote_executor=grpc://{host}");
+    process.tell("bazel_flag", flag.clone(), format!("Build with: bazel build {flag} //..."));
+    process.add(|stop| async { Ok(gateway.serve(client, stop).await?) });
+    Ok(cas)
+}
