@@ -23,7 +23,7 @@ pub struct Config {
     pub max_timeout: Duration,
     /// Runs that an action may lose to faults of the service. 5 by default.
     pub attempts: u32,
-    /// How long an action lives on once no client waits for it. 1 minute by default.
+    /// How long an action lives on once no client waits for it. 30 seconds by default.
     #[serde(with = "humantime_serde")]
     pub unwatched_grace: Duration,
     /// How long an action waits while no executor could run it. 1 minute by default.
@@ -48,7 +48,7 @@ impl Default for Config {
             default_timeout: Duration::from_hours(1),
             max_timeout: Duration::from_hours(24),
             attempts: 5,
-            unwatched_grace: Duration::from_mins(1),
+            unwatched_grace: Duration::from_secs(30),
             unmatched_grace: Duration::from_mins(1),
             engine_grace: Duration::from_mins(5),
             update_interval: Duration::from_secs(15),
