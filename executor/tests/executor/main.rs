@@ -1,0 +1,16 @@
+//! Runs real commands through a real engine, store and executor.
+//!
+//! Tests of the namespaces need a host that allows them. Elsewhere they say so and end, unless
+//! `HEADRACE_REQUIRE_ISOLATION` is set, which makes that a failure.
+
+mod commands;
+mod daemon;
+mod dispatch;
+mod faults;
+mod hostile;
+mod inputs;
+mod isolation;
+mod limits;
+mod outputs;
+mod rig;
+mod settings;

@@ -1,0 +1,73 @@
+//! A real store that counts its reads and can be made to misbehave.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use headrace_cas::proto::reapi::ActionResult;
+use headrace_cas::{Backend, Digest, Error, Result, Store};
+use parking_lot::Mutex;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Health {
+    #[default]
+    Good,
+    Down,
+    SilentOnReads,
+    SilentOnWrites,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Watched {
+    pub(crate) store: Store,
+    pub(crate) health: Arc<Mutex<Health>>,
+    /// The blobs of each call that read.
+    pub(crate) reads: Arc<Mutex<Vec<Vec<Digest>>>>,
+}
+
+impl Watched {
+    pub(crate) fn times_read(&self, content: impl AsRef<[u8]>) -> usize {
+        let digest = super::digest(content.as_ref());
+        self.reads.lock().iter().flatten().filter(|read| **read == digest).count()
+    }
+
+    async fn answer_unless(&self, silent: Health) -> Result<()> {
+        let health = *self.health.lock();
+        match health {
+            Health::Down => Err(Error::Unavailable("the store is down".into())),
+            _ if health == silent => std::future::pending().await,
+            _ => Ok(()),
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Backend for Watched {
+    async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
+        self.store.missing(digests).await
+    }
+
+    async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {
+        self.answer_unless(Health::SilentOnReads).await?;
+        self.reads.lock().push(digests.to_vec());
+        self.store.read(digests).await
+    }
+
+    async fn write(&self, blobs: &[(Digest, Bytes)]) -> Result<()> {
+        self.answer_unless(Health::SilentOnWrites).await?;
+        Backend::write(&self.store, blobs).await
+    }
+
+    async fn download(&self, digest: Digest, file: Arc<File>) -> Result<()> {
+        self.reads.lock().push(vec![digest]);
+        Backend::download(&self.store, digest, file).await
+    }
+
+    async fn upload(&self, digest: Digest, file: Arc<File>) -> Result<()> {
+        Backend::upload(&self.store, digest, file).await
+    }
+
+    async fn cache_result(&self, instance: &str, key: Digest, result: &ActionResult) -> Result<()> {
+        self.store.put_result(instance, key, result).await
+    }
+}
