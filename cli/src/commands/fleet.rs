@@ -1,6 +1,6 @@
 //! The commands about queues and workers.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use clap::Args;
 use headrace_client::{Client, QueueStats};
@@ -43,8 +43,17 @@ pub(crate) async fn resume(args: Queue, client: &Client, out: Printer) -> Outcom
 
 fn print_queues(queues: &[QueueStats], out: Printer) -> Outcome {
     let states = headrace_client::State::ALL.iter().map(|state| state.as_str());
-    let columns: Vec<_> = ["queue"].into_iter().chain(states).chain(["paused"]).collect();
-    out.table(&columns, queues.iter().map(views::queue))
+    let columns: Vec<_> = ["queue"].into_iter().chain(states).chain(["oldest", "paused"]).collect();
+    let row = |stats: &QueueStats| {
+        let mut row = views::queue(stats);
+        // The JSON stays the same for as long as the jobs do, so that scripts can compare it.
+        if !out.json && stats.pending > 0 {
+            let age = Duration::from_secs(stats.oldest_pending.as_secs());
+            row["oldest"] = humantime::format_duration(age).to_string().into();
+        }
+        row
+    };
+    out.table(&columns, queues.iter().map(row))
 }
 
 pub(crate) async fn workers(_: NoArgs, client: &Client, out: Printer) -> Outcome {

@@ -17,8 +17,8 @@ pub(crate) struct Id {
 pub(crate) struct Show {
     /// The job's id
     id: String,
-    /// Print only this, byte for byte
-    #[arg(long, value_name = "PART", conflicts_with = "json")]
+    /// Print only this, byte for byte, in place of the description or its JSON
+    #[arg(long, value_name = "PART")]
     raw: Option<Part>,
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use headrace_client::{ChangeFilter, Client, Event, ListQuery, State};
+use headrace_client::{ChangeFilter, Client, Event, ListQuery, SetInfo, State};
 use serde_json::json;
 
 use super::listing::Pages;
@@ -66,17 +66,11 @@ pub(crate) async fn follow(client: &Client, set: &str, out: Printer) -> Outcome 
                 change.set_resolved
             }
         };
-        if maybe_resolved {
-            let counts = patiently(async || client.show_set(set).await).await?;
-            if counts.is_resolved() {
-                break counts;
-            }
+        if maybe_resolved && let Some(counts) = progress.final_counts().await? {
+            break counts;
         }
         event = feed.next().await?;
     };
-    if progress.finished < progress.states.len() {
-        progress.list().await?;
-    }
 
     let total = progress.states.len();
     let mut summary = views::set(&counts);
@@ -105,6 +99,27 @@ struct Progress<'a> {
 }
 
 impl Progress<'_> {
+    /// `None` while a job is unfinished.
+    async fn final_counts(&mut self) -> Outcome<Option<SetInfo>> {
+        if !self.states.is_empty() && self.finished == self.states.len() {
+            // Retention may drop the set as soon as it ends; what was seen of it stands.
+            let count = |state| self.states.values().filter(|&&seen| seen == state).count() as u64;
+            let seen = (SetInfo::default().name(self.set))
+                .completed(count(State::Completed))
+                .failed(count(State::Failed))
+                .cancelled(count(State::Cancelled))
+                .collapsed(count(State::Collapsed))
+                .expired(count(State::Expired));
+            let counts = self.client.show_set(self.set).await.unwrap_or(seen);
+            return Ok(Some(counts).filter(SetInfo::is_resolved));
+        }
+        let counts = patiently(async || self.client.show_set(self.set).await).await?;
+        if counts.is_resolved() {
+            self.list().await?;
+        }
+        Ok(Some(counts).filter(SetInfo::is_resolved))
+    }
+
     async fn list(&mut self) -> Outcome {
         let mut pages = Pages::new(self.client, ListQuery::default().set(self.set));
         let mut jobs = Vec::new();

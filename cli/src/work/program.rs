@@ -18,7 +18,7 @@ const RESULT_BYTES: usize = 1 << 20;
 const REASON_BYTES: usize = 500;
 /// How long to read on after the program's end. A child that left its process group may hold the
 /// pipes open for ever.
-const OUTPUT_GRACE: Duration = Duration::from_secs(5);
+const OUTPUT_GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Program {
     pub(super) command: Vec<OsString>,
@@ -61,7 +61,7 @@ impl Program {
             }
         };
         let group = ProcessGroup(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));
-        let (stdin, stdout, stderr) =
+        let (stdin, mut stdout, stderr) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take());
         let (mut result, mut complaint) = (VecDeque::new(), VecDeque::new());
         let status = {
@@ -74,7 +74,7 @@ impl Program {
                 tokio::join!(
                     // A program need not read its input.
                     async { stdin?.write_all(&job.payload).await.ok() },
-                    tee(stdout, echo, &mut result, RESULT_BYTES),
+                    tee(stdout.as_mut(), echo, &mut result, RESULT_BYTES),
                     tee(stderr, tokio::io::stderr(), &mut complaint, REASON_BYTES),
                 )
             });
@@ -89,6 +89,9 @@ impl Program {
                 }
             }
         };
+        // If nobody reads the worker's own output, the end of the result is still in the pipe.
+        let rest = tee(stdout, tokio::io::sink(), &mut result, RESULT_BYTES);
+        _ = tokio::time::timeout(OUTPUT_GRACE, rest).await;
         let result = Bytes::from(Vec::from(result));
         let failure = match status {
             Ok(Ok(status)) if status.success() => return Ended::Succeeded(result),

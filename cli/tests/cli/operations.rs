@@ -1,5 +1,7 @@
 //! The commands with which an operator steers jobs, sets, queues, workers and schedules.
 
+use rustix::process::Signal;
+
 use crate::harness::{Farm, eventually};
 use crate::jobs::held;
 
@@ -111,4 +113,19 @@ fn schedules_are_put_listed_and_deleted() {
     farm.run("schedule put bad --cron '61 * * * *'").exits(1).says("minute");
     farm.one("schedule delete leap");
     assert_eq!(farm.run("schedule list").exits(0).stdout, "");
+}
+
+#[test]
+fn a_set_watch_has_the_outcome_though_retention_drops_the_set_at_once() {
+    let farm = Farm::engine("[engine]\nretention_jobs = 0");
+    farm.one("enqueue --id a --set s");
+    let mut watch = farm.spawn("set watch s");
+    watch.await_output("pending");
+    let claimed = farm.one("claim --ttl 10m");
+    watch.await_output("running");
+    watch.signal(Signal::STOP);
+    farm.one(&format!("complete {}", held(&claimed)));
+    eventually("the set to go", || farm.run("set show s").status.filter(|&status| status == 1));
+    watch.signal(Signal::CONT);
+    assert_eq!(watch.finish().exits(0).lines().pop().unwrap()["completed"], 1);
 }

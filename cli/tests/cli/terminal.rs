@@ -36,7 +36,7 @@ fn users_text_never_reaches_the_terminal_as_control_characters() {
 fn a_closed_pipe_ends_a_command_quietly() {
     let farm = Farm::engine("");
     farm.one("enqueue --id a");
-    for line in ["list", "show a --json", "completions bash", "events --after 0"] {
+    for line in ["list", "show a --json", "completions bash", "events --after 0 --max 1"] {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let output = farm.command(line).stdout(writer).output().unwrap();
