@@ -17,6 +17,8 @@ pub(super) struct Machine {
     folder: Folder,
     /// Gone once it has failed. The loop runs on for a while before it hears.
     pub writer: Option<Box<Writer>>,
+    /// A chore is done before the writer that started it takes its next step.
+    pub quick_chores: bool,
     orders: VecDeque<Order>,
     chores: Vec<Chore>,
     reports: Vec<Report>,
@@ -38,6 +40,7 @@ impl Machine {
             node: Node::new(core, journal, 1000, now),
             folder,
             writer: Some(Box::new(writer)),
+            quick_chores: false,
             orders: VecDeque::new(),
             chores: Vec::new(),
             reports: Vec::new(),
@@ -94,8 +97,13 @@ impl Machine {
     pub(super) fn write_log(&mut self, max: usize) -> Result<(), StorageError> {
         let Some(writer) = self.writer.take_if(|_| !self.orders.is_empty()) else { return Ok(()) };
         let group = self.orders.drain(..max.min(self.orders.len()));
-        let (start, report) = (|it| self.chores.push(it), |it| self.reports.push(it));
-        self.writer = Some(writer.run(group, start, report)?);
+        let mut chore_reports = Vec::new();
+        let start = |chore: Chore| match self.quick_chores {
+            true => chore_reports.push(chore.run(&self.folder, &AtomicBool::new(false))),
+            false => self.chores.push(chore),
+        };
+        self.writer = Some(writer.run(group, start, |report| self.reports.push(report))?);
+        self.reports.extend(chore_reports);
         Ok(())
     }
 

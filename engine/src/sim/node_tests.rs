@@ -1,63 +1,11 @@
 //! The node's rules of time and order, which real sockets could show only by sleeping.
 
 use headrace_wire::codec::Batch;
-use headrace_wire::frame::{Greeting, Hello, ReplyFrame, RequestFrame};
+use headrace_wire::frame::ReplyFrame;
 use headrace_wire::{JobSpec, Request};
 
-use super::disk::SimDisk;
-use super::machine::Machine;
 use super::network::Line;
-use crate::core::Now;
-use crate::policy::Policy;
-use crate::storage::SyncMode;
-
-struct Rig {
-    disk: SimDisk,
-    machine: Machine,
-    now: Now,
-}
-
-impl Rig {
-    fn new() -> Self {
-        let (disk, now) = (SimDisk::new(1, 1 << 40), Now::default());
-        let machine = Machine::boot(disk.folder(), SyncMode::Always, Policy::default(), 1, now);
-        Self { disk, machine: machine.unwrap(), now }
-    }
-
-    /// A turn of the loop with all input delivered, and none of the log thread.
-    fn turn(&mut self) {
-        self.machine.deliver(|all| all);
-        self.machine.turn(self.now);
-    }
-
-    fn sync(&mut self) {
-        self.turn();
-        self.machine.write_log(usize::MAX).unwrap();
-        self.turn();
-    }
-
-    fn connect(&mut self, window_bytes: usize) -> Line {
-        let mut line = self.machine.accept(window_bytes, self.now);
-        line.send(&Hello::new(self.machine.node.next_conn().0, String::new()));
-        self.sync();
-        line.receive::<Greeting>().unwrap();
-        line
-    }
-
-    /// The seconds until the engine closes `line`, with `tick` called in each. At most 100.
-    fn lifetime(&mut self, line: &Line, tick: impl Fn(&Line)) -> Option<u64> {
-        (1..=100).find(|_| {
-            tick(line);
-            self.now.mono_ms += 1000;
-            self.sync();
-            line.is_closed()
-        })
-    }
-}
-
-fn ask(line: &Line, request: Request) {
-    line.send(&RequestFrame { id: 1, resent_after: None, request });
-}
+use super::rig::{Rig, ask};
 
 fn enqueue(line: &Line, payload_bytes: usize) {
     ask(line, Request::Enqueue(Batch(vec![JobSpec::default().payload(vec![1; payload_bytes])])));

@@ -17,7 +17,6 @@ use crate::policy::Policy;
 use crate::storage::{StorageError, SyncMode};
 
 const STORM_STEPS: u32 = 5000;
-/// Ten times what the slowest seeds need.
 const MAX_CALM_STEPS: u32 = 500_000;
 
 /// What a run went through. Equal for equal seeds.
@@ -44,6 +43,8 @@ pub(super) struct World {
     snapshot_rate: f64,
     disk: SimDisk,
     hogged: bool,
+    /// The live data when enqueues began to be refused, and its peak since.
+    live_while_full: Option<(u64, u64)>,
     flip: Option<Flip>,
     machine: Option<Machine>,
     booted_ms: u64,
@@ -73,6 +74,7 @@ impl World {
             snapshot_rate: some_rate(&mut rng, 0.01),
             disk: SimDisk::new(rng.u64(..), 96 << rng.u8(10..14)),
             hogged: false,
+            live_while_full: None,
             flip: None,
             machine: None,
             booted_ms: 0,
@@ -197,6 +199,7 @@ impl World {
         if snapshot {
             machine.node.journal.hasten_snapshot();
         }
+        machine.quick_chores = rng.u8(..3) == 0;
         let mut written = Ok(());
         match rng.u8(..10) {
             0..3 => machine.deliver(|len| rng.usize(..=4 * len).saturating_sub(len).min(len)),
@@ -204,6 +207,9 @@ impl World {
             7..9 => written = machine.write_log(rng.usize(1..8)),
             _ => machine.do_chore(rng),
         }
+        let (full, live_bytes) = (machine.node.disk_full, machine.node.live_bytes);
+        let (first, peak) = self.live_while_full.unwrap_or((live_bytes, live_bytes));
+        self.live_while_full = full.then_some((first, peak.max(live_bytes)));
         let exits = machine.writer.is_none() && rng.u8(..8) == 0;
         if let Err(error) = written {
             self.check_excused(&error);
@@ -213,11 +219,19 @@ impl World {
         }
     }
 
-    /// The engine may fail for a fault of the disk, but never fills the disk by itself.
-    fn check_excused(&self, error: &StorageError) {
+    /// The engine may fail for a fault of the disk. It may fill the disk only if the jobs that it
+    /// holds grow by a quarter while it refuses new ones.
+    fn check_excused(&mut self, error: &StorageError) {
         let StorageError::Io { cause, .. } = error else { panic!("{error}") };
-        let filled_by_another = cause.kind() == ErrorKind::StorageFull && self.hogged;
-        assert!(cause.kind() == ErrorKind::Other || filled_by_another, "{error}");
+        if cause.kind() == ErrorKind::StorageFull {
+            let outgrown = self.live_while_full.is_some_and(|(first, peak)| peak > first / 4 * 5);
+            assert!(outgrown || self.hogged, "{error}");
+            // The operator adds room.
+            let mut disk = self.disk.state();
+            disk.total_bytes += disk.total_bytes / 8;
+        } else {
+            assert_eq!(cause.kind(), ErrorKind::Other, "{error}");
+        }
     }
 
     fn boot(&mut self) {

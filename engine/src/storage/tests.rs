@@ -180,7 +180,9 @@ fn a_zeroed_sector_is_damage_once_a_later_batch_or_the_mark_vouches_for_it() {
         assert_damaged(&torn_after(vouch), FIRST_SEGMENT, 64 + 141);
     }
     // The sound batch after the hole was in the same write, so it proves nothing.
-    assert_eq!(recovered(&torn_after(drop)).unwrap(), [batch_at(0, 100)]);
+    let disk = torn_after(drop);
+    assert_eq!(recovered(&disk).unwrap(), [batch_at(0, 100)]);
+    assert_eq!(disk.read(FIRST_SEGMENT).unwrap().len(), 64 + 141, "no stale byte stays");
 }
 
 #[test]

@@ -1,0 +1,72 @@
+//! A simulated machine that a test steps by hand.
+
+use headrace_wire::frame::{Greeting, Hello, ReplyFrame, RequestFrame};
+use headrace_wire::{Reply, Request};
+
+use super::disk::SimDisk;
+use super::machine::Machine;
+use super::network::Line;
+use crate::core::Now;
+use crate::policy::Policy;
+use crate::storage::SyncMode;
+
+pub(super) struct Rig {
+    pub disk: SimDisk,
+    pub machine: Machine,
+    pub now: Now,
+}
+
+impl Rig {
+    pub(super) fn new() -> Self {
+        Self::on(SimDisk::new(1, 1 << 40))
+    }
+
+    pub(super) fn on(disk: SimDisk) -> Self {
+        let now = Now { wall_ms: 1_800_000_000_000, mono_ms: 0 };
+        let machine = Machine::boot(disk.folder(), SyncMode::Always, Policy::default(), 1, now);
+        Self { disk, machine: machine.unwrap(), now }
+    }
+
+    /// A turn of the loop with all input delivered, and none of the log thread.
+    pub(super) fn turn(&mut self) {
+        self.machine.deliver(|all| all);
+        self.machine.turn(self.now);
+    }
+
+    pub(super) fn sync(&mut self) {
+        self.turn();
+        self.machine.quick_chores = true;
+        self.machine.write_log(usize::MAX).unwrap();
+        self.turn();
+    }
+
+    /// One request, on a connection of its own.
+    pub(super) fn call(&mut self, request: Request) -> Reply {
+        let mut line = self.connect(1 << 20);
+        ask(&line, request);
+        self.sync();
+        line.receive::<ReplyFrame>().unwrap().reply
+    }
+
+    pub(super) fn connect(&mut self, window_bytes: usize) -> Line {
+        let mut line = self.machine.accept(window_bytes, self.now);
+        line.send(&Hello::new(self.machine.node.next_conn().0, String::new()));
+        self.sync();
+        line.receive::<Greeting>().unwrap();
+        line
+    }
+
+    /// The seconds until the engine closes `line`, with `tick` called in each. At most 100.
+    pub(super) fn lifetime(&mut self, line: &Line, tick: impl Fn(&Line)) -> Option<u64> {
+        (1..=100).find(|_| {
+            tick(line);
+            self.now.mono_ms += 1000;
+            self.sync();
+            line.is_closed()
+        })
+    }
+}
+
+pub(super) fn ask(line: &Line, request: Request) {
+    line.send(&RequestFrame { id: 1, resent_after: None, request });
+}
