@@ -2,7 +2,9 @@
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::commands::{claim, enqueue, events, fleet, jobs, lease, listing, rules, schedule, sets};
+use crate::commands::{
+    claim, data, enqueue, events, fleet, jobs, lease, listing, rules, schedule, sets,
+};
 use crate::connection::{NoArgs, Remote, block_on};
 use crate::failure::Outcome;
 use crate::output::{Printer, write_raw};
@@ -147,6 +149,16 @@ enum Command {
     #[command(after_help = examples!("heartbeat --worker builder-3 --property gpu=1"))]
     Heartbeat(Remote<claim::WorkerFlags>),
 
+    /// Copy an engine's data, while it runs or not, to a new folder
+    #[command(after_help = examples!("backup --data /var/lib/headrace /backups/monday"))]
+    Backup(data::Backup),
+    /// Fill an empty data folder from a backup
+    #[command(after_help = examples!("restore --data /var/lib/headrace /backups/monday"))]
+    Restore(data::Backup),
+    /// Verify, print or repair the log of a stopped engine
+    #[command(subcommand)]
+    Log(data::LogCommand),
+
     /// Check that the engine answers
     #[command(after_help = examples!("ping --engine 127.0.0.1:7420"))]
     Ping(Remote<NoArgs>),
@@ -202,6 +214,10 @@ impl Cli {
             Command::Offers(args) => args.run(claim::offers, out),
             Command::StillPending(args) => args.run(claim::still_pending, out),
             Command::Heartbeat(args) => args.run(claim::heartbeat, out),
+
+            Command::Backup(args) => data::backup(args, out),
+            Command::Restore(args) => data::restore(args, out),
+            Command::Log(command) => data::log(command, out),
 
             Command::Ping(args) => args.run(fleet::ping, out),
             Command::Completions { shell } => {

@@ -1,6 +1,7 @@
 //! The client commands.
 
 pub(crate) mod claim;
+pub(crate) mod data;
 pub(crate) mod enqueue;
 pub(crate) mod events;
 pub(crate) mod fleet;

@@ -3,6 +3,7 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod data;
 mod docs;
 mod files;
 mod jobs;
