@@ -7,3 +7,4 @@ mod harness;
 
 mod peer_claims;
 mod peer_rules;
+mod python_client;
