@@ -84,6 +84,7 @@ impl Permission {
             | Request::Workers
             | Request::List(_)
             | Request::ShowSet(_)
+            | Request::ListSets(_)
             | Request::Schedules
             | Request::Changes(_) => Self::Read,
             _ => Self::Administer,

@@ -2,7 +2,7 @@
 
 use headrace_wire::{
     JobStatus, ListQuery, Migrate, Migrated, Page, QueueStats, Request, Schedule, ScheduleInfo,
-    SetInfo, Target, WorkerInfo,
+    SetInfo, SetPage, Target, WorkerInfo,
 };
 
 use crate::client::expect_reply;
@@ -34,6 +34,11 @@ impl Client {
     pub async fn prioritize_set(&self, set: impl Into<String>, priority: i32) -> Result<SetInfo> {
         let request = Request::Prioritize(Target::Set(set.into()), priority);
         expect_reply!(self.request(request).await?, Set)
+    }
+
+    /// Lists one page of sets, from zero or the last page's cursor.
+    pub async fn list_sets(&self, cursor: u64) -> Result<SetPage> {
+        expect_reply!(self.request(Request::ListSets(cursor)).await?, Sets)
     }
 
     /// Describes a set.

@@ -24,8 +24,8 @@ pub use headrace_wire::{
     Attempt, AttemptEnd, Change, ChangeBatch, ChangeFilter, ChangeQuery, Claim, Claimed, Collapse,
     Enqueued, EnqueuedAs, IntoField, JobInfo, JobSpec, JobStatus, Lease, ListQuery, Migrate,
     Migrated, MissedTicks, Move, Offer, Outcome, Page, Properties, QueueStats, Refusal,
-    RefusalKind, Renew, Report, ResourceUse, Sample, Schedule, ScheduleInfo, SetInfo, Size, State,
-    Target, Windows, WorkerInfo, WorkerSpec, limits,
+    RefusalKind, Renew, Report, ResourceUse, Sample, Schedule, ScheduleInfo, SetInfo, SetPage,
+    Size, State, Target, Windows, WorkerInfo, WorkerSpec, limits,
 };
 pub use hooks::{Hook, Veto};
 pub use options::Options;

@@ -61,6 +61,14 @@ record! {
         pub sealed: bool,
     }
 
+    /// One page of sets, in no order. It may be empty and still have a successor.
+    pub struct SetPage {
+        /// Each set, and when its oldest retained job was enqueued, in Unix milliseconds.
+        pub sets: Vec<(SetInfo, u64)>,
+        /// The cursor of the next page.
+        pub next: Option<u64>,
+    }
+
     /// Asks for one page of jobs. Empty fields match every job.
     pub struct ListQuery {
         /// Only jobs in this queue.

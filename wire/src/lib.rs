@@ -26,7 +26,7 @@ mod schedule;
 mod validate;
 mod worker;
 
-pub use admin::{ListQuery, Migrate, Migrated, Move, Page, QueueStats, SetInfo, Target};
+pub use admin::{ListQuery, Migrate, Migrated, Move, Page, QueueStats, SetInfo, SetPage, Target};
 pub use change::{Change, ChangeBatch, ChangeFilter, ChangeQuery};
 pub use info::{Attempt, AttemptEnd, Enqueued, EnqueuedAs, JobInfo, JobStatus, State};
 pub use job::{Collapse, JobSpec, Windows};

@@ -6,7 +6,7 @@ use crate::codec::Batch;
 use crate::{
     ChangeBatch, ChangeQuery, Claim, Claimed, Enqueued, JobInfo, JobSpec, JobStatus, Lease,
     ListQuery, Migrate, Migrated, Offer, Page, QueueStats, Refusal, Renew, Report, Sample,
-    Schedule, ScheduleInfo, SetInfo, Target, WorkerInfo, WorkerSpec,
+    Schedule, ScheduleInfo, SetInfo, SetPage, Target, WorkerInfo, WorkerSpec,
 };
 
 /// What a client asks. Each variant names its reply; any may get [`Reply::Refused`] instead.
@@ -81,6 +81,8 @@ pub enum Request {
     /// Reads the engine's config file again; a bad one leaves the old rules in force.
     /// [`Reply::Warnings`].
     Reload,
+    /// Lists sets, from zero or the last page's cursor. [`Reply::Sets`].
+    ListSets(u64),
 }
 
 /// What the engine answers or pushes. Nothing is sent before the changes it reveals are durable.
@@ -121,4 +123,6 @@ pub enum Reply {
     Changes(ChangeBatch),
     /// Success, and what deserves a look.
     Warnings(Vec<String>),
+    /// One page of sets.
+    Sets(SetPage),
 }

@@ -40,6 +40,7 @@ impl Message<'_> {
                 | Request::Workers
                 | Request::List(_)
                 | Request::ShowSet(_)
+                | Request::ListSets(_)
                 | Request::Schedules
                 | Request::Changes(_),
             ) => Kind::Read,

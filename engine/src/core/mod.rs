@@ -130,6 +130,7 @@ impl Core {
             Request::Force(id) => Reply::Status(self.force(&id)?),
             Request::Prioritize(target, priority) => self.prioritize(&target, priority)?,
             Request::List(query) => Reply::Page(self.list(&query)),
+            Request::ListSets(cursor) => Reply::Sets(self.list_sets(cursor)),
             Request::ShowSet(name) => Reply::Set(self.set_info(self.set_named(&name)?)),
             Request::CancelSet(name) => Reply::Set(self.cancel_set(&name)?),
             Request::SealSet(name) => Reply::Set(self.seal_set(&name)?),

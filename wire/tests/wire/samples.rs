@@ -125,6 +125,7 @@ pub(crate) fn requests() -> Vec<Request> {
     ];
     let query = ChangeQuery::default().after(1).max(2).wait(SECOND);
     all.extend(filters.map(|filter| Request::Changes(query.clone().filter(filter))));
+    all.push(Request::ListSets(7));
     all
 }
 
@@ -181,5 +182,7 @@ pub(crate) fn replies() -> Vec<Reply> {
     all.extend(kinds.map(|kind| Reply::Refused(Refusal::new(kind, "why"))));
     let waits = QueueStats::default().oldest_pending(SECOND).claims(2).claims_waited(SECOND * 3);
     all.push(Reply::Stats(vec![waits]));
+    let sets = vec![(SetInfo::default().name("s").queued(1), 2)];
+    all.push(Reply::Sets(headrace_wire::SetPage::default().sets(sets).next(3)));
     all
 }

@@ -1,6 +1,6 @@
 //! Listing jobs, a bounded stretch at a time.
 
-use headrace_wire::{ListQuery, Page};
+use headrace_wire::{ListQuery, Page, SetPage};
 
 use super::{REPLY_BYTES, page_size};
 use crate::core::Core;
@@ -21,6 +21,16 @@ impl Core {
             Some(set) => self.page(query, self.members(set, query.cursor)),
             None => Page::default(),
         }
+    }
+
+    pub(in crate::core) fn list_sets(&self, cursor: u64) -> SetPage {
+        let end = u64::from(self.ledger.sets.end());
+        let until = cursor.saturating_add(MAX_JOBS as u64).min(end);
+        let sets = (cursor..until).map(|id| id as u32).filter_map(|id| {
+            let (_, oldest) = self.members(id, 0).next()?;
+            Some((self.set_info(id), self.ledger.jobs[oldest].created_ms))
+        });
+        SetPage::default().sets(sets.collect::<Vec<_>>()).next((until < end).then_some(until))
     }
 
     /// `candidates` pairs each slot with the cursor that starts at it.

@@ -30,6 +30,11 @@ impl<T: Clone + Default> Named<T> {
         self.rows.len()
     }
 
+    /// One past the highest id.
+    pub(crate) fn end(&self) -> u32 {
+        self.rows.end()
+    }
+
     pub(crate) fn find(&self, name: &str) -> Option<u32> {
         self.ids.get(name).copied()
     }

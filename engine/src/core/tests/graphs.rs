@@ -164,6 +164,8 @@ fn a_set_counts_each_job_once_and_refuses_jobs_once_sealed() {
     rig.restart();
     rig.restart();
     let expected = SetInfo::default().name("s").queued(1).running(1).completed(1).sealed(true);
+    assert_eq!(reply!(Sets, rig.call(Request::ListSets(0))).sets[0].0, expected);
+    assert_eq!(reply!(Sets, rig.call(Request::ListSets(u64::MAX))).sets, []);
     assert_eq!(rig.call(Request::ShowSet("s".into())), Reply::Set(expected));
     assert_eq!(rig.refusal(enqueue([job("new").set("s")])).message, "set \"s\" is sealed");
     assert_eq!(rig.enqueue([job("j1").set("s")])[0].outcome, EnqueuedAs::Existing);
