@@ -62,7 +62,9 @@ impl Executor {
         let isolated = host.isolated;
         let slots = Slots::new(platform::slots(&config), work, host, &config);
         let (stage, watched) = watch::channel(Stage::Serving);
-        let performer = Arc::new(Performer { client, cas, inputs, spec, config, stage: watched });
+        let meter = crate::Meter::new(slots.count());
+        let performer =
+            Arc::new(Performer { client, cas, inputs, meter, spec, config, stage: watched });
         Ok(Self { performer, slots, stage, isolated, _lock: lock })
     }
 
@@ -74,6 +76,11 @@ impl Executor {
     /// How many actions it runs at once.
     pub fn slots(&self) -> u32 {
         self.slots.count()
+    }
+
+    /// Its counts, which can be read while it runs.
+    pub fn meter(&self) -> crate::Meter {
+        self.performer.meter.clone()
     }
 
     /// Whether its actions get namespaces of their own.

@@ -20,6 +20,7 @@
 //! # }
 //! ```
 
+mod activity;
 mod bytestream;
 mod cache;
 mod caller;
@@ -31,5 +32,6 @@ mod instance;
 mod server;
 mod service;
 
+pub use activity::{Activity, Build, Counts};
 pub use config::Config;
 pub use server::{Error, Gateway};

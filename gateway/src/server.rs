@@ -74,6 +74,7 @@ pub struct Gateway {
     listener: TcpListener,
     local_addr: SocketAddr,
     store: Store,
+    activity: crate::Activity,
     config: Config,
 }
 
@@ -92,7 +93,7 @@ impl Gateway {
         let store = blocking(move || Store::open(path, max_bytes.map(|size| size.as_u64())))
             .await
             .map_err(|cause| Error::Store { folder: folder.as_ref().into(), cause })?;
-        Ok(Self { listener, local_addr, store, config })
+        Ok(Self { listener, local_addr, store, activity: crate::Activity::new(), config })
     }
 
     /// The address, with the port that the system chose for port 0.
@@ -103,6 +104,11 @@ impl Gateway {
     /// The store, whose [usage](Store::usage) suits metrics.
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    /// Its counts and its recent builds, which can be read while it serves.
+    pub fn activity(&self) -> crate::Activity {
+        self.activity.clone()
     }
 
     /// The store without gRPC, for an executor in this process. It outlives the gateway.
@@ -118,6 +124,7 @@ impl Gateway {
             config: self.config,
             store: self.store,
             engine,
+            activity: self.activity,
             uploads: Default::default(),
             disk_turns: Semaphore::new(MAX_WRITES_AT_THE_DISK),
             waiters: Default::default(),

@@ -27,6 +27,7 @@ pub(crate) struct Shared {
     /// The same store, for the code that the gateway shares with executors.
     pub(crate) cas: Cas,
     pub(crate) engine: Client,
+    pub(crate) activity: crate::Activity,
     pub(crate) uploads: Uploads,
     /// When the disk is slow, data waits under HTTP/2's flow control rather than in the heap.
     pub(crate) disk_turns: Semaphore,

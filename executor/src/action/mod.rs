@@ -45,6 +45,7 @@ pub(crate) struct Performer {
     pub(crate) client: Client,
     pub(crate) cas: Cas,
     pub(crate) inputs: Inputs,
+    pub(crate) meter: crate::Meter,
     pub(crate) spec: WorkerSpec,
     pub(crate) config: Config,
     pub(crate) stage: watch::Receiver<Stage>,
@@ -54,6 +55,7 @@ impl Performer {
     pub(crate) async fn perform(self: Arc<Self>, job: Claimed, place: Occupied) {
         let lease = self.client.hold(&job);
         let id = &job.lease.id;
+        let began = self.meter.begin();
         let report = tokio::select! {
             biased;
             loss = lease.lost() => {
@@ -67,6 +69,7 @@ impl Performer {
                 Report::default().outcome(Outcome::Retry).reason(reason)
             })),
         };
+        self.meter.end(began, report.as_ref().map(|report| report.outcome));
         // This also waits for the death of a command that was interrupted.
         let slot = place.slot.clone();
         let free_slot = async move {

@@ -51,10 +51,13 @@ impl ActionCache for Service {
         &self,
         request: Request<reapi::GetActionResultRequest>,
     ) -> Reply<ActionResult> {
+        let caller = crate::caller::Caller::of(&request);
         let request = request.into_inner();
         let function = self.function(&request.instance_name, request.digest_function)?;
         let action = Digest::required(function, request.action_digest.as_ref(), "action_digest")?;
-        let Some(mut result) = self.cached_result(&request.instance_name, action).await? else {
+        let result = self.cached_result(&request.instance_name, action).await?;
+        self.activity.count_lookup(&caller, result.is_some());
+        let Some(mut result) = result else {
             return Err(Status::not_found(format!("action {action} has no cached result")));
         };
         let mut room_bytes = MAX_INLINED_RESULT_BYTES.saturating_sub(result.encoded_len() as u64);

@@ -43,6 +43,7 @@ impl Execution for Service {
         if !request.skip_cache_lookup
             && let Some(response) = self.cached_response(&instance, action).await?
         {
+            self.activity.count_lookup(&caller, true);
             return at_once(response);
         }
         let admitted = match self.admit(&instance, action).await {
@@ -56,7 +57,8 @@ impl Execution for Service {
         let priority = request.execution_policy.unwrap_or_default().priority;
         let spec = job_spec::job_spec(&self.config, &caller, &admitted).priority(priority);
         let follower = Follower::start(self.clone(), instance, spec, admitted.hold).await?;
-        Ok(Response::new(follower.into_stream()))
+        let job = follower.job.spec.id.clone();
+        Ok(Response::new(self.activity.count_execution(caller, job, follower.into_stream())))
     }
 
     type WaitExecutionStream = Replies<Operation>;
