@@ -8,7 +8,7 @@ use crate::commands::{
 use crate::connection::{NoArgs, Remote, block_on};
 use crate::failure::Outcome;
 use crate::output::{Printer, write_raw};
-use crate::{servers, work, workflow};
+use crate::{servers, top, work, workflow};
 
 macro_rules! examples {
     ($($line:literal),+) => { concat!("Examples:", $("\n  headrace ", $line),+) };
@@ -63,6 +63,9 @@ enum Command {
     /// Count the jobs of each queue
     #[command(after_help = examples!("stats --json"))]
     Stats(Remote<NoArgs>),
+    /// Watch the queues and workers live
+    #[command(after_help = examples!("top", "top --sort rate --max 10 --json"))]
+    Top(Remote<top::Top>),
     /// List jobs
     #[command(after_help = examples!("list --state failed", "list --queue mail --search invoice"))]
     List(Remote<listing::List>),
@@ -184,6 +187,7 @@ impl Cli {
             Command::Workflow(args) => block_on(workflow::run(args, out)),
 
             Command::Stats(args) => args.run(fleet::stats, out),
+            Command::Top(args) => args.run(top::run, out),
             Command::List(args) => args.run(listing::list, out),
             Command::Show(args) => args.run(jobs::show, out),
             Command::Watch(args) => args.run(jobs::watch, out),

@@ -6,11 +6,13 @@ mod config;
 mod connection;
 mod failure;
 mod host;
+mod http;
 mod input;
 mod logging;
 mod output;
 mod servers;
 mod signals;
+mod top;
 mod work;
 mod workflow;
 

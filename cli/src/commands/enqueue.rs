@@ -62,7 +62,7 @@ fn parse_lines(source: &Source, defaults: &JobSpec) -> Outcome<Vec<JobSpec>> {
     Ok(jobs)
 }
 
-fn parse_line(line: &str, defaults: &JobSpec) -> Result<JobSpec, String> {
+pub(crate) fn parse_line(line: &str, defaults: &JobSpec) -> Result<JobSpec, String> {
     if !(line.starts_with('{') && line.ends_with('}')) {
         return Err("each line must be one whole JSON object".into());
     }

@@ -174,7 +174,7 @@ impl JobFields {
 
 /// In a job file, a string gives its text, and any other JSON value is kept as written.
 #[derive(Clone)]
-struct Payload(String);
+pub(crate) struct Payload(pub(crate) String);
 
 impl Payload {
     fn from_flag(text: &str) -> Result<Self, std::convert::Infallible> {

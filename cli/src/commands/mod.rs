@@ -5,7 +5,7 @@ pub(crate) mod data;
 pub(crate) mod enqueue;
 pub(crate) mod events;
 pub(crate) mod fleet;
-mod job_fields;
+pub(crate) mod job_fields;
 pub(crate) mod jobs;
 pub(crate) mod lease;
 pub(crate) mod listing;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use headrace_client::{Client, Migrate};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::args::examples;
 use crate::config::{Config, ConfigFlag};
@@ -87,12 +87,15 @@ pub(crate) async fn reload(_: NoArgs, client: &Client, out: Printer) -> Outcome 
     out.line(json!({"warnings": warnings}), text)
 }
 
-pub(crate) async fn migrate(args: Migration, client: &Client, out: Printer) -> Outcome {
+/// The moves, and how many jobs no queue takes.
+pub(crate) async fn migrate_all(
+    client: &Client,
+    dry_run: bool,
+) -> headrace_client::Result<(Vec<Value>, u64)> {
     let (mut moves, mut unroutable) = (BTreeMap::<_, u64>::new(), 0);
     let mut next = Some(0);
     while let Some(cursor) = next {
-        let stretch =
-            client.migrate(Migrate::default().dry_run(args.dry_run).cursor(cursor)).await?;
+        let stretch = client.migrate(Migrate::default().dry_run(dry_run).cursor(cursor)).await?;
         for moved in stretch.moves {
             *moves.entry((moved.from, moved.to)).or_default() += moved.jobs;
         }
@@ -100,9 +103,15 @@ pub(crate) async fn migrate(args: Migration, client: &Client, out: Printer) -> O
         next = stretch.next;
     }
     let rows = moves.iter().map(|((from, to), jobs)| json!({"from": from, "to": to, "jobs": jobs}));
-    out.table(&["from", "to", "jobs"], rows)?;
+    Ok((rows.collect(), unroutable))
+}
+
+pub(crate) async fn migrate(args: Migration, client: &Client, out: Printer) -> Outcome {
+    let (moves, unroutable) = migrate_all(client, args.dry_run).await?;
+    let moved: u64 = moves.iter().filter_map(|row| row["jobs"].as_u64()).sum();
+    out.table(&["from", "to", "jobs"], moves)?;
     let verb = if args.dry_run { "that would move" } else { "moved" };
-    out.note(format_args!("Jobs {verb}: {}.", moves.values().sum::<u64>()));
+    out.note(format_args!("Jobs {verb}: {moved}."));
     if unroutable > 0 {
         warn(&[format!("jobs that stay put because no queue takes them now: {unroutable}")]);
     }

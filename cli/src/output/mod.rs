@@ -10,6 +10,7 @@ use std::io::{self, Write};
 use serde_json::Value;
 
 pub(crate) use escape::printable;
+pub(crate) use table::columns;
 
 use crate::failure::{Failure, Outcome};
 

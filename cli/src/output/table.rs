@@ -6,7 +6,7 @@ use unicode_width::UnicodeWidthStr;
 use super::printable;
 
 /// A header and a line for each row; nothing at all without rows.
-pub(super) fn columns(keys: &[&str], rows: impl IntoIterator<Item = Value>) -> Vec<String> {
+pub(crate) fn columns(keys: &[&str], rows: impl IntoIterator<Item = Value>) -> Vec<String> {
     let cell = |value: &Value| if is_blank(value) { "-".into() } else { text(value) };
     let mut cells = vec![keys.iter().map(|key| key.to_uppercase()).collect::<Vec<_>>()];
     cells.extend(rows.into_iter().map(|row| keys.iter().map(|&key| cell(&row[key])).collect()));

@@ -122,6 +122,7 @@ pub(crate) fn queue(stats: &QueueStats) -> Value {
         "collapsed": stats.collapsed,
         "expired": stats.expired,
         "paused": stats.paused,
+        "oldest_pending_ms": millis(stats.oldest_pending),
     })
 }
 

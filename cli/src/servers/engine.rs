@@ -46,7 +46,8 @@ pub(super) async fn start(process: &mut Process, flags: EngineFlags) -> Outcome<
 
     let (bound, handle) = (engine.local_addr(), engine.handle());
     process.listening("engine", bound);
-    process.engine = Some(handle.clone());
+    process.running.engine = Some(handle.clone());
+    process.running.connection = Some(headrace_client::Options::new(bound.to_string()));
     process.add(|stop| async move {
         let mut ended = pin!(spawn_blocking(|| engine.wait()));
         tokio::select! {

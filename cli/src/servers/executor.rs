@@ -62,6 +62,7 @@ pub(super) async fn start(
     engine: Options,
     cas: Cas,
 ) -> Outcome {
+    process.running.connection = Some(engine.clone());
     let data = &process.flags.data;
     let mut config = flags.over(process.config.executor.clone());
     // Actions must not see an engine or a store that shares the folder, nor the config.
@@ -73,6 +74,7 @@ pub(super) async fn start(
     let name = executor.spec().name.clone();
     let isolation = if executor.is_isolated() { "isolated" } else { "not isolated" };
     let line = format!("executor {name} runs {} at once, {isolation}", executor.slots());
+    process.running.executor = Some(executor.meter());
     process.tell("executor", name, line);
     process.add(|stop| async { Ok(executor.run(stop).await?) });
     Ok(())

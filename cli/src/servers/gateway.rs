@@ -24,6 +24,7 @@ pub(super) async fn start(
     flags: GatewayFlags,
     engine: Options,
 ) -> Outcome<Cas> {
+    process.running.connection = Some(engine.clone());
     let client = engine.connect_lazy()?;
     let (grpc, store) = (process.guard("--grpc", flags.grpc)?, process.flags.data.join("store"));
     let gateway = Gateway::bind(grpc, store, process.config.gateway.clone()).await;
@@ -34,12 +35,8 @@ pub(super) async fn start(
 
     let (bound, cas) = (gateway.local_addr(), gateway.cas());
     process.listening("grpc", bound);
-    let host = if bound.ip().is_unspecified() {
-        format!("{}:{}", crate::host::name(), bound.port())
-    } else {
-        bound.to_string()
-    };
-    let flag = format!("--remote_executor=grpc://{host}");
+    process.running.gateway = Some(crate::http::GatewayPart::of(&gateway));
+    let flag = format!("--remote_executor=grpc://{}", crate::host::reachable(bound));
     process.tell("bazel_flag", flag.clone(), format!("Build with: bazel build {flag} //..."));
     process.add(|stop| async { Ok(gateway.serve(client, stop).await?) });
     Ok(cas)

@@ -3,7 +3,6 @@
 mod engine;
 mod executor;
 mod gateway;
-mod http;
 mod process;
 
 use std::net::SocketAddr;

@@ -12,9 +12,9 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, spawn_blocking};
 
-use super::http;
 use crate::config::{Config, ConfigFlag};
 use crate::failure::{Failure, Outcome};
+use crate::http;
 use crate::logging::Logging;
 use crate::output::Printer;
 use crate::signals::StopSignals;
@@ -33,6 +33,8 @@ pub(super) struct ServerFlags {
     /// Listen beyond loopback, though whoever connects can then run any command
     #[arg(long, env = "HEADRACE_INSECURE", value_parser = clap::builder::FalseyValueParser::new())]
     insecure: bool,
+    #[command(flatten)]
+    http: http::HttpFlags,
     #[command(flatten)]
     logging: Logging,
 }
@@ -53,8 +55,8 @@ pub(super) type Stop = Pin<Box<dyn Future<Output = ()> + Send>>;
 pub(super) struct Process {
     pub(super) flags: ServerFlags,
     pub(super) config: Config,
-    /// What SIGHUP reloads.
-    pub(super) engine: Option<headrace_engine::Handle>,
+    /// What HTTP reports on. SIGHUP reloads the engine.
+    pub(super) running: http::Parts,
     /// What to print once every part serves: a JSON key, its value, and a line for people.
     facts: Vec<(&'static str, String, String)>,
     parts: Vec<(oneshot::Sender<()>, JoinHandle<Outcome>)>,
@@ -76,14 +78,15 @@ pub(super) fn run(
         let (part_ended, mut endings) = mpsc::unbounded_channel();
         let config = flags.config.load()?;
         let (facts, parts) = (Vec::new(), Vec::new());
-        let mut process = Process { flags, config, engine: None, facts, parts, part_ended };
+        let mut process =
+            Process { flags, config, running: Default::default(), facts, parts, part_ended };
         let started = process.start(http, start).await;
         if started.is_ok() {
             process.announce(out);
             tokio::select! {
                 () = signals.next() => tracing::info!("stopping; signal again to stop at once"),
                 _ = endings.recv() => {}
-                () = reload_on(hangups, process.engine.clone()) => {}
+                () = reload_on(hangups, process.running.engine.clone()) => {}
             }
         }
         tokio::select! {
@@ -143,9 +146,12 @@ impl Process {
                 )
             })?;
         self.listening("http", listener.local_addr()?);
+        let url = format!("http://{}/", crate::host::reachable(listener.local_addr()?));
         start(self).await?;
-        tokio::spawn(http::serve(listener));
-        Ok(())
+        if self.running.has_api() {
+            self.tell("dashboard", url.clone(), format!("Dashboard: {url}"));
+        }
+        http::start(listener, self.flags.http.clone(), Default::default(), self.running.clone())
     }
 
     /// A server goes on if nobody reads its standard output.
@@ -162,6 +168,7 @@ impl Process {
 
     /// Gives the failure of the part that started first, which the others depend on.
     async fn stop(self) -> Outcome {
+        self.running.stopping.store(true, std::sync::atomic::Ordering::Relaxed);
         let mut outcome = Ok(());
         for (stop, task) in self.parts.into_iter().rev() {
             drop(stop);

@@ -5,6 +5,7 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod http;
 mod peer_claims;
 mod peer_rules;
 mod python_client;

@@ -4,13 +4,17 @@
 
 #![allow(dead_code, unused_imports, reason = "each test binary uses a part of the harness")]
 
+mod build_tool;
 mod farm;
+mod http;
 mod process;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+pub(crate) use build_tool::build;
 pub(crate) use farm::Farm;
+pub(crate) use http::Http;
 pub(crate) use process::{Finished, Process, headrace, run};
 
 /// How long anything may take on a heavily loaded machine.
