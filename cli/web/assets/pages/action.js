@@ -28,7 +28,7 @@ export async function actionParts(job) {
   const { exit_code, phases, stdout, stderr } = action;
   const silence = stdout && stderr ? "The command has printed nothing." : job.state === "completed" ? "The output has left the store." : "There is no output.";
   return {
-    alert: !action.error && !!exit_code && banner("failed", h("b", {}, "The command failed"), `exit code ${exit_code}`),
+    alert: !action.error && !!exit_code && banner("failed", h("b", {}, `The command exited with ${exit_code}`), "The job completed, because the command ran to its end."),
     summary: card("Action", facts([
       ["Exit code", exit_code],
       ["Fetching inputs", phases && duration(phases.inputs_ms)],

@@ -52,9 +52,7 @@ export async function buildPage(place) {
   const within = /** @type {[string, string]} */ (["builds", "Builds"]);
   // The engine keeps a build's jobs, whichever gateway it went through.
   if (build instanceof Error) return { title: name, body: [heading(name, { within }), h("p", {}, faint(build.message)), jobs] };
-  const failures = table(build.failures.map((it, at) => ({ ...it, at })), (it) => String(it.at), [
-    ["Target", "name", (it) => link("jobs", it.id, it.target || it.id)],
-  ], null);
+  const failures = build.failures.map(({ id, target }) => link("jobs", id, target || id));
   return {
     title: name,
     body: [
@@ -66,7 +64,7 @@ export async function buildPage(place) {
         { label: "Failed", value: build.executions ? count(build.failed) : NONE, state: "failed" },
         { label: "Length", value: length(build), note: ["started ", when(build.started_at)] },
       ]),
-      failures && card("Failed actions", failures),
+      failures.length > 0 && card("Failed actions", h("div", { class: "links" }, failures)),
       jobs,
     ],
   };

@@ -46,8 +46,8 @@ function figures(depth, queue) {
     { label: "Pending", value: count(depth.pending), note: depth.pending ? `oldest ${oldest(depth)}` : "ready for a worker", ...jobs("pending") },
     { label: "Running", value: count(depth.running), note: rates?.mean_wait_ms == null ? "leased to a worker" : `waited ${duration(rates.mean_wait_ms)}`, ...jobs("running") },
     { label: "Waiting", value: count(depth.waiting), note: "on a time, job or lock", ...jobs("waiting") },
-    { label: "Completed", value: rate(rates?.completed_per_second), note: "just now", ...jobs("completed") },
-    { label: "Failed", value: rate(rates?.failed_per_second), note: "just now", ...jobs("failed") },
+    { label: "Completed", value: rate(rates?.completed_per_second), note: "over the last 10 s", ...jobs("completed") },
+    { label: "Failed", value: rate(rates?.failed_per_second), note: "or expired", ...jobs("failed") },
   ];
 }
 
