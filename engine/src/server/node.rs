@@ -18,7 +18,6 @@ const READ_BYTES: usize = 64 << 10;
 const SLICE_REQUESTS: usize = 256;
 /// A batch is cut after about this many requests, so that it syncs while the next is decided.
 const BATCH_REQUESTS: usize = 192;
-/// Past this total in all connections' buffers, the connection that holds most is dropped.
 const MAX_BUFFERED_BYTES: usize = 1 << 30;
 /// Connections past the cap that are kept long enough to be told why.
 const MAX_REFUSED_CONNECTIONS: usize = 128;
@@ -38,6 +37,8 @@ pub(crate) struct Node<S> {
     pub journal: Journal,
     connections: Connections<S>,
     max_connections: usize,
+    /// Past this total in all connections' buffers, the connection that holds most is dropped.
+    pub max_buffered_bytes: usize,
     now_ms: u64,
     sweep_at_ms: u64,
     /// Connections yet to be served in this round.
@@ -58,6 +59,7 @@ impl<S: Stream> Node<S> {
             journal,
             connections: Connections::new(),
             max_connections: max_connections.min(MAX_SLOTS - MAX_REFUSED_CONNECTIONS),
+            max_buffered_bytes: MAX_BUFFERED_BYTES,
             now_ms: now.mono_ms,
             sweep_at_ms: now.mono_ms,
             round: 0,
@@ -285,7 +287,7 @@ impl<S: Stream> Node<S> {
     }
 
     fn shed_buffers(&mut self) {
-        while self.connections.buffered_bytes() > MAX_BUFFERED_BYTES {
+        while self.connections.buffered_bytes() > self.max_buffered_bytes {
             let largest = self.connections.iter().max_by_key(|conn| conn.counted_bytes);
             let Some((conn, bytes)) = largest.map(|conn| (conn.id, conn.counted_bytes)) else {
                 break;

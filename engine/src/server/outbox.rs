@@ -88,3 +88,21 @@ impl Outbox {
         self.bytes.shrink_to_fit();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use headrace_wire::codec;
+
+    use super::*;
+
+    #[test]
+    fn a_reply_over_the_frame_limit_becomes_a_refusal() {
+        let (mut outbox, mut sent) = (Outbox::default(), Vec::new());
+        let reply = Reply::Ids(vec!["x".repeat(MAX_FRAME_BYTES)]);
+        outbox.push(&ReplyFrame { id: 7, position: 9, reply });
+        outbox.release(outbox.end());
+        outbox.send(&mut sent).unwrap();
+        let frame: ReplyFrame = codec::decode(&sent[PREFIX_BYTES..]).unwrap();
+        assert!(matches!(frame, ReplyFrame { id: 7, position: 9, reply: Reply::Refused(_) }));
+    }
+}

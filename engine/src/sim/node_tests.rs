@@ -95,3 +95,17 @@ fn a_pause_of_the_engine_is_not_held_against_its_clients() {
     rig.sync();
     assert_eq!((replies(&mut line), line.is_closed()), (1, false));
 }
+
+#[test]
+fn when_all_buffers_together_are_full_the_largest_is_dropped() {
+    let mut rig = Rig::new();
+    rig.machine.node.max_buffered_bytes = 10_000;
+    let lines = [3000, 6000, 2000].map(|arrived_bytes| {
+        let line = rig.connect(4096);
+        enqueue(&line, 100_000);
+        line.wire.borrow_mut().travelling.truncate(arrived_bytes);
+        rig.turn();
+        line
+    });
+    assert_eq!(lines.each_ref().map(Line::is_closed), [false, true, false]);
+}
