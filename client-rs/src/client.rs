@@ -13,6 +13,23 @@ use crate::{Options, Result};
 ///
 /// Requests take effect in the order in which their futures are first polled. Dropping a future
 /// takes back a request that has not left yet; one that has left may still take effect.
+///
+/// ```
+/// use headrace_client::{Claim, Client, JobSpec, State, WorkerSpec};
+///
+#[doc = include_str!("example_start.md")]
+/// let client = Client::connect(address).await?;
+/// let job = client.enqueue(JobSpec::default().queue("mail").payload("hello")).await?;
+///
+/// let claim = Claim::default().worker(WorkerSpec::default().queue("mail"));
+/// for claimed in client.claim(&claim).await? {
+///     assert_eq!(claimed.payload, "hello");
+///     client.complete(claimed.lease, "sent").await?;
+/// }
+/// assert_eq!(client.show(job.id).await?.state, State::Completed);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Client {
     owner: Arc<Owner>,

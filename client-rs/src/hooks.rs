@@ -10,6 +10,24 @@ use crate::{Error, Failure};
 ///
 /// Before hooks run in the order added, up to the first veto; after hooks run in reverse, and not
 /// at all after a veto. They run on the caller's task, so they must not block.
+///
+/// ```
+/// use headrace_client::{Error, Hook, JobSpec, Options, Veto};
+///
+/// struct NeedsPayload;
+///
+/// impl Hook for NeedsPayload {
+///     fn before_enqueue(&self, job: &mut JobSpec) -> Result<(), Veto> {
+///         if job.payload.is_empty() { Err(Veto::new("the job has no payload")) } else { Ok(()) }
+///     }
+/// }
+///
+#[doc = include_str!("example_start.md")]
+/// let client = Options::new(address).hook(NeedsPayload).connect().await?;
+/// assert!(matches!(client.enqueue(JobSpec::default()).await, Err(Error::Vetoed(_))));
+/// # Ok(())
+/// # }
+/// ```
 #[allow(unused_variables)]
 pub trait Hook: Send + Sync + 'static {
     /// May change or veto a job, which has its id by now. A veto stops the whole batch.

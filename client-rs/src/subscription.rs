@@ -46,6 +46,21 @@ pub enum Event {
 }
 
 /// State changes in order, each once, across reconnects and restarts of the engine.
+///
+/// ```
+/// use headrace_client::{ChangeFilter, Client, Event, JobSpec, State};
+///
+#[doc = include_str!("example_start.md")]
+/// let client = Client::connect(address).await?;
+/// let mut mail = client.subscribe(ChangeFilter::Queue("mail".into()), None).await?;
+/// client.enqueue(JobSpec::default().queue("mail")).await?;
+/// match mail.next().await? {
+///     Event::Change(change) => assert_eq!(change.state, State::Pending),
+///     Event::Gap => unreachable!("this reader is not behind"),
+/// }
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 pub struct Subscription {
     client: Client,

@@ -41,6 +41,26 @@ impl Client {
 /// Renews a lease in the background and signals its loss. Made by [`Client::hold`].
 ///
 /// Dropping it without a report fails the attempt at once, as the lease's expiry would later.
+///
+/// ```
+/// use headrace_client::{Claim, Client, JobSpec, WorkerSpec};
+///
+#[doc = include_str!("../example_start.md")]
+/// let client = Client::connect(address).await?;
+/// client.enqueue(JobSpec::default().id("film").queue("render")).await?;
+///
+/// let claim = Claim::default().worker(WorkerSpec::default().queue("render")).id("film");
+/// let guard = client.hold(&client.claim(&claim).await?[0]);
+/// guard.progress("frame 1")?;
+/// # let render = async { "film.mp4" };
+/// tokio::select! {
+///     file = render => drop(guard.complete(file).await?),
+///     loss = guard.lost() => eprintln!("stopped: {loss}"),
+/// }
+/// assert_eq!(client.show("film").await?.result, "film.mp4");
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Debug)]
 #[must_use = "dropping the guard fails the attempt"]
 pub struct LeaseGuard {

@@ -20,6 +20,23 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const HAND_BACK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Claims jobs and runs a handler on each, several at a time.
+///
+/// ```
+/// use headrace_client::{Client, Job, JobSpec, Worker, WorkerSpec};
+///
+#[doc = include_str!("../example_start.md")]
+/// let client = Client::connect(address).await?;
+/// client.enqueue(JobSpec::default().id("greeting").queue("shout").payload("hello")).await?;
+///
+/// let shout = async |job: Job| Ok(str::from_utf8(&job.payload)?.to_uppercase().into());
+/// // A real worker would stop on a signal.
+/// let stop = async { drop(client.wait("greeting").await) };
+/// Worker::new(client.clone(), WorkerSpec::default().queue("shout")).slots(8).run(shout, stop).await?;
+///
+/// assert_eq!(client.show("greeting").await?.result, "HELLO");
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Worker {

@@ -1,0 +1,90 @@
+//! The lease guard.
+
+use std::time::Duration;
+
+use headrace_client::{AttemptEnd, LeaseLoss, State, limits};
+use headrace_wire::Request;
+
+use crate::rig::{BRIEF, HOUR, Rig, soon};
+
+fn is_renewal(request: &Request) -> bool {
+    matches!(request, Request::Renew(_))
+}
+
+#[tokio::test]
+async fn a_guard_keeps_renewing() {
+    let (rig, client) = Rig::with_client().await;
+    // The engine's lease is long, so that a slow machine cannot make it expire.
+    let guard = client.hold(&rig.lease(&client, "a", HOUR).await.ttl(BRIEF));
+    rig.proxy.until(|traffic| traffic.count(is_renewal) >= 5).await;
+    assert_eq!(guard.loss(), None);
+    assert_eq!(guard.complete("out").await.unwrap().state, State::Completed);
+}
+
+#[tokio::test]
+async fn progress_reaches_watchers_and_is_told_again_after_a_restart() {
+    let (mut rig, client) = Rig::with_client().await;
+    let guard = client.hold(&rig.lease(&client, "a", HOUR).await);
+    assert!(guard.progress(vec![0; limits::MAX_TEXT_BYTES + 1]).is_err());
+    guard.progress("half").unwrap();
+    rig.until_job("a", |job| job.progress == "half").await;
+    rig.restart_engine();
+    rig.until_job("a", |job| job.progress == "half").await;
+    assert_eq!(guard.release().await.unwrap().state, State::Pending);
+}
+
+#[tokio::test]
+async fn a_cancel_is_pushed_to_the_guard_even_before_it_exists() {
+    let (rig, client) = Rig::with_client().await;
+    let (early, late) = (rig.lease(&client, "a", HOUR).await, rig.lease(&client, "b", HOUR).await);
+    let early = client.hold(&early);
+    client.cancel("a").await.unwrap();
+    client.cancel("b").await.unwrap();
+    client.ping().await.unwrap();
+    for guard in [early, client.hold(&late)] {
+        assert!(
+            matches!(soon(guard.lost()).await, LeaseLoss::Ended(why) if why.contains("cancel"))
+        );
+        assert!(guard.complete("").await.unwrap_err().is_lease_lost());
+    }
+}
+
+#[tokio::test]
+async fn a_loss_during_an_outage_shows_in_the_renewal_after_it() {
+    let (rig, client) = Rig::with_client().await;
+    let guard = client.hold(&rig.lease(&client, "a", HOUR).await);
+    rig.proxy.route(None);
+    rig.observer.cancel("a").await.unwrap();
+    rig.mend_route();
+    assert!(matches!(soon(guard.lost()).await, LeaseLoss::Ended(_)));
+    rig.proxy.until(|traffic| traffic.count(is_renewal) >= 1).await;
+}
+
+#[tokio::test]
+async fn a_guard_outlasts_its_ttl_in_an_outage_but_not_for_ever() {
+    let mut rig = Rig::start().await;
+    let hasty = rig.options().outage_grace(Duration::ZERO).connect().await.unwrap();
+    let patient = rig.options().outage_grace(HOUR).connect().await.unwrap();
+    let (a, b) = (rig.lease(&hasty, "a", HOUR).await, rig.lease(&patient, "b", HOUR).await);
+    rig.stop_engine();
+    let (survivor, doomed) = (patient.hold(&b.ttl(BRIEF)), hasty.hold(&a.ttl(BRIEF)));
+    assert!(matches!(soon(doomed.lost()).await, LeaseLoss::Unrenewed(_)));
+    assert_eq!(survivor.loss(), None);
+    rig.start_engine();
+    assert_eq!(soon(survivor.complete("")).await.unwrap().state, State::Completed);
+}
+
+#[tokio::test]
+async fn a_guard_that_cannot_report_fails_the_attempt_with_the_cause() {
+    let (rig, client) = Rig::with_client().await;
+    drop(client.hold(&rig.lease(&client, "dropped", HOUR).await));
+    let guard = client.hold(&rig.lease(&client, "oversized", HOUR).await);
+    assert!(guard.complete(vec![0; limits::MAX_PAYLOAD_BYTES + 1]).await.is_err());
+    let guard = client.hold(&rig.lease(&client, "wordy", HOUR).await);
+    guard.retry("€".repeat(limits::MAX_TEXT_BYTES)).await.unwrap();
+    soon(client.flush()).await.unwrap();
+    for (id, cause) in [("dropped", "dropped"), ("oversized", "over the limit"), ("wordy", "€")] {
+        let attempt = client.show(id).await.unwrap().history.remove(0);
+        assert!(attempt.end == Some(AttemptEnd::Failed) && attempt.reason.contains(cause));
+    }
+}

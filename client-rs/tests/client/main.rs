@@ -1,0 +1,11 @@
+//! The client against a real engine, through a proxy that makes the network misbehave.
+
+mod connecting;
+mod hooks;
+mod leases;
+mod proxy;
+mod requests;
+mod resending;
+mod rig;
+mod streams;
+mod worker;

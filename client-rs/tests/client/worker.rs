@@ -1,0 +1,123 @@
+//! The worker loop.
+
+use std::future::pending;
+use std::time::Duration;
+
+use headrace_client::{AttemptEnd, Bytes, Client, Failure, Job, RefusalKind, State, Worker};
+use headrace_wire::Request;
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinHandle;
+
+use crate::rig::{HOUR, Rig, job, soon, worker};
+
+type Finish = oneshot::Sender<Result<Bytes, Failure>>;
+
+/// A worker whose jobs run until the test finishes them.
+struct Puppet {
+    started: mpsc::UnboundedReceiver<(String, Finish)>,
+    stop: Option<oneshot::Sender<()>>,
+    ended: JoinHandle<headrace_client::Result<()>>,
+}
+
+impl Puppet {
+    fn start(client: &Client, slots: u32, drain_timeout: Duration) -> Self {
+        let ((starts, started), (stop, stopped)) = (mpsc::unbounded_channel(), oneshot::channel());
+        let handler = move |job: Job| {
+            let (finish, finished) = oneshot::channel();
+            starts.send((job.id().to_owned(), finish)).unwrap();
+            async { finished.await.expect("the handler is meant to panic") }
+        };
+        let worker = Worker::new(client.clone(), worker()).slots(slots).ttl(HOUR);
+        let run = worker.drain_timeout(drain_timeout).run(handler, async { drop(stopped.await) });
+        Self { started, stop: Some(stop), ended: tokio::spawn(run) }
+    }
+
+    async fn next_job(&mut self, expected: &str) -> Finish {
+        let (id, finish) = soon(self.started.recv()).await.unwrap();
+        assert_eq!(id, expected);
+        finish
+    }
+}
+
+#[tokio::test]
+async fn slots_bound_the_jobs_and_each_outcome_is_reported() {
+    let (rig, client) = Rig::with_client().await;
+    let ids = ["done", "fatal", "retried", "panicked"];
+    client.enqueue_batch(ids.map(|id| job(id).attempts(1)).into()).await.unwrap();
+    let mut puppet = Puppet::start(&client, 2, HOUR);
+    let (done, fatal) = (puppet.next_job("done").await, puppet.next_job("fatal").await);
+    assert_eq!(client.stats().await.unwrap()[0].pending, 2);
+    done.send(Ok("out".into())).unwrap();
+    let retried = puppet.next_job("retried").await;
+    assert_eq!(client.stats().await.unwrap()[0].pending, 1);
+    fatal.send(Err(Failure::fatal("no").result("log"))).unwrap();
+    retried.send(Err(std::io::Error::other("flaky").into())).unwrap();
+    drop(puppet.next_job("panicked").await);
+
+    let expected = [
+        (State::Completed, "out", ""),
+        (State::Failed, "log", "no"),
+        (State::Failed, "", "flaky"),
+        (State::Failed, "", "dropped"),
+    ];
+    for (id, (state, result, reason)) in ids.into_iter().zip(expected) {
+        let job = rig.until_job(id, |job| job.state.is_final()).await;
+        assert_eq!((job.state, job.result), (state, result.into()));
+        assert!(job.history[0].reason.contains(reason), "{:?}", job.history);
+    }
+}
+
+#[tokio::test]
+async fn a_cancel_stops_the_handler_and_a_restart_does_not() {
+    let (mut rig, client) = Rig::with_client().await;
+    let mut puppet = Puppet::start(&client, 1, HOUR);
+    rig.enqueue("cancelled").await;
+    rig.enqueue("survivor").await;
+    let mut cancelled = puppet.next_job("cancelled").await;
+    rig.observer.cancel("cancelled").await.unwrap();
+    soon(cancelled.closed()).await;
+
+    let survivor = puppet.next_job("survivor").await;
+    rig.stop_engine();
+    survivor.send(Ok("out".into())).unwrap();
+    rig.start_engine();
+    let job = rig.until_job("survivor", |job| job.state.is_final()).await;
+    assert_eq!((job.state, job.attempt), (State::Completed, 1));
+}
+
+#[tokio::test]
+async fn a_draining_worker_finishes_its_job_and_takes_no_other() {
+    let (rig, client) = Rig::with_client().await;
+    let mut puppet = Puppet::start(&client, 2, HOUR);
+    rig.enqueue("running").await;
+    let running = puppet.next_job("running").await;
+    let is_claim = |request: &Request| matches!(request, Request::Claim(_));
+    rig.proxy.until(|traffic| traffic.count(is_claim) >= 2).await;
+    puppet.stop = None;
+    rig.proxy.until(|traffic| traffic.count(|it| matches!(it, Request::Withdraw(_))) == 1).await;
+    client.enqueue(job("late")).await.unwrap();
+    running.send(Ok(Bytes::new())).unwrap();
+    soon(puppet.ended).await.unwrap().unwrap();
+    assert_eq!(client.wait("running").await.unwrap().state, State::Completed);
+    assert_eq!(client.show("late").await.unwrap().history, []);
+}
+
+#[tokio::test]
+async fn a_job_that_outlasts_the_drain_goes_back_with_no_attempt_spent() {
+    let (rig, client) = Rig::with_client().await;
+    let mut puppet = Puppet::start(&client, 1, Duration::ZERO);
+    rig.enqueue("slow").await;
+    let slow = puppet.next_job("slow").await;
+    puppet.stop = None;
+    soon(puppet.ended).await.unwrap().unwrap();
+    assert!(slow.is_closed());
+    let job = rig.until_job("slow", |job| job.state == State::Pending).await;
+    assert_eq!((job.attempt, job.history[0].end), (0, Some(AttemptEnd::WorkerShutdown)));
+}
+
+#[tokio::test]
+async fn a_worker_whose_claims_are_invalid_ends_with_the_refusal() {
+    let (_rig, client) = Rig::with_client().await;
+    let run = Worker::new(client, worker().selector("=")).run(|_| pending(), pending());
+    assert_eq!(soon(run).await.unwrap_err().refusal_kind(), Some(RefusalKind::Invalid));
+}
