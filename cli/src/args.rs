@@ -3,7 +3,7 @@
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    claim, data, enqueue, events, fleet, jobs, lease, listing, rules, schedule, sets,
+    bench, claim, data, enqueue, events, fleet, jobs, lease, listing, rules, schedule, sets,
 };
 use crate::connection::{NoArgs, Remote, block_on};
 use crate::failure::Outcome;
@@ -165,6 +165,9 @@ enum Command {
     /// Check that the engine answers
     #[command(after_help = examples!("ping --engine 127.0.0.1:7420"))]
     Ping(Remote<NoArgs>),
+    /// Measure how fast an engine enqueues, claims and completes jobs
+    #[command(after_help = examples!("bench", "bench --mode steady --connections 64 --pipeline 1", "bench --rate 10000"))]
+    Bench(bench::Bench),
     /// Print a shell's completion script
     #[command(after_help = examples!("completions bash > /etc/bash_completion.d/headrace"))]
     Completions {
@@ -224,6 +227,7 @@ impl Cli {
             Command::Log(command) => data::log(command, out),
 
             Command::Ping(args) => args.run(fleet::ping, out),
+            Command::Bench(args) => block_on(bench::run(args, out)),
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "headrace", &mut script);

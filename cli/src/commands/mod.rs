@@ -1,5 +1,6 @@
 //! The client commands.
 
+pub(crate) mod bench;
 pub(crate) mod claim;
 pub(crate) mod data;
 pub(crate) mod enqueue;

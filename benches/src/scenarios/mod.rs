@@ -1,0 +1,128 @@
+//! What is measured. Every run gets a new server, and the things compared take turns, so that a
+//! slow spell of the machine falls on all of them.
+
+mod backlog;
+mod cycle;
+mod disk;
+mod graphs;
+mod matching;
+mod soak;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use crate::report::{Recorder, Report};
+use crate::settings::{Settings, name};
+use crate::system::{Server, System};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Scenario {
+    /// The disk's own sync latency and bandwidth.
+    Disk,
+    /// The job cycle at 16 connections with 64 requests in flight each.
+    Pipelined,
+    /// The job cycle at 64 connections with one request in flight each.
+    Concurrent,
+    /// The job cycle at one connection with one request in flight.
+    Serial,
+    /// Latency at fixed arrival rates.
+    Latency,
+    /// Memory for each pending job.
+    Memory,
+    /// The longest stall during a snapshot of 1,000,000 jobs.
+    Snapshot,
+    /// Restart with 1,000,000 pending jobs.
+    Restart,
+    /// Throughput with 10,000,000 pending jobs against 100,000.
+    Backlog,
+    /// A claim behind 1,000,000 jobs that it cannot take, against 1,000.
+    Unfit,
+    /// An enqueue with 10,000 idle workers, against 10.
+    Idle,
+    /// A chain, a fan-out and a fan-in of 100,000 jobs, against 10,000.
+    Graphs,
+    /// 10,000 worker connections with churn, for ten minutes.
+    Soak,
+}
+
+impl Scenario {
+    fn has_peers(self) -> bool {
+        use Scenario::{Concurrent, Latency, Memory, Pipelined, Serial};
+        matches!(self, Pipelined | Concurrent | Serial | Latency | Memory)
+    }
+
+    async fn measure(self, settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
+        use crate::system::Shape;
+        match self {
+            Self::Disk => disk::measure(settings, out),
+            Self::Pipelined => cycle::throughput(settings, Shape::PIPELINED, out).await,
+            Self::Concurrent => cycle::throughput(settings, Shape(64, 1), out).await,
+            Self::Serial => cycle::throughput(settings, Shape(1, 1), out).await,
+            Self::Latency => cycle::latency(settings, out).await,
+            Self::Memory => backlog::memory(settings, out).await,
+            Self::Snapshot => backlog::snapshot(settings, out).await,
+            Self::Restart => backlog::restart(settings, out).await,
+            Self::Backlog => backlog::throughput(settings, out).await,
+            Self::Unfit => matching::unfit(settings, out).await,
+            Self::Idle => matching::idle(settings, out).await,
+            Self::Graphs => graphs::measure(settings, out).await,
+            Self::Soak => soak::measure(settings, out).await,
+        }
+    }
+}
+
+pub(crate) async fn run(settings: &Settings) -> Result<()> {
+    for folder in [&settings.data, &settings.out] {
+        std::fs::create_dir_all(folder)
+            .with_context(|| format!("cannot make {}", folder.display()))?;
+    }
+    let compares = settings.scenarios().iter().any(|scenario| scenario.has_peers());
+    let systems = if compares { settings.systems() } else { &[System::Headrace] };
+    let mut report = Report::new(settings, systems)?;
+    for scenario in settings.scenarios() {
+        let name = name(scenario);
+        let measured = scenario.measure(settings, &mut report.recorder(&name)).await;
+        // What is done so far survives a later failure.
+        report.write(&settings.out)?;
+        measured.with_context(|| format!("the scenario `{name}` failed"))?;
+    }
+    report.print()
+}
+
+/// What a piece of work cost, in microseconds for each job.
+struct Cost {
+    server_cpu_us: f64,
+    generator_cpu_us: f64,
+    wall_us: f64,
+}
+
+async fn cost<T, E>(
+    server: &Server,
+    jobs: u64,
+    work: impl Future<Output = Result<T, E>>,
+) -> Result<(T, Cost)>
+where
+    anyhow::Error: From<E>,
+{
+    let cpu = || -> Result<_> {
+        Ok([server.process.cpu_time()?, crate::process::cpu_time(std::process::id())?])
+    };
+    let (before, started) = (cpu()?, std::time::Instant::now());
+    let value = work.await?;
+    let (elapsed, after) = (started.elapsed(), cpu()?);
+    let each_us = |total: std::time::Duration| total.as_secs_f64() * 1e6 / jobs as f64;
+    let [server_cpu_us, generator_cpu_us] =
+        [0, 1].map(|side| each_us(after[side].saturating_sub(before[side])));
+    Ok((value, Cost { server_cpu_us, generator_cpu_us, wall_us: each_us(elapsed) }))
+}
+
+impl Cost {
+    fn record(&self, case: &str, subject: &str, out: &mut Recorder<'_>) {
+        let figures = [
+            ("server_cpu_us", self.server_cpu_us),
+            ("generator_cpu_us", self.generator_cpu_us),
+            ("wall_us", self.wall_us),
+        ];
+        out.add(case, subject, &figures);
+    }
+}

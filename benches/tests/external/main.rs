@@ -1,0 +1,33 @@
+//! Runs the benchmarks at a tiny size against the real servers. It asserts nothing about speed.
+
+use std::process::Command;
+
+use serde_json::Value;
+
+#[test]
+fn the_cycle_runs_beside_valkey_and_is_charted() {
+    let folder = tempfile::tempdir().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_headrace-benches"))
+        .args(["--only=pipelined", "--systems=headrace,valkey,valkey-batched"])
+        .args(["--runs=1", "--shrink=100", "--data=data", "--out=out"])
+        .current_dir(&folder)
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+
+    let read = |name: &str| std::fs::read_to_string(folder.path().join("out").join(name)).unwrap();
+    let results: Value = serde_json::from_str(&read("results.json")).unwrap();
+    for case in ["phased", "steady"] {
+        let chart = read(&format!("pipelined-{case}-jobs-per-second.svg"));
+        for subject in ["headrace", "valkey", "valkey-batched"] {
+            let mut rows = results["measurements"].as_array().unwrap().iter();
+            let jobs = rows.find(|row| {
+                row["case"] == case && row["subject"] == subject && row["metric"] == "jobs"
+            });
+            assert!(jobs.unwrap()["median"].as_f64().unwrap() >= 1024.0);
+            assert!(chart.contains(&format!(">{subject}<")));
+        }
+    }
+    assert_eq!(results["targets"].as_array().unwrap().len(), 2);
+    assert_eq!(std::fs::read_dir(folder.path().join("data")).unwrap().count(), 0);
+}
