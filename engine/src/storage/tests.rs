@@ -43,12 +43,12 @@ impl Store {
         let full = self.journal.maintain(self.now_ms, live_bytes, || {
             Box::new(move |sink| state.iter().try_for_each(|batch| sink(batch)))
         });
-        let (mut chores, mut reports) = (Vec::new(), Vec::new());
+        let (mut of_chores, mut reports) = (Vec::new(), Vec::new());
         let writer = self.writer.take().expect("no earlier failure");
-        let orders = self.journal.take_orders();
-        self.writer = Some(writer.run(orders, |it| chores.push(it), |it| reports.push(it))?);
-        reports.extend(chores.into_iter().map(|it| it.run(&self.folder, &AtomicBool::new(false))));
-        reports.into_iter().for_each(|report| self.journal.receive(report, self.now_ms));
+        // At once: a chore may overtake all that the writer does after starting it.
+        let start = |chore: Chore| of_chores.push(chore.run(&self.folder, &AtomicBool::new(false)));
+        self.writer = Some(writer.run(self.journal.take_orders(), start, |it| reports.push(it))?);
+        reports.into_iter().chain(of_chores).for_each(|it| self.journal.receive(it, self.now_ms));
         self.acknowledged = self.journal.durable_index() as usize;
         Ok(full)
     }
@@ -127,6 +127,18 @@ fn a_power_cut_at_any_step_leaves_a_prefix_with_all_that_was_acknowledged() {
         let found = recovered(&disk).unwrap_or_else(|error| panic!("{mode} {step}: {error}"));
         assert!(written.starts_with(&found), "{mode} {step}");
         assert!(mode != SyncMode::Always || found.len() >= acknowledged, "step {step}");
+    }
+}
+
+#[test]
+fn a_snapshot_never_stands_past_the_synced_log() {
+    for seed in 0..20 {
+        let disk = SimDisk::new(seed, DISK_BYTES);
+        let mut store = Store::open(&disk, SyncMode::Never).unwrap();
+        store.commit(&[5000], 0).unwrap();
+        assert_eq!(store.journal.snapshots, 1);
+        disk.state().cut_power();
+        assert_eq!(recovered(&disk).unwrap(), store.batches);
     }
 }
 
