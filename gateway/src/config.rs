@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use headrace_client::limits::{MAX_ATTEMPTS, MAX_DURATION};
 use serde::Deserialize;
 
-use crate::{Error, instance};
+use crate::{Error, S3Config, instance};
 
 /// A gateway's settings. Every key is optional.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -39,6 +39,8 @@ pub struct Config {
     pub ignore_properties: Vec<String>,
     /// Instances where a request that names no digest function means BLAKE3, as Buck2's can.
     pub blake3_instances: Vec<String>,
+    /// A bucket that gateways share. With it, the store on the disk is only a cache.
+    pub s3: Option<S3Config>,
 }
 
 impl Default for Config {
@@ -54,6 +56,7 @@ impl Default for Config {
             update_interval: Duration::from_secs(15),
             ignore_properties: Vec::new(),
             blake3_instances: Vec::new(),
+            s3: None,
         }
     }
 }
@@ -91,6 +94,6 @@ impl Config {
         {
             return refuse("blake3_instances", "takes only valid instance names, none empty");
         }
-        Ok(())
+        self.s3.as_ref().map_or(Ok(()), S3Config::validate)
     }
 }

@@ -29,9 +29,11 @@ mod compression;
 mod config;
 mod execution;
 mod instance;
+mod s3;
 mod server;
 mod service;
 
 pub use activity::{Activity, Build, Counts};
 pub use config::Config;
+pub use s3::S3Config;
 pub use server::{Error, Gateway};
