@@ -174,6 +174,9 @@ impl Slot {
         let started = SystemTime::now();
         let finished = sandbox.run(&plan.run, logs, interrupt)?;
         let ended = SystemTime::now();
+        if finished.end == End::Exited && finished.exit_code != 0 && workspace.is_disk_full() {
+            return Err(Fault::Service("the command failed with the executor's disk full".into()));
+        }
 
         let collecting = Phase::start("collecting the outputs", interrupt, *phase_timeout);
         let collector = Collector::new(

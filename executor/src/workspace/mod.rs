@@ -33,6 +33,7 @@ pub(crate) use self::remove::remove_path;
 use crate::sandbox::Identity;
 
 const FOLDER_MODE: u32 = 0o755;
+const MIN_FREE_BYTES: u64 = 1 << 20;
 
 /// The mode of an input file, in the cache and in a workspace.
 pub(crate) fn input_mode(executable: bool) -> u32 {
@@ -96,6 +97,14 @@ impl Workspace {
 
     pub(crate) fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Whether the disk has next to no room for an ordinary user.
+    pub(crate) fn is_disk_full(&self) -> bool {
+        rustix::fs::fstatvfs(&self.root).is_ok_and(|disk| {
+            let lacks_blocks = disk.f_bavail.saturating_mul(disk.f_frsize) < MIN_FREE_BYTES;
+            (disk.f_blocks > 0 && lacks_blocks) || (disk.f_files > 0 && disk.f_favail == 0)
+        })
     }
 
     /// Notes that an action is about to run here.

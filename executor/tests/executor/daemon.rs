@@ -122,3 +122,24 @@ fn open_files_stay_few_however_many_inputs_and_outputs() {
         assert_eq!(Rig::new("").run(action.output("out")).exits(0).job.history.len(), 1);
     });
 }
+
+#[test]
+fn a_command_that_fails_on_a_full_disk_is_not_blamed() {
+    use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_change};
+    // SAFETY: the file table stays as it is.
+    if unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::NEWNS) }.is_err() {
+        return eprintln!("not run: only root can mount a small disk");
+    }
+    // Only this thread and those that it starts see the mount.
+    mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC).unwrap();
+    let mut rig = Rig::bare(open_folder_in(env::temp_dir()).unwrap());
+    fs::create_dir(rig.path("small")).unwrap();
+    mount("tmpfs", rig.path("small"), "tmpfs", MountFlags::empty(), c"size=8m").unwrap();
+    rig.start("small", "").unwrap();
+    let id = rig.submit(sh("cat /dev/zero >out").with(|action| action.job.attempts = 1));
+    let job = rig.end_of(&id);
+    assert!(job.result.is_empty() && job.reason.contains("disk full"), "{job:?}");
+    rig.run(sh("head -c 4M /dev/zero >out; exit 1")).exits(1);
+    rig.drain()();
+    rustix::mount::unmount(rig.path("small"), rustix::mount::UnmountFlags::DETACH).unwrap();
+}

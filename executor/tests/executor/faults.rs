@@ -1,6 +1,13 @@
 //! Stops and outages, none of which may show as a command's exit code.
 
-use headrace_client::{AttemptEnd, JobSpec, State};
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+use std::time::Duration;
+
+use headrace_client::{AttemptEnd, JobSpec, Options, State};
 
 use crate::rig::{Health, Rig, Sleeper, eventually, sh};
 
@@ -69,6 +76,18 @@ fn a_failing_store_costs_an_attempt_and_frees_the_slot() {
 }
 
 #[test]
+fn a_download_outlives_the_action_that_began_it() {
+    let rig = Rig::new("slots = 2");
+    let action = sh("cat in").file("in", "shared");
+    *rig.watched.health.lock() = Health::Distant(Duration::from_secs(1));
+    let [first, second] = [(); 2].map(|()| rig.submit(action.clone()));
+    eventually("the tree to be read", || rig.watched.reads.lock().first().map(drop));
+    rig.runtime.block_on(rig.client.cancel(first)).unwrap();
+    assert_eq!(rig.finish(&second).exits(0).stdout, "shared");
+    assert_eq!(rig.watched.times_read("shared"), 1);
+}
+
+#[test]
 fn an_action_whose_supervisor_is_killed_runs_again() {
     for mode in ["", "isolation = 'off'"] {
         let (rig, sleeper) = (Rig::new(mode), Sleeper::new());
@@ -96,4 +115,42 @@ fn a_job_that_is_no_action_fails_with_the_reason() {
     let job = rig.end_of(&rig.runtime.block_on(rig.client.enqueue(job)).unwrap().id);
     assert!(job.state == State::Failed && job.reason.contains("no action"), "{}", job.reason);
     rig.run(sh("true")).exits(0);
+}
+
+/// A relay to `target`. Raising the number silences the connections made so far, and closes none.
+fn relay(target: String) -> (String, Arc<AtomicUsize>) {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, cuts) = (listener.local_addr().unwrap(), Arc::new(AtomicUsize::new(0)));
+    let shared = cuts.clone();
+    thread::spawn(move || {
+        for near in listener.incoming().flatten() {
+            let Ok(far) = TcpStream::connect(&target) else { return };
+            let born = shared.load(Ordering::SeqCst);
+            let back = (far.try_clone().unwrap(), near.try_clone().unwrap());
+            for (mut from, mut to) in [(near, far), back] {
+                let (cuts, mut data) = (shared.clone(), [0; 4096]);
+                thread::spawn(move || {
+                    while let Ok(len @ 1..) = from.read(&mut data) {
+                        if cuts.load(Ordering::SeqCst) == born {
+                            _ = to.write_all(&data[..len]);
+                        }
+                    }
+                });
+            }
+        }
+    });
+    (address.to_string(), cuts)
+}
+
+#[test]
+fn an_idle_executor_notices_a_silent_connection_and_reconnects() {
+    for mode in ["dispatch = 'pull'", "dispatch = 'probe'"] {
+        let mut rig = Rig::bare(crate::rig::open_folder_in(std::env::temp_dir()).unwrap());
+        let (address, cuts) = relay(rig.address());
+        let pings = Options::new(address).ping_interval(Duration::from_millis(100));
+        rig.start_with("main", mode, pings.ping_timeout(Duration::from_secs(2))).unwrap();
+        rig.run(sh("true")).exits(0);
+        cuts.fetch_add(1, Ordering::SeqCst);
+        assert_eq!(rig.stdout(sh("echo back")), "back\n");
+    }
 }

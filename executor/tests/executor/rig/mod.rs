@@ -14,7 +14,7 @@ use headrace_cas::job::{ActionJob, read_result};
 use headrace_cas::proto::reapi::{self, ActionResult, ExecuteResponse};
 use headrace_cas::proto::{Code, Message};
 use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy, Store};
-use headrace_client::{Client, JobInfo};
+use headrace_client::{Client, JobInfo, Options};
 use headrace_engine::{Engine, SyncMode};
 use headrace_executor::{Config, Error, Executor};
 use tempfile::TempDir;
@@ -89,13 +89,21 @@ impl Rig {
 
     /// It has one slot unless the settings say otherwise.
     pub(crate) fn start(&mut self, name: &str, settings: &str) -> Result<(), Error> {
+        self.start_with(name, settings, Options::new(self.address()))
+    }
+
+    pub(crate) fn start_with(
+        &mut self,
+        name: &str,
+        settings: &str,
+        engine: Options,
+    ) -> Result<(), Error> {
         let mut config: Config = toml::from_str(settings).unwrap();
         config.name = Some(name.into());
         config.slots.get_or_insert(1);
         let cas = Cas::new(self.watched.clone(), RetryPolicy::new(PATIENCE, 1));
         let executor = self.runtime.block_on(async {
-            Executor::start(self.path(name), config, Client::connect(self.address()).await?, cas)
-                .await
+            Executor::start(self.path(name), config, engine.connect().await?, cas).await
         })?;
         self.isolated = executor.is_isolated();
         let (stop, stopped) = oneshot::channel();

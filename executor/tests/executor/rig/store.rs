@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use headrace_cas::proto::reapi::ActionResult;
@@ -13,6 +14,8 @@ pub(crate) enum Health {
     #[default]
     Good,
     Down,
+    /// Each read takes this long.
+    Distant(Duration),
     SilentOnReads,
     SilentOnWrites,
 }
@@ -35,6 +38,10 @@ impl Watched {
         let health = *self.health.lock();
         match health {
             Health::Down => Err(Error::Unavailable("the store is down".into())),
+            Health::Distant(delay) if silent == Health::SilentOnReads => {
+                tokio::time::sleep(delay).await;
+                Ok(())
+            }
             _ if health == silent => std::future::pending().await,
             _ => Ok(()),
         }
