@@ -5,6 +5,7 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod bazel;
 mod http;
 mod peer_claims;
 mod peer_rules;
