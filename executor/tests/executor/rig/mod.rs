@@ -53,13 +53,16 @@ pub(crate) fn open_folder_in(parent: impl AsRef<Path>) -> std::io::Result<TempDi
     tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir_in(parent)
 }
 
+/// Dropping the sender tells the executor to stop.
+type Running = (oneshot::Sender<()>, JoinHandle<Result<(), Error>>);
+
 pub(crate) struct Rig {
     pub(crate) client: Client,
     pub(crate) cas: Cas,
     pub(crate) watched: Watched,
     pub(crate) isolated: bool,
     pub(crate) runtime: Runtime,
-    executors: Vec<(oneshot::Sender<()>, JoinHandle<Result<(), Error>>)>,
+    executors: Vec<Running>,
     engine: Option<Engine>,
     folder: TempDir,
 }
