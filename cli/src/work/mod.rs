@@ -1,5 +1,6 @@
 //! `work`: any program as a worker.
 
+mod process_group;
 mod program;
 
 use std::ffi::OsString;

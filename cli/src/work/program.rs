@@ -8,9 +8,10 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use headrace_client::{Bytes, Failure, Job};
-use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::process::Command;
+
+use super::process_group::ProcessGroup;
 
 /// `EX_TEMPFAIL`: the program asks for another attempt.
 const TEMPORARY_FAILURE: i32 = 75;
@@ -36,17 +37,6 @@ pub(super) enum Ended {
     Unstartable(String),
 }
 
-/// Kills a process group when dropped.
-struct ProcessGroup(Option<Pid>);
-
-impl Drop for ProcessGroup {
-    fn drop(&mut self) {
-        if let Some(leader) = self.0 {
-            _ = kill_process_group(leader, Signal::KILL);
-        }
-    }
-}
-
 impl Program {
     /// Dropping the future kills the program and its process group.
     pub(super) async fn run(&self, job: &Job) -> Ended {
@@ -60,7 +50,7 @@ impl Program {
                 };
             }
         };
-        let group = ProcessGroup(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));
+        let group = ProcessGroup::led_by(&child);
         let (stdin, mut stdout, stderr) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take());
         let (mut result, mut complaint) = (VecDeque::new(), VecDeque::new());
@@ -136,7 +126,9 @@ impl Program {
         unsafe {
             // The signal follows the spawning thread, which is the main one.
             command.pre_exec(|| {
-                Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?)
+                Ok(rustix::process::set_parent_process_death_signal(Some(
+                    rustix::process::Signal::KILL,
+                ))?)
             });
         }
         command

@@ -63,6 +63,16 @@ fn a_cancel_kills_the_programs_children_and_frees_the_slot() {
 }
 
 #[test]
+fn the_programs_children_die_with_a_worker_that_is_killed() {
+    let farm = Farm::engine("");
+    let mut worker = farm.spawn("work -- sh");
+    farm.one(&format!("enqueue --id a --payload {SPAWN_AND_HANG}"));
+    let child = await_child(&farm);
+    worker.kill();
+    await_death(&child);
+}
+
+#[test]
 fn a_timeout_fails_the_job() {
     let farm = Farm::engine("");
     let _worker = farm.spawn("work --timeout 50ms -- sleep 600");
