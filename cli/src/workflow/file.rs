@@ -25,8 +25,9 @@ pub(super) struct WorkflowFile {
     pub(super) jobs: BTreeMap<String, Spanned<JobEntry>>,
 }
 
-/// The names of the jobs that run together: one name, or `parallel:` and a list.
-pub(super) struct StageEntry(pub(super) Vec<String>);
+/// The branches that run together: one name, or `parallel:` and a list. Each branch is a name, or
+/// a list of names that run in turn.
+pub(super) struct StageEntry(pub(super) Vec<Vec<String>>);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -78,19 +79,23 @@ impl<'de> Visitor<'de> for StageEntry {
     type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a job's name, or `parallel:` and a list of names")
+        f.write_str("a job's name, or `parallel:` and a list of branches")
     }
 
     fn visit_str<E: de::Error>(self, name: &str) -> Result<Self, E> {
-        Ok(Self(vec![name.into()]))
+        Ok(Self(vec![vec![name.into()]]))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self, A::Error> {
         #[derive(Deserialize)]
         #[serde(deny_unknown_fields)]
         struct Parallel {
-            parallel: Vec<String>,
+            parallel: Vec<Branch>,
         }
-        Parallel::deserialize(MapAccessDeserializer::new(map)).map(|stage| Self(stage.parallel))
+        #[derive(Deserialize)]
+        struct Branch(#[serde(deserialize_with = "one_or_many")] Vec<String>);
+
+        let stage = Parallel::deserialize(MapAccessDeserializer::new(map))?;
+        Ok(Self(stage.parallel.into_iter().map(|branch| branch.0).collect()))
     }
 }

@@ -116,6 +116,7 @@ pub(crate) async fn run(args: WorkflowArgs, out: Printer) -> Outcome {
                 let mut row = json!({
                     "stage": stage,
                     "job": job.id,
+                    "after": job.after,
                     "queue": job.queue,
                     "lock": job.lock,
                     "detached": detached,
@@ -124,7 +125,7 @@ pub(crate) async fn run(args: WorkflowArgs, out: Printer) -> Outcome {
                 views::put_bytes(&mut row, "payload", &job.payload);
                 row
             });
-            out.table(&["stage", "job", "queue", "lock", "detached", "properties"], rows)
+            out.table(&["stage", "job", "after", "queue", "lock", "detached", "properties"], rows)
         }
     }
 }

@@ -4,7 +4,7 @@
 //! share one lock, which makes the stage a unit: it runs for one trigger at a time, and a newer
 //! trigger that reaches it replaces an older one that still waits there.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use headrace_engine::calendar::Calendar;
 use headrace_wire::{Collapse, JobSpec, Properties, Windows, check_name};
@@ -25,10 +25,20 @@ pub(super) struct Workflow {
 
 struct Stage {
     names: Vec<String>,
+    /// For each name but the first of its branch, the one before it.
+    follows: BTreeMap<String, String>,
     /// The stage before does not trigger it.
     detached: bool,
-    /// With ids that lack the run's prefix, and no dependency or set.
+    /// With ids that lack the run's prefix, no set, and only the dependencies inside the stage.
     jobs: Vec<JobSpec>,
+}
+
+impl Stage {
+    fn new(branches: &[Vec<String>], detached: bool) -> Self {
+        let pairs = branches.iter().flat_map(|branch| branch.windows(2));
+        let follows = pairs.map(|pair| (pair[1].clone(), pair[0].clone())).collect();
+        Self { names: branches.concat(), follows, detached, jobs: Vec::new() }
+    }
 }
 
 impl Workflow {
@@ -44,11 +54,14 @@ impl Workflow {
         };
 
         let mut ids = BTreeSet::new();
+        let mut ids_by_name = BTreeMap::<String, Vec<String>>::new();
         for stage in &mut stages {
             for job_name in &stage.names {
                 let entry = &file.jobs[job_name];
                 let error =
                     |cause| source.error(line_of(entry), format!("job `{job_name}`: {cause}"));
+                let before = stage.follows.get(job_name).and_then(|name| ids_by_name.get(name));
+                let before = before.cloned().unwrap_or_default();
                 for cell in matrix::cells(&entry.value.matrix).map_err(error)? {
                     let job =
                         define(&file, job_name, &entry.value, &cell, lock_of).map_err(error)?;
@@ -58,7 +71,8 @@ impl Workflow {
                     if ids.len() > MAX_WORKFLOW_JOBS {
                         return Err(error(format!("over the limit of {MAX_WORKFLOW_JOBS} jobs")));
                     }
-                    stage.jobs.push(job);
+                    ids_by_name.entry(job_name.clone()).or_default().push(job.id.clone());
+                    stage.jobs.push(job.after(before.clone()));
                 }
             }
         }
@@ -82,7 +96,12 @@ impl Workflow {
             for job in &stage.jobs {
                 let kept = job.attrs.iter().filter(|(key, _)| attrs.get(key).is_none());
                 let attrs: Properties = kept.chain(attrs.iter()).collect();
-                batch.push(job.clone().id(id(job)).set(set).after(previous.clone()).attrs(attrs));
+                let mut job = job.clone().id(id(job)).set(set).attrs(attrs);
+                job.after.iter_mut().for_each(|before| before.insert_str(0, prefix));
+                if job.after.is_empty() {
+                    job.after.clone_from(&previous);
+                }
+                batch.push(job);
             }
             previous = stage.jobs.iter().map(id).collect();
         }
@@ -121,9 +140,11 @@ fn lay_out(file: &WorkflowFile, source: &Source) -> Result<Vec<Stage>, Failure> 
     let mut placed = BTreeSet::new();
     let mut stages = Vec::new();
     for entry in &file.workflow {
-        let (names, error) = (&entry.value.0, |cause: String| source.error(line_of(entry), cause));
+        let (branches, error) =
+            (&entry.value.0, |cause: String| source.error(line_of(entry), cause));
+        let names: Vec<_> = branches.iter().flatten().collect();
         let mut detached = false;
-        for name in names {
+        for &name in &names {
             let Some(job) = file.jobs.get(name) else {
                 let advice = did_you_mean(name, file.jobs.keys().map(String::as_str));
                 return Err(error(format!("`{name}` is not under `jobs`{advice}")));
@@ -133,17 +154,17 @@ fn lay_out(file: &WorkflowFile, source: &Source) -> Result<Vec<Stage>, Failure> 
             }
             detached |= job.value.detached;
         }
-        if names.is_empty() || (detached && names.len() > 1) {
+        if names.is_empty() || branches.iter().any(Vec::is_empty) || (detached && names.len() > 1) {
             return Err(error("`parallel` needs a list of jobs that are not detached".into()));
         }
-        stages.push(Stage { names: names.clone(), detached, jobs: Vec::new() });
+        stages.push(Stage::new(branches, detached));
     }
     for (name, job) in file.jobs.iter().filter(|(name, _)| !placed.contains(name)) {
         if !job.value.detached {
             let cause = format!("nothing starts `{name}`; add it to `workflow`, or set `detached`");
             return Err(source.error(line_of(job), cause));
         }
-        stages.push(Stage { names: vec![name.clone()], detached: true, jobs: Vec::new() });
+        stages.push(Stage::new(&[vec![name.clone()]], true));
     }
     if stages.is_empty() {
         return Err(source.error(1, "`jobs` is empty"));

@@ -145,3 +145,47 @@ fn a_detached_job_starts_only_on_request() {
     let scheduled = farm.one("workflow schedule release.yaml --cron 'H H 29 2 *'");
     assert!(scheduled["name"] == "release" && scheduled["jobs"] == 4, "{scheduled}");
 }
+
+const BRANCHES: &str = "
+name: branches
+workflow: [build, {parallel: [lint, [unit, system]]}, deploy]
+jobs: {build: {}, lint: {}, unit: {matrix: {n: [1, 2]}}, system: {}, deploy: {}}
+";
+
+/// Claims every pending job, which must be those of `ids`, and gives their leases in that order.
+fn claim_exactly<const N: usize>(farm: &Farm, ids: [&str; N]) -> [String; N] {
+    let claimed = farm.run("claim --max 9 --ttl 10m --wait 1m").exits(0);
+    let mut leases: Vec<_> =
+        claimed.column("id").into_iter().zip(claimed.column("lease")).collect();
+    leases.sort();
+    assert_eq!(leases.iter().map(|(id, _)| id).collect::<Vec<_>>(), ids);
+    std::array::from_fn(|n| format!("{} --lease {}", leases[n].0, leases[n].1))
+}
+
+#[test]
+fn a_branch_runs_in_sequence_beside_the_others_and_inside_its_stages_turn() {
+    let farm = Farm::engine("");
+    let complete = |lease: &String| drop(farm.one(&format!("complete {lease}")));
+    farm.feed("workflow run - --id a --no-wait", BRANCHES).exits(0);
+    claim_exactly(&farm, ["a/build"]).iter().for_each(complete);
+    let [lint, first, second] = claim_exactly(&farm, ["a/lint", "a/unit:1", "a/unit:2"]);
+    farm.feed("workflow run - --id b --from lint --no-wait", BRANCHES).exits(0);
+    complete(&first);
+    farm.run("claim").exits(3);
+    complete(&second);
+    claim_exactly(&farm, ["a/system"]).iter().for_each(complete);
+    farm.run("claim").exits(3);
+    complete(&lint);
+
+    let [deploy, lint, first, second] =
+        claim_exactly(&farm, ["a/deploy", "b/lint", "b/unit:1", "b/unit:2"]);
+    [deploy, lint, first].iter().for_each(complete);
+    farm.one(&format!("fail {second}"));
+    farm.await_state("b/system", "cancelled");
+    farm.await_state("b/deploy", "cancelled");
+    farm.feed("workflow run - --id c --from lint --no-wait", BRANCHES).exits(0);
+    claim_exactly(&farm, ["c/lint", "c/unit:1", "c/unit:2"]);
+
+    let empty = BRANCHES.replace("[lint, ", "[lint, [], ");
+    farm.feed("workflow check -", empty).exits(1).says("`parallel` needs a list");
+}
