@@ -28,6 +28,9 @@ pub(crate) struct Cli {
     #[arg(long, global = true, env = "HEADRACE_JSON", display_order = 901)]
     #[arg(value_parser = clap::builder::FalseyValueParser::new())]
     json: bool,
+    /// Check the command line, and do nothing
+    #[arg(long)]
+    check_usage: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -47,6 +50,9 @@ enum Command {
     #[command(after_help = examples!("executor --cas grpc://127.0.0.1:8980 --slots 8 --property gpu=1"))]
     Executor(Box<servers::ExecutorArgs>),
 
+    /// Run a command on an executor, and exit with its status
+    #[command(after_help = examples!("run -- uname -a", "run --input src --output app -- cc -o app src/main.c"))]
+    Run(Box<crate::run::Run>),
     /// Add a job, or a file of jobs as one atomic batch
     #[command(after_help = examples!(
         "enqueue --queue mail --payload hello",
@@ -178,6 +184,9 @@ enum Command {
 
 impl Cli {
     pub(crate) fn run(self) -> Outcome {
+        if self.check_usage {
+            return Ok(());
+        }
         let out = Printer { json: self.json };
         match self.command {
             Command::Up(args) => servers::up(*args, out),
@@ -185,6 +194,7 @@ impl Cli {
             Command::Gateway(args) => servers::gateway(args, out),
             Command::Executor(args) => servers::executor(*args, out),
 
+            Command::Run(args) => block_on(crate::run::run(*args, out)),
             Command::Enqueue(args) => args.run(enqueue::run, out),
             Command::Work(args) => block_on(work::run(args, out)),
             Command::Workflow(args) => block_on(workflow::run(args, out)),

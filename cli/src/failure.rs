@@ -15,11 +15,26 @@ pub(crate) type Outcome<T = ()> = Result<T, Failure>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Status {
     /// The reader of standard output has seen enough.
-    PipeClosed = 0,
-    Failed = 1,
-    NothingToClaim = 3,
-    LeaseLost = 4,
-    Collapsed = 5,
+    PipeClosed,
+    Failed,
+    NothingToClaim,
+    LeaseLost,
+    Collapsed,
+    /// That of a remote command, which has said for itself what went wrong.
+    Command(u8),
+}
+
+impl Status {
+    fn code(self) -> u8 {
+        match self {
+            Self::PipeClosed => 0,
+            Self::Failed => 1,
+            Self::NothingToClaim => 3,
+            Self::LeaseLost => 4,
+            Self::Collapsed => 5,
+            Self::Command(code) => code,
+        }
+    }
 }
 
 /// `?` makes one from any error.
@@ -33,6 +48,15 @@ pub(crate) struct Failure {
 impl Failure {
     pub(crate) fn new(cause: impl Display) -> Self {
         Self { status: Status::Failed, cause: cause.to_string(), hint: None }
+    }
+
+    /// Ends with this status, and says nothing.
+    pub(crate) fn exit(code: u8) -> Self {
+        Self::new("").status(Status::Command(code))
+    }
+
+    pub(crate) fn is(&self, status: Status) -> bool {
+        self.status == status
     }
 
     pub(crate) fn status(self, status: Status) -> Self {
@@ -56,14 +80,14 @@ impl Failure {
 
     pub(crate) fn report(self) -> ExitCode {
         match self.status {
-            Status::PipeClosed => {}
+            Status::PipeClosed | Status::Command(_) => {}
             Status::NothingToClaim | Status::Collapsed => say(self.cause),
             Status::Failed | Status::LeaseLost => say(format_args!("error: {}", self.cause)),
         }
         if let Some(hint) = self.hint {
             say(format_args!("hint: {hint}"));
         }
-        ExitCode::from(self.status as u8)
+        ExitCode::from(self.status.code())
     }
 }
 

@@ -10,6 +10,7 @@ mod http;
 mod input;
 mod logging;
 mod output;
+mod run;
 mod servers;
 mod signals;
 mod top;

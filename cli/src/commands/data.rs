@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::args::examples;
 use crate::failure::{Failure, Outcome};
-use crate::output::Printer;
+use crate::output::{Printer, Progress};
 
 #[derive(Args)]
 pub(crate) struct DataFlag {
@@ -48,19 +48,22 @@ pub(crate) enum LogCommand {
 }
 
 pub(crate) fn backup(args: Backup, out: Printer) -> Outcome {
-    let summary = data::backup(&args.folder.data, &args.backup)?;
+    let summary =
+        Progress::during("Copying", out, || data::backup(&args.folder.data, &args.backup))?;
     out.record(describe(&args.backup, summary))
 }
 
 pub(crate) fn restore(args: Backup, out: Printer) -> Outcome {
-    let summary = data::restore(&args.backup, &args.folder.data)?;
+    let summary =
+        Progress::during("Copying", out, || data::restore(&args.backup, &args.folder.data))?;
     out.record(describe(&args.folder.data, summary))
 }
 
 pub(crate) fn log(command: LogCommand, out: Printer) -> Outcome {
     match command {
         LogCommand::Verify(DataFlag { data }) => {
-            out.record(describe(&data, data::verify(&data).map_err(advise)?))
+            let summary = Progress::during("Reading", out, || data::verify(&data));
+            out.record(describe(&data, summary.map_err(advise)?))
         }
         LogCommand::Dump(DataFlag { data }) => dump(&data, out),
         LogCommand::Repair { folder: DataFlag { data }, apply } => {

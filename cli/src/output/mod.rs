@@ -1,6 +1,7 @@
 //! Standard output: one JSON object a line, or the same objects laid out for people.
 
 mod escape;
+mod progress;
 mod table;
 pub(crate) mod views;
 
@@ -10,6 +11,7 @@ use std::io::{self, Write};
 use serde_json::Value;
 
 pub(crate) use escape::printable;
+pub(crate) use progress::Progress;
 pub(crate) use table::columns;
 
 use crate::failure::{Failure, Outcome};

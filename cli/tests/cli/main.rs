@@ -12,6 +12,7 @@ mod jobs;
 mod observing;
 mod operations;
 mod routing;
+mod run;
 mod servers;
 mod terminal;
 mod work;
