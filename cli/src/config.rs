@@ -61,7 +61,10 @@ impl Config {
             source.error_at(at.unwrap_or(0), error)
         })?;
 
-        let Tables { gateway, executor, .. } = tables;
+        let Tables { mut gateway, executor, .. } = tables;
+        if let (Some(s3), Some(folder)) = (&mut gateway.s3, path.parent()) {
+            s3.resolve_paths(folder);
+        }
         let refuse = |table, cause: String| {
             source.error_at(offset_of(&source, table, None, &cause).unwrap_or(0), cause)
         };

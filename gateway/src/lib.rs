@@ -1,6 +1,7 @@
 //! The Remote Execution API (REAPI v2) for Bazel and other build tools.
 //!
-//! A gateway keeps blobs and the action cache on its disk and hands actions to the engine as jobs.
+//! A gateway keeps blobs and the action cache on its disk, or in a bucket that it shares with
+//! others, and hands actions to the engine as jobs.
 //! An operation is its job, so it outlasts the gateway that began it.
 //!
 //! ```

@@ -14,6 +14,7 @@ use headrace_cas::proto::reapi::action_cache_server::ActionCacheServer;
 use headrace_cas::proto::reapi::capabilities_server::CapabilitiesServer;
 use headrace_cas::proto::reapi::content_addressable_storage_server::ContentAddressableStorageServer;
 use headrace_cas::proto::reapi::execution_server::ExecutionServer;
+use headrace_cas::store::Bucket;
 use headrace_cas::{Cas, MAX_MESSAGE_BYTES, RetryPolicy, Store, blocking};
 use headrace_client::Client;
 use tokio::net::{TcpListener, TcpStream};
@@ -55,6 +56,14 @@ pub enum Error {
         /// What went wrong.
         cause: headrace_cas::Error,
     },
+    /// The bucket cannot be used.
+    #[error("cannot use the bucket at {url}: {cause}")]
+    Bucket {
+        /// The bucket's URL.
+        url: String,
+        /// What went wrong.
+        cause: String,
+    },
     /// The address cannot be bound.
     #[error("cannot listen for gRPC on {address}: {cause}")]
     Listen {
@@ -79,7 +88,7 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// Binds `address`, and opens or makes the store in `folder`.
+    /// Binds `address`, opens or makes the store in `folder`, and checks the config's bucket.
     pub async fn bind(
         address: SocketAddr,
         folder: impl AsRef<Path>,
@@ -90,10 +99,18 @@ impl Gateway {
         let listener = TcpListener::bind(address).await.map_err(cannot_listen)?;
         let local_addr = listener.local_addr().map_err(cannot_listen)?;
         let (path, max_bytes) = (folder.as_ref().to_owned(), config.max_store_size);
-        let store = blocking(move || Store::open(path, max_bytes.map(|size| size.as_u64())))
+        let mut store = blocking(move || Store::open(path, max_bytes.map(|size| size.as_u64())))
             .await
             .map_err(|cause| Error::Store { folder: folder.as_ref().into(), cause })?;
+        if let Some(s3) = &config.s3 {
+            store = store.with_bucket(crate::s3::open(s3).await?);
+        }
         Ok(Self { listener, local_addr, store, activity: crate::Activity::new(), config })
+    }
+
+    /// Shares a bucket of any kind of object store, in place of one that the config names.
+    pub fn with_bucket(self, bucket: Arc<Bucket>) -> Self {
+        Self { store: self.store.with_bucket(bucket), ..self }
     }
 
     /// The address, with the port that the system chose for port 0.
@@ -149,6 +166,7 @@ impl Gateway {
         tokio::select! {
             ended = &mut server => return ended.map_err(failed),
             () = keep_house(&service, health) => {}
+            never = service.store.keep_bucket() => match never {},
             () = stop => {}
         }
         service.stopping.cancel();

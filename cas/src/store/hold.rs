@@ -33,7 +33,10 @@ pub(super) struct Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        self.store.disk.index.lock().unpin(&self.blobs);
+        match &self.store.bucket {
+            Some(bucket) => bucket.unpin(&self.blobs),
+            None => self.store.disk.index.lock().unpin(&self.blobs),
+        }
         if let Some(digest) = &self.directory {
             let mut held = self.store.held.lock();
             if held.get(digest).is_some_and(|other| other.strong_count() == 0) {
@@ -57,12 +60,15 @@ impl Store {
         let Loaded { directories, mut missing } = self.load(root, already_held).await?;
         let files = directories.values().flat_map(Directory::files);
         let mut blobs: Vec<_> = files.chain(also.iter().copied()).collect();
+        blobs.extend(self.not_vouched_by_reading(directories.keys()));
         missing.extend(self.missing(&blobs).await?);
         if !missing.is_empty() {
             missing.sort_unstable();
             missing.dedup();
-            blobs.extend(directories.keys().chain(&missing));
-            self.check_fit(blobs, known.values().collect())?;
+            if self.bucket.is_none() {
+                blobs.extend(directories.keys().chain(&missing));
+                self.check_fit(blobs, known.values().collect())?;
+            }
             return Err(Error::Missing(missing));
         }
         let tree = self.hold_directory(root, 0, &directories, &mut known)?;
@@ -107,7 +113,10 @@ impl Store {
         extent: Extent,
     ) -> Result<Held> {
         blobs.retain(|digest| !digest.is_empty());
-        self.disk.index.lock().pin(&blobs)?;
+        match &self.bucket {
+            Some(bucket) => bucket.pin(&blobs),
+            None => self.disk.index.lock().pin(&blobs)?,
+        }
         Ok(Held { store: self.clone(), directory, blobs, children, extent })
     }
 

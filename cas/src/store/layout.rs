@@ -26,6 +26,16 @@ pub(super) enum Key {
     Result(Digest),
 }
 
+impl Key {
+    /// The word for its kind in a name, and its digest.
+    pub(super) fn parts(self) -> (&'static str, Digest) {
+        match self {
+            Self::Blob(digest) => (digest.function().name(), digest),
+            Self::Result(digest) => (RESULT_PREFIX, digest),
+        }
+    }
+}
+
 /// Names one file for ever.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct FileId {
@@ -87,10 +97,7 @@ impl Layout {
     }
 
     pub(super) fn path(&self, id: FileId) -> PathBuf {
-        let (prefix, digest) = match id.key {
-            Key::Blob(digest) => (digest.function().name(), digest),
-            Key::Result(digest) => (RESULT_PREFIX, digest),
-        };
+        let (prefix, digest) = id.key.parts();
         let (hash, size, serial) = (digest.hex(), digest.size_bytes(), id.serial);
         self.root.join(format!("{}/{prefix}-{hash}-{size}-{serial}", &hash[..2]))
     }

@@ -25,7 +25,9 @@ impl Backend for Store {
 
     async fn write(&self, blobs: &[(Digest, Bytes)]) -> Result<()> {
         let (store, blobs) = (self.clone(), blobs.to_vec());
-        blocking(move || blobs.iter().try_for_each(|(digest, data)| store.put(*digest, data))).await
+        let put = move |(digest, data): (Digest, Bytes)| store.put(digest, &data).map(|()| digest);
+        let digests: Vec<_> = blocking(move || blobs.into_iter().map(put).collect()).await?;
+        self.share(&digests).await
     }
 
     async fn download(&self, digest: Digest, file: Arc<File>) -> Result<()> {
@@ -46,7 +48,8 @@ impl Backend for Store {
             }
             upload.commit()
         })
-        .await
+        .await?;
+        self.share(&[digest]).await
     }
 
     async fn cache_result(

@@ -7,13 +7,18 @@
 //!
 //! Eviction takes the least recently used file that no [`Hold`] covers. Reading a blob, asking
 //! whether it is missing, and a cache hit that names it all count as use.
+//!
+//! [With a bucket](Store::with_bucket), all of this is a cache, and the bucket says what is present.
 
+mod bucket;
 mod disk;
 mod hold;
 mod index;
 mod layout;
 mod local;
 mod results;
+mod shared;
+mod shared_results;
 mod transfer;
 
 use std::path::Path;
@@ -23,6 +28,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use bytesize::ByteSize;
 
+pub use self::bucket::{Bucket, Retention};
 use self::disk::Disk;
 use self::hold::HeldDirectories;
 pub use self::hold::Hold;
@@ -53,6 +59,7 @@ pub struct Usage {
 pub struct Store {
     disk: Arc<Disk>,
     held: Arc<HeldDirectories>,
+    bucket: Option<Arc<Bucket>>,
     max_bytes: u64,
 }
 
@@ -68,7 +75,7 @@ impl Store {
     pub fn open(folder: impl AsRef<Path>, max_bytes: Option<u64>) -> Result<Self> {
         let disk = Disk::open(folder.as_ref(), max_bytes)?;
         let max_bytes = disk.index.lock().usage().max_bytes;
-        Ok(Self { disk: Arc::new(disk), held: Arc::default(), max_bytes })
+        Ok(Self { disk: Arc::new(disk), held: Arc::default(), bucket: None, max_bytes })
     }
 
     /// How full the store is.
@@ -78,6 +85,9 @@ impl Store {
 
     /// Those of `digests` that the store lacks, in order.
     pub async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
+        if let Some(bucket) = &self.bucket {
+            return Box::pin(self.secure_all(bucket, digests, false)).await;
+        }
         let mut doubtful = Vec::new();
         let mut unchecked = false;
         // Short turns, so that a long list does not keep the lock from others.
@@ -106,10 +116,19 @@ impl Store {
 
     /// The blobs in order, `None` for an absent one. The caller bounds their total size.
     pub async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {
-        self.read_keys(digests.iter().copied().map(Key::Blob)).await
+        let blobs = self.read_keys(digests.iter().copied().map(Key::Blob)).await?;
+        match &self.bucket {
+            Some(bucket) => Box::pin(self.read_through(bucket, digests, blobs)).await,
+            None => Ok(blobs),
+        }
     }
 
-    /// Checks and stores a whole blob. Blocks.
+    /// Whether the disk lists a blob. A cheap hint: only [`missing`](Self::missing) vouches.
+    pub fn is_on_disk(&self, digest: Digest) -> bool {
+        self.disk.touch(Key::Blob(digest)).is_some()
+    }
+
+    /// Checks a whole blob and stores it on the disk; [`share`](Self::share) must follow. Blocks.
     pub fn put(&self, digest: Digest, data: &[u8]) -> Result<()> {
         digest.verify(data)?;
         self.check_size(digest)?;

@@ -70,6 +70,9 @@ impl Store {
         Outputs::of(action.function(), result)?;
         let (key, encoded) = (key_of(instance, action), result.encode_to_vec());
         let file = [checksum(key, &encoded).as_bytes(), &encoded].concat();
+        if let Some(bucket) = &self.bucket {
+            return Box::pin(self.put_shared_result(bucket, key, file.into())).await;
+        }
         let disk = self.disk.clone();
         blocking(move || disk.write(Key::Result(key), &file)).await
     }
@@ -77,12 +80,32 @@ impl Store {
     /// The cached result of an action, if every blob that it needs is in the store, those inside
     /// its directories too. A hit counts as a use of all of them.
     pub async fn result(&self, instance: &str, action: Digest) -> Result<Option<ActionResult>> {
-        let key = Key::Result(key_of(instance, action));
-        let Some(file) = self.read_keys([key].into_iter()).await?.pop().flatten() else {
-            return Ok(None);
-        };
+        let (key, function) = (key_of(instance, action), action.function());
+        match &self.bucket {
+            Some(bucket) => Box::pin(self.shared_result(bucket, key, function)).await,
+            None => self.result_on_disk(key, function).await,
+        }
+    }
+
+    pub(super) async fn result_on_disk(
+        &self,
+        key: Digest,
+        function: DigestFunction,
+    ) -> Result<Option<ActionResult>> {
+        match self.read_keys([Key::Result(key)].into_iter()).await?.pop().flatten() {
+            Some(file) => self.check_result(function, &file).await,
+            None => Ok(None),
+        }
+    }
+
+    /// The result in an intact file, if the store has its blobs.
+    pub(super) async fn check_result(
+        &self,
+        function: DigestFunction,
+        file: &[u8],
+    ) -> Result<Option<ActionResult>> {
         let Ok(result) = ActionResult::decode(&file[CHECKSUM_BYTES..]) else { return Ok(None) };
-        match self.check_outputs(action.function(), &result).await {
+        match self.check_outputs(function, &result).await {
             Ok(()) => Ok(Some(result)),
             Err(Error::Missing(_) | Error::Invalid(_)) => Ok(None),
             Err(error) => Err(error),
@@ -90,7 +113,8 @@ impl Store {
     }
 
     async fn check_outputs(&self, function: DigestFunction, result: &ActionResult) -> Result<()> {
-        let Outputs { files, trees, roots } = Outputs::of(function, result)?;
+        let Outputs { mut files, trees, roots } = Outputs::of(function, result)?;
+        files.extend(self.not_vouched_by_reading(&trees));
         self.require(&files).await?;
         for tree in trees {
             if tree.size_bytes() > MAX_TREE_BYTES {
@@ -105,7 +129,8 @@ impl Store {
             if !missing.is_empty() {
                 return Err(Error::Missing(missing));
             }
-            let files: Vec<_> = directories.values().flat_map(Directory::files).collect();
+            let mut files: Vec<_> = directories.values().flat_map(Directory::files).collect();
+            files.extend(self.not_vouched_by_reading(directories.keys()));
             self.require(&files).await?;
         }
         Ok(())

@@ -11,19 +11,34 @@ use super::Store;
 use super::disk::NewFile;
 use super::index::MAX_HOT_FILE_BYTES;
 use super::layout::Key;
+use super::shared::evicted;
 use crate::blocking::{blocking, read_exact_at};
 use crate::{Digest, Error, Hasher, Result};
 
 impl Store {
     /// Opens a blob for reading in pieces. Eviction does not disturb an open reader.
     pub async fn reader(&self, digest: Digest) -> Result<BlobReader> {
+        match (self.reader_on_disk(digest).await?, &self.bucket) {
+            (Some(reader), _) => Ok(reader),
+            (None, Some(bucket)) if Box::pin(self.fetch(bucket, digest)).await? => {
+                self.reader_on_disk(digest).await?.ok_or_else(|| evicted(digest))
+            }
+            (None, _) => Err(Error::Missing(vec![digest])),
+        }
+    }
+
+    pub(super) async fn reader_on_disk(&self, digest: Digest) -> Result<Option<BlobReader>> {
         let source = if digest.size_bytes() <= MAX_HOT_FILE_BYTES as u64 {
-            self.read(&[digest]).await?.pop().flatten().map(Source::Memory)
+            self.read_keys([Key::Blob(digest)].into_iter())
+                .await?
+                .pop()
+                .flatten()
+                .map(Source::Memory)
         } else {
             let disk = self.disk.clone();
             blocking(move || disk.open_blob(digest)).await?.map(Arc::new).map(Source::File)
         };
-        Ok(BlobReader { digest, source: source.ok_or_else(|| Error::Missing(vec![digest]))? })
+        Ok(source.map(|source| BlobReader { digest, source }))
     }
 
     /// Begins a blob that comes in pieces.
@@ -105,7 +120,7 @@ impl Upload {
         Ok(())
     }
 
-    /// Stores the blob if it matches its digest. Blocks.
+    /// Stores the blob on the disk if it matches its digest; [`Store::share`] must follow. Blocks.
     pub fn commit(self) -> Result<()> {
         self.digest.expect(self.hasher.finish())?;
         if !self.digest.is_empty() {

@@ -1,5 +1,6 @@
 //! The store, trees and the job contract, through the public API.
 
+mod bucket;
 mod contract;
 mod eviction;
 mod fixture;

@@ -68,6 +68,8 @@ pub(super) async fn start(
     // Actions must not see an engine or a store that shares the folder, nor the config.
     config.hide.push(data.clone());
     config.hide.extend(process.flags.config.path.clone().filter(|path| path.is_file()));
+    let s3 = process.config.gateway.s3.iter();
+    config.hide.extend(s3.flat_map(|s3| s3.private_files()).map(Into::into));
     let executor =
         Executor::start(data.join("executor"), config, engine.connect_lazy()?, cas).await?;
 

@@ -2,10 +2,11 @@
 
 use crate::harness::{Farm, headrace, in_repository, run};
 
-const PAGES: [&str; 5] = [
+const PAGES: [&str; 6] = [
     "docs/cli.md",
     "docs/configuration.md",
     "docs/routing.md",
+    "docs/shared-storage.md",
     "docs/workflows.md",
     "examples/pipeline/README.md",
 ];

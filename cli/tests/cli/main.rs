@@ -13,6 +13,7 @@ mod observing;
 mod operations;
 mod routing;
 mod run;
+mod s3;
 mod servers;
 mod terminal;
 mod work;

@@ -10,3 +10,4 @@ mod http;
 mod peer_claims;
 mod peer_rules;
 mod python_client;
+mod s3;

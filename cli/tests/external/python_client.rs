@@ -8,7 +8,7 @@ use crate::harness::{Farm, Process, in_repository, run};
 
 /// Runs one function of python/scenarios.py against a server.
 #[track_caller]
-fn play(server: &Process, scenario: &[&str]) {
+pub(crate) fn play(server: &Process, scenario: &[&str]) {
     let mut python = Command::new(std::env::var_os("HEADRACE_PYTHON").unwrap_or("python3".into()));
     python.arg("-B").arg(in_repository("cli/tests/external/python/scenarios.py"));
     run(python.arg(server.address("grpc")).args(scenario), "").exits(0);
@@ -59,9 +59,7 @@ fn two_gibibytes_go_up_and_down_with_the_gateway_under_200_mb() {
     let farm = Farm::engine("[gateway]\nmax_store_size = '3GiB'");
     let gateway = farm.gateway();
     play(&gateway, &["two_gibibytes"]);
-    let status = std::fs::read_to_string(format!("/proc/{}/status", gateway.id())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    let peak_bytes = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024;
+    let peak_bytes = gateway.peak_resident_bytes();
     println!("peak resident size: {} MB", peak_bytes / 1_000_000);
     assert!(peak_bytes < 200_000_000);
 }

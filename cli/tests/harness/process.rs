@@ -108,6 +108,12 @@ impl Process {
         self.child.id()
     }
 
+    pub(crate) fn peak_resident_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() * 1024
+    }
+
     pub(crate) fn signal(&mut self, signal: Signal) {
         // Once the child is reaped, its id may be another process's.
         if self.child.try_wait().unwrap().is_none() {

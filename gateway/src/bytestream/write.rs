@@ -50,10 +50,12 @@ pub(super) async fn write(
             service.uploads.end(&name);
         }
         if finishes && taken.is_ok() {
+            service.store.share(&[name.blob.digest]).await?;
             return Ok(dialect.finished(name.blob, source.offset));
         }
         // Another client may have stored the blob in the meantime.
         if !matches!(taken, Err(Error::Invalid(_)))
+            && service.store.is_on_disk(name.blob.digest)
             && let Some(reply) = early_reply().await?
         {
             return Ok(reply);

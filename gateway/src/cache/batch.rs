@@ -35,25 +35,28 @@ pub(super) async fn update(
     entries: Vec<UpdateEntry>,
 ) -> Result<Vec<UpdateOutcome>> {
     check_limits(entries.iter().map(|entry| entry.data.len() as u64))?;
-    let store = store.clone();
-    blocking(move || {
-        let outcome = |entry: UpdateEntry| UpdateOutcome {
-            status: status_of(update_one(&store, function, &entry).err()),
-            digest: entry.digest,
+    let disk = store.clone();
+    let (outcomes, stored) = blocking(move || {
+        let mut stored = Vec::new();
+        let outcome = |entry: UpdateEntry| {
+            let outcome = update_one(&disk, function, &entry).map(|digest| stored.push(digest));
+            UpdateOutcome { status: status_of(outcome.err()), digest: entry.digest }
         };
-        Ok(entries.into_iter().map(outcome).collect())
+        Ok((entries.into_iter().map(outcome).collect(), stored))
     })
-    .await
+    .await?;
+    store.share(&stored).await?;
+    Ok(outcomes)
 }
 
-fn update_one(store: &Store, function: DigestFunction, entry: &UpdateEntry) -> Result<()> {
+fn update_one(store: &Store, function: DigestFunction, entry: &UpdateEntry) -> Result<Digest> {
     let digest = Digest::required(function, entry.digest.as_ref(), "digest")?;
     match entry.compressor {
-        IDENTITY => store.put(digest, &entry.data),
+        IDENTITY => store.put(digest, &entry.data).map(|()| digest),
         ZSTD => {
             let mut upload = store.upload(digest)?;
             Inflater::new()?.inflate(&entry.data, |piece| upload.append(piece))?;
-            upload.commit()
+            upload.commit().map(|()| digest)
         }
         other => Err(Error::Invalid(format!("compressor {other} is unsupported; use ZSTD"))),
     }

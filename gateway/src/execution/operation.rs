@@ -96,6 +96,7 @@ pub(super) async fn response(cas: &Cas, job: &JobInfo) -> ExecuteResponse {
             Err(Error::Missing(_)) => {
                 (Code::Unavailable, "the result was evicted; execute the action again".into())
             }
+            Err(Error::Unavailable(cause)) => (Code::Unavailable, cause),
             Err(error) => (Code::Internal, error.to_string()),
         }
     };

@@ -1,6 +1,7 @@
 //! The servers under test, and plain calls on them.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{TryStreamExt, stream};
@@ -11,10 +12,12 @@ use headrace_cas::proto::reapi::action_cache_client::ActionCacheClient;
 use headrace_cas::proto::reapi::content_addressable_storage_client::ContentAddressableStorageClient;
 use headrace_cas::proto::reapi::execution_client::ExecutionClient;
 use headrace_cas::proto::{Message, reapi};
+use headrace_cas::store::{Bucket, Retention};
 use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy, Store};
 use headrace_client::Client;
 use headrace_engine::{Engine, Options};
 use headrace_gateway::{Config, Gateway};
+use object_store::memory::InMemory;
 use tempfile::TempDir;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -64,12 +67,23 @@ impl Farm {
         let server = Engine::start(Options::new(folder.path()).listen(any_port())).unwrap();
         let address = server.local_addr();
         let engine = Client::connect(address.to_string()).await.unwrap();
-        let front = Front::start(address, config).await;
+        let front = Front::start(address, config, None).await;
         Self { front, engine, server: Some(server), address, folder }
     }
 
     pub(crate) async fn another_gateway(&self) -> Front {
-        Front::start(self.address, Config::default()).await
+        Front::start(self.address, Config::default(), None).await
+    }
+
+    /// Gateways in front of one new bucket.
+    pub(crate) async fn gateways_with_a_bucket(&self) -> [Front; 2] {
+        let objects = Arc::new(InMemory::new());
+        let retention = Retention::new(Duration::from_hours(1), Duration::from_hours(1), None);
+        let start = async || {
+            let bucket = Bucket::open(objects.clone(), retention).await.unwrap();
+            Front::start(self.address, Config::default(), Some(bucket)).await
+        };
+        [start().await, start().await]
     }
 
     pub(crate) fn stop_engine(&mut self) {
@@ -88,9 +102,12 @@ impl Farm {
 }
 
 impl Front {
-    async fn start(engine: SocketAddr, config: Config) -> Self {
+    async fn start(engine: SocketAddr, config: Config, bucket: Option<Arc<Bucket>>) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let gateway = Gateway::bind(any_port(), folder.path(), config).await.unwrap();
+        let mut gateway = Gateway::bind(any_port(), folder.path(), config).await.unwrap();
+        if let Some(bucket) = bucket {
+            gateway = gateway.with_bucket(bucket);
+        }
         let (address, store) = (gateway.local_addr(), gateway.store().clone());
         let engine = Client::connect(engine.to_string()).await.unwrap();
         let (stop, stopped) = oneshot::channel();

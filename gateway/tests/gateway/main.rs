@@ -12,5 +12,6 @@ mod outages;
 mod output;
 mod scheduling;
 mod server;
+mod shared;
 mod storage;
 mod store_limit;

@@ -158,5 +158,12 @@ def full_disk(client, folder):
     assert client.get(client.put(data)) == data
 
 
+def hidden_credentials(client, folder, secret):
+    script = f"cat {folder}/plain {folder}/secret /proc/*/environ; env"
+    said = client.stdout(finish(client.execute(client.action(script))).result)
+    assert b"in plain sight" in said, said
+    assert secret.encode() not in said, said
+
+
 if __name__ == "__main__":
     globals()[sys.argv[2]](Client(sys.argv[1]), *sys.argv[3:])

@@ -1,0 +1,156 @@
+//! When a generation begins and ends. No I/O, and no clock but the bucket's.
+//!
+//! A gateway acts on what it last listed for one *view lifetime*. A new generation is therefore
+//! announced first, and becomes current only when every view from before has lapsed: no gateway
+//! writes where another does not yet look. Generation N is last vouched for one view lifetime
+//! after N+1 becomes current, and is deleted once N+2 is. Announcements lie the minimum retention
+//! and a view lifetime apart, so whatever was vouched for stays for the minimum retention.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use super::names::Note;
+
+const MAX_VIEW_LIFETIME: Duration = Duration::from_mins(1);
+/// S3 gives times in whole seconds.
+const CLOCK_STEP: Duration = Duration::from_secs(1);
+
+/// How long a bucket keeps what is not used.
+#[derive(Clone, Copy, Debug)]
+pub struct Retention {
+    least: Duration,
+    usual: Duration,
+    max_bytes: Option<u64>,
+}
+
+impl Retention {
+    /// A generation lasts for `usual`, or until it holds half of `max_bytes`, but at least `least`.
+    pub fn new(least: Duration, usual: Duration, max_bytes: Option<u64>) -> Self {
+        Self { least, usual: usual.max(least), max_bytes }
+    }
+
+    pub(super) fn view_lifetime(self) -> Duration {
+        (self.least / 4).min(MAX_VIEW_LIFETIME)
+    }
+
+    /// The second lifetime allows for an announcement that shows later than its time says.
+    fn notice(self) -> Duration {
+        self.view_lifetime() * 2 + CLOCK_STEP
+    }
+}
+
+/// The generations that a gateway uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::store) struct View {
+    /// The one to write to.
+    pub(in crate::store) current: u64,
+    /// The next if it is announced, else the current.
+    pub(super) newest: u64,
+}
+
+impl View {
+    /// Newest first.
+    pub(in crate::store) fn readable(self) -> impl Iterator<Item = u64> {
+        (self.current.saturating_sub(1)..=self.newest).rev()
+    }
+
+    pub(super) fn has_retired(self, generation: u64) -> bool {
+        generation + 1 < self.current
+    }
+}
+
+/// What one listing of the notes says.
+#[derive(Clone, Debug)]
+pub(super) struct State {
+    pub(super) view: View,
+    /// Changes when objects may have gone out of turn: the bucket was emptied, or damage found.
+    pub(super) era: [Option<Duration>; 2],
+    /// It is time to announce the next generation.
+    pub(super) is_due: bool,
+    /// The current generation is full, and too young to end.
+    pub(super) is_overfull: bool,
+    /// Notes about retired generations.
+    pub(super) spent: Vec<Note>,
+}
+
+impl State {
+    /// Takes each note with its time. `None` if there is no generation yet.
+    pub(super) fn of(notes: &[(Note, Duration)], retention: Retention) -> Option<Self> {
+        let time_of = |wanted| notes.iter().find(|(note, _)| *note == wanted).map(|note| note.1);
+        let begun = notes.iter().filter_map(|(note, at)| match note {
+            Note::Begun { generation } => Some((*generation, *at)),
+            _ => None,
+        });
+        let (newest, announced_at) = begun.max()?;
+        let age = time_of(Note::Clock)?.saturating_sub(announced_at);
+        let current = if age >= retention.notice() { newest } else { newest.saturating_sub(1) };
+        let view = View { current, newest };
+
+        let (mut tallies, mut spent) = (HashMap::new(), Vec::new());
+        for (note, _) in notes {
+            match *note {
+                Note::Wrote { generation, writer, bytes } if generation == newest => {
+                    // A writer's previous tally is there until it has been replaced.
+                    let most = tallies.entry(writer).or_insert(0);
+                    *most = bytes.max(*most);
+                }
+                Note::Begun { generation } | Note::Wrote { generation, .. }
+                    if view.has_retired(generation) =>
+                {
+                    spent.push(*note);
+                }
+                _ => {}
+            }
+        }
+        let bytes = tallies.into_values().fold(0, u64::saturating_add);
+        let is_full = retention.max_bytes.is_some_and(|max_bytes| bytes >= max_bytes / 2);
+        let life = if is_full { retention.least } else { retention.usual };
+        let is_due = age >= life.saturating_add(retention.view_lifetime() + CLOCK_STEP);
+        let era = [Note::Begun { generation: current }, Note::Damaged].map(time_of);
+        Some(Self { view, era, is_due, is_overfull: is_full && !is_due, spent })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Gateways that list at random moments, and announce long after they decided to.
+    #[test]
+    fn gateways_never_lose_sight_of_a_write_nor_delete_what_one_vouched_for() {
+        let second = Duration::from_secs(1);
+        let retention = Retention::new(40 * second, 40 * second, None);
+        for seed in 0..20 {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut begun = HashMap::from([(0, Duration::ZERO)]);
+            let mut gateways: [Option<(State, Duration)>; 3] = Default::default();
+            let mut promised_until = HashMap::new();
+            for now in (0..2000).map(|step| second / 2 * step) {
+                let stamp = Duration::from_secs(now.as_secs());
+                match (random.u8(..12), &mut gateways[random.usize(..3)]) {
+                    (0..3, gateway) => {
+                        let notes =
+                            begun.iter().map(|(&generation, at)| (Note::Begun { generation }, *at));
+                        let notes: Vec<_> = notes.chain([(Note::Clock, stamp)]).collect();
+                        *gateway = State::of(&notes, retention).map(|state| (state, now));
+                    }
+                    (3, Some((state, _))) if state.is_due => {
+                        begun.insert(state.view.newest + 1, stamp);
+                    }
+                    _ => {}
+                }
+                let all = || gateways.iter().flatten();
+                let live = || all().filter(|(_, at)| now - *at < retention.view_lifetime());
+                for (writer, _) in live() {
+                    let current = writer.view.current;
+                    assert!(live().all(|it| it.0.view.readable().any(|read| read == current)));
+                    promised_until.insert(current, now + retention.least);
+                }
+                for (generation, until) in &promised_until {
+                    assert!(*until <= now || !all().any(|it| it.0.view.has_retired(*generation)));
+                }
+            }
+            assert!(begun.len() > 10, "seed {seed} made {} generations", begun.len());
+        }
+    }
+}

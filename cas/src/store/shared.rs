@@ -1,0 +1,187 @@
+//! A store whose disk is a cache in front of a [`Bucket`].
+//!
+//! The disk answers reads. Whether a blob is *present* is for the bucket alone to say, since the
+//! next request may go to another gateway.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
+
+use super::layout::Key;
+use super::{Bucket, Store};
+use crate::{Digest, Error, Result};
+
+/// For one call.
+const BLOBS_AT_ONCE: usize = 64;
+
+impl Store {
+    /// Makes this store a cache in front of `bucket`. Run [`keep_bucket`](Self::keep_bucket) for as
+    /// long as it is in use.
+    pub fn with_bucket(self, bucket: Arc<Bucket>) -> Self {
+        Self { bucket: Some(bucket), held: Arc::default(), ..self }
+    }
+
+    /// Copies blobs that were just [put](Self::put) or [uploaded](Self::upload) to the bucket, if
+    /// there is one. A write must not be acknowledged before this.
+    pub async fn share(&self, digests: &[Digest]) -> Result<()> {
+        let Some(bucket) = &self.bucket else { return Ok(()) };
+        match Box::pin(self.secure_all(bucket, digests, true)).await?.first() {
+            Some(digest) => Err(evicted(*digest)),
+            None => Ok(()),
+        }
+    }
+
+    /// One round of what [`keep_bucket`](Self::keep_bucket) does.
+    pub async fn tend_bucket(&self) -> Result<()> {
+        let Some(bucket) = &self.bucket else { return Ok(()) };
+        bucket.advance().await?;
+        self.renew_holds(bucket).await?;
+        bucket.sweep().await
+    }
+
+    /// Applies the bucket's retention, and keeps the inputs of live actions in it.
+    pub async fn keep_bucket(&self) -> Infallible {
+        let Some(bucket) = &self.bucket else { return future::pending().await };
+        // Apart, because deleting a generation can take hours.
+        let chores = future::join3(
+            repeat(bucket, "read the bucket's state", || bucket.advance()),
+            repeat(bucket, "keep the inputs of live actions", || self.renew_holds(bucket)),
+            repeat(bucket, "delete from the bucket", || bucket.sweep()),
+        );
+        chores.await.0
+    }
+
+    /// Having read a blob shows that a lone store has it, but not that a bucket will keep it.
+    pub(super) fn not_vouched_by_reading<'a>(
+        &self,
+        read: impl IntoIterator<Item = &'a Digest>,
+    ) -> impl Iterator<Item = Digest> {
+        self.bucket.is_some().then_some(read).into_iter().flatten().copied()
+    }
+
+    async fn renew_holds(&self, bucket: &Arc<Bucket>) -> Result<()> {
+        // If an input is gone all the same, the executor will say which.
+        self.secure_all(bucket, &bucket.pinned(), false).await.map(drop)
+    }
+
+    /// Gets each blob into the current generation, and gives those that are nowhere, in order.
+    pub(super) async fn secure_all(
+        &self,
+        bucket: &Arc<Bucket>,
+        digests: &[Digest],
+        are_new: bool,
+    ) -> Result<Vec<Digest>> {
+        let view = bucket.view().await?;
+        let mut doubtful = digests.to_vec();
+        doubtful.retain(|digest| !digest.is_empty() && !bucket.has_seen(view, Key::Blob(*digest)));
+        let absent = |digest| async move {
+            let work = || self.clone().secure(bucket.clone(), digest, are_new).boxed();
+            let found = bucket.securing.run(digest, |found| found, &work).await?;
+            Ok((!found).then_some(digest))
+        };
+        let outcomes = stream::iter(doubtful).map(absent).buffered(BLOBS_AT_ONCE);
+        outcomes.try_filter_map(future::ok).try_collect().await
+    }
+
+    /// A client sends what it was told is missing, so a new blob is not looked for first.
+    async fn secure(self, bucket: Arc<Bucket>, digest: Digest, mut is_new: bool) -> Result<bool> {
+        let mut view = bucket.view().await?;
+        // A second turn happens only if a generation began during the first.
+        for _ in 0..3 {
+            let found = if is_new { None } else { bucket.locate(view, digest).await? };
+            let generation = match found {
+                Some(found) if found >= view.current => found,
+                Some(old) if bucket.copy(digest, old, view.current).await? => view.current,
+                _ => {
+                    if found.is_some() && !self.is_on_disk(digest) {
+                        self.fetch(&bucket, digest).await?;
+                    }
+                    let Some(blob) = self.reader_on_disk(digest).await? else { return Ok(false) };
+                    bucket.upload(view.current, digest, blob).await?;
+                    view.current
+                }
+            };
+            (view, is_new) = (bucket.view().await?, false);
+            if generation >= view.current {
+                bucket.note_seen(generation, Key::Blob(digest));
+                return Ok(true);
+            }
+        }
+        Err(Error::Unavailable(format!(
+            "blob {digest} takes longer to store than the bucket keeps it; raise \
+             gateway.s3.min_retention"
+        )))
+    }
+
+    /// Brings a blob from the bucket to the disk, which checks it. False if the bucket lacks it.
+    pub(super) async fn fetch(&self, bucket: &Arc<Bucket>, digest: Digest) -> Result<bool> {
+        let work = || self.clone().download(bucket.clone(), digest).boxed();
+        bucket.fetching.run(digest, |found| found, &work).await
+    }
+
+    async fn download(self, bucket: Arc<Bucket>, digest: Digest) -> Result<bool> {
+        let view = bucket.view().await?;
+        // A blob that is absent is reported as that, whatever size it claims.
+        if self.check_size(digest).is_err() && bucket.locate(view, digest).await?.is_none() {
+            return Ok(false);
+        }
+        for generation in view.readable() {
+            if bucket.download(generation, digest, self.upload(digest)?).await? {
+                bucket.note_seen(generation, Key::Blob(digest));
+                return Ok(true);
+            }
+        }
+        bucket.forget(Key::Blob(digest));
+        Ok(false)
+    }
+
+    /// Fills the gaps in what the disk had of `digests`.
+    pub(super) async fn read_through(
+        &self,
+        bucket: &Arc<Bucket>,
+        digests: &[Digest],
+        mut blobs: Vec<Option<Bytes>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        let gaps: Vec<_> = (0..blobs.len()).filter(|at| blobs[*at].is_none()).collect();
+        let fill = |at: usize| async move {
+            let digest = digests[at];
+            if !self.fetch(bucket, digest).await? {
+                return Ok((at, None));
+            }
+            let blob = self.read_keys([Key::Blob(digest)].into_iter()).await?.pop().flatten();
+            blob.map(|blob| (at, Some(blob))).ok_or_else(|| evicted(digest))
+        };
+        let mut filled = stream::iter(gaps).map(fill).buffer_unordered(BLOBS_AT_ONCE);
+        while let Some((at, blob)) = filled.try_next().await? {
+            blobs[at] = blob;
+        }
+        Ok(blobs)
+    }
+}
+
+pub(super) fn evicted(digest: Digest) -> Error {
+    Error::Unavailable(format!(
+        "blob {digest} was evicted on its way through the disk; raise gateway.max_store_size"
+    ))
+}
+
+/// Runs a chore for ever, and warns once for each spell of failures.
+async fn repeat<F: Future<Output = Result<()>>>(
+    bucket: &Bucket,
+    task: &str,
+    chore: impl Fn() -> F,
+) -> Infallible {
+    let mut was_failing = false;
+    loop {
+        let outcome = chore().await;
+        match (&outcome, was_failing) {
+            (Err(error), false) => tracing::warn!(%error, "cannot {task}"),
+            (Ok(()), true) => tracing::info!("can {task} again"),
+            _ => {}
+        }
+        was_failing = outcome.is_err();
+        tokio::time::sleep(bucket.upkeep_interval()).await;
+    }
+}

@@ -1,0 +1,136 @@
+//! Gateways in front of a real S3 server process: moto, from python/requirements.txt.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::process::Command;
+use std::time::Duration;
+
+use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy};
+
+use crate::harness::{Farm, Process, eventually, in_repository, run};
+use crate::python_client::play;
+
+const SECRET: &str = "a-secret-that-no-log-may-show";
+
+pub(crate) struct S3(Process);
+
+impl S3 {
+    pub(crate) fn start() -> Self {
+        let mut python =
+            Command::new(std::env::var_os("HEADRACE_PYTHON").unwrap_or("python3".into()));
+        python.arg("-B").arg(in_repository("cli/tests/external/python/s3_server.py"));
+        let mut server = Process::spawn(&mut python);
+        server.await_output("http listening on");
+        Self(server)
+    }
+
+    pub(crate) fn table(&self) -> String {
+        format!(
+            "[gateway.s3]\nendpoint = 'http://{}'\nbucket = 'cache'\n\
+             access_key_id = 'test'\nsecret_access_key = '{SECRET}'\n",
+            self.0.address("http")
+        )
+    }
+
+    /// The first page of the blobs and results, as XML.
+    fn listing(&self) -> String {
+        self.0.http_get("/cache?list-type=2&prefix=headrace/v1/data/")
+    }
+}
+
+/// A gateway with a data folder of its own.
+fn gateway(farm: &Farm, name: &str) -> Process {
+    let line = format!("gateway --data {name} --config headrace.toml --grpc 127.0.0.1:0");
+    Process::server(&mut farm.command(&line))
+}
+
+fn cas(gateway: &Process) -> Cas {
+    let url = format!("grpc://{}", gateway.address("grpc"));
+    Cas::connect(&url, RetryPolicy::new(Duration::from_mins(5), 1)).unwrap()
+}
+
+#[test]
+fn a_client_on_one_gateway_is_served_by_an_executor_on_another() {
+    let s3 = S3::start();
+    let farm = Farm::engine(&s3.table());
+    let (clients, executors) = (gateway(&farm, "clients"), gateway(&farm, "executors"));
+    let _executor = farm.executor("far", &executors, "--slots 1");
+    // The first counts operations, so it needs an engine that has none yet.
+    for scenario in ["live_output_merging_and_cancel", "outputs_and_cache", "transfers"] {
+        play(&clients, &[scenario]);
+    }
+}
+
+#[tokio::test]
+async fn a_large_blob_goes_through_the_bucket_in_parts_and_in_little_memory() {
+    let s3 = S3::start();
+    let farm = Farm::engine(&s3.table());
+    let gateways = [gateway(&farm, "up"), gateway(&farm, "down")];
+    let mut file = tempfile::tempfile().unwrap();
+    (0..=u8::MAX).for_each(|byte| file.write_all(&vec![byte; 1 << 20]).unwrap());
+    let digest = Digest::of_file(DigestFunction::Blake3, &file).unwrap();
+    cas(&gateways[0]).upload(digest, file).await.unwrap();
+    // The tag of an object that came in parts ends in their number.
+    assert!(s3.listing().replace("&#34;", "\"").contains("-32\""), "{}", s3.listing());
+    let copy = File::create(farm.path("copy")).unwrap();
+    cas(&gateways[1]).download(digest, copy).await.unwrap();
+    let copy = File::open(farm.path("copy")).unwrap();
+    assert_eq!(Digest::of_file(DigestFunction::Blake3, &copy).unwrap(), digest);
+    for peak_bytes in gateways.iter().map(Process::peak_resident_bytes) {
+        println!("peak resident size: {} MB", peak_bytes / 1_000_000);
+        assert!(peak_bytes < 200_000_000);
+    }
+}
+
+#[tokio::test]
+async fn a_blob_in_use_is_carried_forward_and_over_a_page_of_others_are_deleted() {
+    let s3 = S3::start();
+    let farm = Farm::engine(&s3.table());
+    let blob = |number: u32| {
+        let data = number.to_string();
+        (Digest::of(DigestFunction::Sha256, data.as_bytes()), data.into())
+    };
+    cas(&gateway(&farm, "first")).write((0..1100).map(blob).collect()).await.unwrap();
+    assert!(s3.listing().contains("<IsTruncated>true"));
+
+    farm.write("headrace.toml", s3.table() + "min_retention = '12s'\nretention = '12s'");
+    let (second, used) = (gateway(&farm, "second"), blob(7).0);
+    let use_until_the_rest_is_gone = async {
+        while s3.listing().contains("/data/0/") {
+            assert_eq!(cas(&second).missing(&[used]).await.unwrap(), []);
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_mins(5), use_until_the_rest_is_gone).await.unwrap();
+    assert_eq!(cas(&second).read(&[used]).await.unwrap(), ["7"]);
+    assert_eq!(cas(&second).missing(&[blob(8).0]).await.unwrap(), [blob(8).0]);
+    eventually("the bucket to empty", || (!s3.listing().contains("<Key>")).then_some(()));
+}
+
+#[test]
+fn a_bucket_that_does_not_exist_stops_a_gateway() {
+    let s3 = S3::start();
+    let farm = Farm::engine(&s3.table().replace("'cache'", "'typo'"));
+    let mut command =
+        farm.command("gateway --data store --config headrace.toml --grpc 127.0.0.1:0");
+    assert!(!run(&mut command, "").exits(1).says("NoSuchBucket").stderr.contains(SECRET));
+}
+
+#[test]
+fn an_action_sees_neither_the_file_nor_the_variable_of_a_credential() {
+    let s3 = S3::start();
+    // Actions have a temporary folder of their own, so a file there would be hidden in any case.
+    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let path = |name| folder.path().join(name);
+    let table = s3.table().replace(&format!("key = '{SECRET}'"), "key_file = 'secret'");
+    fs::write(path("s3.toml"), table + "session_token_env = 'S3_TOKEN'").unwrap();
+    fs::write(path("secret"), SECRET).unwrap();
+    fs::write(path("plain"), "in plain sight").unwrap();
+    let open = std::os::unix::fs::PermissionsExt::from_mode(0o755);
+    fs::set_permissions(&folder, open).unwrap();
+    let any = "127.0.0.1:0";
+    let mut up = crate::harness::headrace(["up", "--listen", any, "--grpc", any, "--http", any]);
+    up.arg("--data").arg(path("data")).arg("--config").arg(path("s3.toml"));
+    let up = Process::server(up.env("S3_TOKEN", SECRET));
+    play(&up, &["hidden_credentials", folder.path().to_str().unwrap(), SECRET]);
+}

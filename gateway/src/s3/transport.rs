@@ -1,0 +1,174 @@
+//! HTTP for `object_store`: to the endpoint alone, with no proxy and no redirect.
+//!
+//! An answer is read whole, so one that breaks off is retried like any other failure.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, HeaderValue};
+use http::{Method, Response, StatusCode};
+use http_body_util::BodyExt;
+use hyper_rustls::{ConfigBuilderExt, HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::{Client, connect};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody,
+    HttpResponse, HttpService,
+};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore};
+use tokio::sync::Semaphore;
+
+const MAX_REQUESTS_AT_ONCE: usize = 128;
+/// Above the largest result, and far above a part or a page of a listing.
+const MAX_ANSWER_BYTES: usize = 64 << 20;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(15);
+/// For a copy, or the joining of parts, which take S3 as long as the object is large.
+const WORK_TIMEOUT: Duration = Duration::from_mins(10);
+/// S3 closes a connection that has been idle for about 20 s.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
+const MIN_BYTES_PER_SECOND: u64 = 256 << 10;
+
+#[derive(Clone, Debug)]
+pub(super) struct Transport {
+    client: Client<HttpsConnector<connect::HttpConnector>, HttpRequestBody>,
+    turns: Arc<Semaphore>,
+}
+
+impl Transport {
+    /// Trusts the authorities in `ca`, else the system's. Plain HTTP needs none.
+    pub(super) fn new(is_https: bool, ca: Option<&Path>) -> io::Result<Self> {
+        let tls = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?;
+        let tls = match ca {
+            Some(path) => tls.with_root_certificates(read_authorities(path)?),
+            None if is_https => tls.with_native_roots()?,
+            None => tls.with_root_certificates(RootCertStore::empty()),
+        };
+        let mut tcp = connect::HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls.with_no_client_auth())
+            .https_or_http()
+            .enable_http1()
+            .wrap_connector(tcp);
+        let client = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_TIMEOUT)
+            .build(connector);
+        Ok(Self { client, turns: Arc::new(Semaphore::new(MAX_REQUESTS_AT_ONCE)) })
+    }
+
+    async fn exchange(&self, mut request: HttpRequest) -> Result<Response<Bytes>, HttpError> {
+        let sent_bytes = request.body().content_length() as u64;
+        if matches!(*request.method(), Method::PUT | Method::POST) {
+            // S3 refuses even an empty body without it.
+            request.headers_mut().insert(CONTENT_LENGTH, HeaderValue::from(sent_bytes));
+        }
+        let is_slow_work = request.headers().contains_key("x-amz-copy-source")
+            || (request.method() == Method::POST && sent_bytes > 0);
+        let patience = if is_slow_work { WORK_TIMEOUT } else { SILENCE_TIMEOUT };
+        let sending = Duration::from_secs(sent_bytes / MIN_BYTES_PER_SECOND);
+        let response = within(patience + sending, self.client.request(request)).await?;
+        let (head, mut body) = response.map_err(broken)?.into_parts();
+        let announced =
+            head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
+        let mut data = Vec::new();
+        while let Some(frame) = within(patience, body.frame()).await? {
+            let piece = frame.map_err(broken)?.into_data().unwrap_or_default();
+            if data.len() + piece.len() > MAX_ANSWER_BYTES {
+                return Err(HttpError::new_boxed(
+                    HttpErrorKind::Decode,
+                    "the answer is too long".into(),
+                ));
+            }
+            if data.is_empty() {
+                data.reserve_exact(announced.unwrap_or(0).min(MAX_ANSWER_BYTES));
+            }
+            data.extend_from_slice(&piece);
+        }
+        Ok(Response::from_parts(head, data.into()))
+    }
+}
+
+impl HttpConnector for Transport {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.clone()))
+    }
+}
+
+#[tonic::async_trait]
+impl HttpService for Transport {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let _turn = within(WORK_TIMEOUT, self.turns.acquire()).await?;
+        let is_read = request.method().is_safe();
+        let response = within(WORK_TIMEOUT * 2, self.exchange(request)).await??;
+        Ok(plain_error(is_read, response).map(Into::into))
+    }
+}
+
+/// Gives an error the status that makes `object_store` do what S3 asks for, and cuts it down to
+/// its code: the rest may quote the key's id and the session token.
+fn plain_error(is_read: bool, mut response: Response<Bytes>) -> Response<Bytes> {
+    if response.status().is_success() && is_read {
+        return response;
+    }
+    let text = String::from_utf8_lossy(response.body());
+    // A copy or a joining of parts can fail after its 200. A deletion lists its own failures.
+    let failed_late = text.contains("<Error>") && !text.contains("<DeleteResult");
+    if response.status().is_success() && !failed_late {
+        return response;
+    }
+    let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once("</Code>"));
+    let is_word =
+        |code: &&str| code.len() <= 64 && code.bytes().all(|it| it.is_ascii_alphanumeric());
+    let code = code.map(|(code, _)| code).filter(is_word).unwrap_or_default().to_owned();
+    *response.status_mut() = match &*code {
+        "RequestTimeout" | "OperationAborted" | "ConditionalRequestConflict" => {
+            StatusCode::SERVICE_UNAVAILABLE
+        }
+        // As a 404 it would pass for an absent object.
+        "NoSuchBucket" => StatusCode::GONE,
+        _ if response.status().is_success() => StatusCode::INTERNAL_SERVER_ERROR,
+        _ => response.status(),
+    };
+    response.map(|_| code.into())
+}
+
+async fn within<T>(limit: Duration, call: impl Future<Output = T>) -> Result<T, HttpError> {
+    let silent = |_| broken(io::Error::other(format!("no answer within {limit:?}")));
+    tokio::time::timeout(limit, call).await.map_err(silent)
+}
+
+/// Every request that a bucket gets may be sent twice, so this is the kind that is always retried.
+fn broken(error: impl std::error::Error) -> HttpError {
+    let causes = std::iter::successors(error.source(), |cause| (*cause).source());
+    let text = causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}"));
+    HttpError::new_boxed(HttpErrorKind::Request, text.into())
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler")]
+pub(super) fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn read_authorities(path: &Path) -> io::Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    for certificate in CertificateDer::pem_file_iter(path).map_err(io::Error::other)? {
+        roots.add(certificate.map_err(io::Error::other)?).map_err(io::Error::other)?;
+    }
+    if roots.is_empty() {
+        return Err(io::Error::other("the file holds no certificate"));
+    }
+    Ok(roots)
+}
