@@ -21,9 +21,12 @@ pub mod data;
 pub mod policy;
 mod restore;
 mod server;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 mod sim;
 mod storage;
 
 pub use server::{Engine, Error, Handle, Health, Options, Stats};
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use sim::fuzzing;
 pub use storage::{StorageError, SyncMode};

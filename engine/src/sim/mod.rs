@@ -6,16 +6,23 @@
 mod audit;
 mod auditor;
 mod client;
+pub(crate) mod dice;
 pub(crate) mod disk;
 mod faults;
 mod file;
+#[cfg(test)]
 mod formats;
+#[cfg(feature = "fuzzing")]
+pub mod fuzzing;
 mod leases;
 mod machine;
 mod model;
 mod network;
+#[cfg(test)]
 mod node_tests;
+#[cfg(test)]
 mod rig;
+#[cfg(test)]
 mod tests;
 mod workload;
 mod world;

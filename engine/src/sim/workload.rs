@@ -33,7 +33,7 @@ fn report(lease: Lease, outcome: Outcome) -> Request {
 }
 
 pub(super) struct Workload {
-    rng: Rng,
+    pub rng: Rng,
     max_payload_bytes: usize,
     max_ttl_ms: u64,
     /// The chances that a job has a lock, blockers, dependencies, a unique key, a delay, a

@@ -90,12 +90,32 @@ impl World {
     }
 
     /// Panics when the model finds a fault.
+    #[cfg(test)]
     pub(super) fn run(mut self) -> Tally {
+        self.storm(STORM_STEPS);
+        self.end()
+    }
+
+    /// Each byte seeds a short stretch of the storm, so changing one leaves those before it alone.
+    #[cfg(feature = "fuzzing")]
+    pub(super) fn run_along(mut self, course: &[u8]) -> Tally {
+        for (&byte, stretch) in course.iter().zip(0..) {
+            self.rng.seed(stretch << 8 | u64::from(byte));
+            self.workload.rng = self.rng.fork();
+            self.storm(STORM_STEPS / 256);
+        }
+        self.end()
+    }
+
+    fn storm(&mut self, steps: u32) {
         self.disk.state().error_rate = self.faults.disk_error;
-        for _ in 0..STORM_STEPS {
+        for _ in 0..steps {
             self.misbehave();
             self.step(|workload, client, model| Some(workload.any(client, model)));
         }
+    }
+
+    fn end(mut self) -> Tally {
         self.calm_down();
         self.until("every request is answered", |_, _, _| None, Self::all_answered);
         // An audit from before now may have missed an enqueue.

@@ -172,7 +172,7 @@ impl Journal {
     }
 
     /// Makes the next snapshot due, as if the last had been huge.
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) fn hasten_snapshot(&mut self) {
         self.space.recovered(u64::MAX / 2, self.space.log_bytes());
     }

@@ -1,0 +1,110 @@
+//! A data folder whose files are damaged, with their checksums put right again or not.
+
+use super::frames::Bench;
+use super::tape::Tape;
+use crate::sim::disk::SimDisk;
+use crate::storage::disk::Disk;
+use crate::storage::{self, Record, StorageError};
+
+// The layout as docs/durability.md gives it, on purpose not as the code under test does.
+const FILE_HEADER_BYTES: usize = 64;
+const BATCH_HEADER_BYTES: usize = 40;
+
+/// Recovery must refuse with a reason, or serve. Unless checksums were forged, it may read nothing
+/// that was not written.
+pub fn damaged_folder(input: &[u8]) {
+    let (mut tape, mut bench) = (Tape(input), Bench::new());
+    let mut caller = bench.greet(1);
+    for _ in 0..tape.byte() % 24 {
+        if tape.byte() > 224 {
+            bench.machine.node.journal.hasten_snapshot();
+        }
+        let request = tape.request(&bench.leases);
+        bench.call(&mut caller, request);
+    }
+    if tape.byte() % 2 == 1 {
+        bench.machine.stop().unwrap();
+    }
+    let Bench { disk, now, .. } = bench;
+    let (written, forges) = (records(&disk).unwrap(), tape.byte() % 2 == 1);
+    while !tape.is_over() {
+        damage(&disk, &mut tape, forges);
+    }
+
+    let read = records(&disk);
+    if let (Ok(read), false) = (&read, forges) {
+        assert!(read.iter().all(|record| written.contains(record)), "it read what nobody wrote");
+    }
+    let plan = storage::repair(&disk.folder(), false, &mut |_, _| Ok(()));
+    assert_eq!(matches!(plan, Ok(None)), read.is_ok(), "verifying and repairing disagree");
+    match Bench::boot(disk.clone(), now) {
+        Ok(mut bench) => {
+            bench.check_serves();
+            Bench::boot(disk, now).unwrap().check_serves();
+        }
+        Err(StorageError::Damaged { .. } | StorageError::NewerFormat { .. }) => {}
+        Err(error) => panic!("{error}"),
+    }
+}
+
+fn records(disk: &SimDisk) -> Result<Vec<Vec<u8>>, StorageError> {
+    let mut records = Vec::new();
+    let scan = storage::scan(&disk.folder(), &mut |(Record::Chunk(bytes) | Record::Events(bytes)), _| {
+        records.push(bytes.to_vec());
+        Ok(())
+    });
+    scan.map(|scan| _ = scan.summary()).map(|()| records)
+}
+
+fn damage(disk: &SimDisk, tape: &mut Tape<'_>, forges: bool) {
+    let (names, choice) = (disk.list().unwrap(), usize::from(tape.byte()));
+    let Some(name) = choice.checked_rem(names.len()).map(|at| &names[at]) else { return };
+    if choice >= 248 {
+        return disk.remove(name).unwrap();
+    }
+    let mut bytes = disk.read(name).unwrap().to_vec();
+    // Most of a segment is zeros, and damage there finds little.
+    let written = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 64);
+    let zeros = bytes.split_off(written.min(bytes.len()));
+    tape.damage(&mut bytes);
+    if choice < 224 {
+        bytes.extend(zeros);
+    }
+    if forges && bytes.len() >= FILE_HEADER_BYTES {
+        forge_checksums(&mut bytes);
+    }
+    disk.state().file(name).unwrap().damage(|file| file.clone_from(&bytes));
+}
+
+fn crc(before: u32, bytes: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(before);
+    hasher.update(bytes);
+    hasher.finalize()
+}
+
+fn len_at(bytes: &[u8], at: usize) -> Option<usize> {
+    Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?) as usize)
+}
+
+fn forge_checksums(file: &mut [u8]) -> Option<()> {
+    let put = |file: &mut [u8], at: usize, crc: u32| file[at..at + 4].copy_from_slice(&crc.to_le_bytes());
+    let (mut at, mut chain) = (FILE_HEADER_BYTES, crc(0, &file[..FILE_HEADER_BYTES - 4]));
+    put(file, at - 4, chain);
+    while file.starts_with(b"HDRCSNAP") {
+        let len = len_at(file, at)?;
+        chain = crc(crc(chain, &file[at..at + 4]), file.get(at + 8..at + 8 + len)?);
+        put(file, at + 4, chain);
+        at += 8 + len;
+    }
+    // Of the folder's id and the segment's number.
+    let seed = crc(crc(0, &file[12..20]), &file[36..44]);
+    chain = seed;
+    while file.get(at..at + BATCH_HEADER_BYTES)?.iter().any(|&byte| byte != 0) {
+        let (events_at, len) = (at + BATCH_HEADER_BYTES, len_at(file, at + 4)?);
+        chain = crc(chain, file.get(events_at..events_at + len).unwrap_or_default());
+        put(file, at + 32, chain);
+        put(file, at, crc(seed, &file[at + 4..events_at]));
+        at = events_at + len + 1;
+    }
+    None
+}
