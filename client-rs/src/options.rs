@@ -7,7 +7,7 @@ use std::time::Duration;
 use headrace_wire::limits::MAX_DURATION;
 
 use crate::link::Link;
-use crate::{Client, Error, Hook, Result};
+use crate::{Client, ClientTls, Credentials, Error, Hook, Result};
 
 /// The engine takes a connection that is silent for much longer than this for dead.
 const MAX_PING_INTERVAL: Duration = Duration::from_secs(10);
@@ -19,6 +19,7 @@ const MIN_INTERVAL: Duration = Duration::from_millis(1);
 pub struct Options {
     pub(crate) addresses: Vec<String>,
     pub(crate) token: String,
+    pub(crate) tls: Option<ClientTls>,
     pub(crate) timeout: Duration,
     pub(crate) connect_timeout: Duration,
     pub(crate) ping_interval: Duration,
@@ -36,6 +37,7 @@ impl Options {
         Self {
             addresses: addresses.as_ref().split(',').map(|one| one.trim().to_owned()).collect(),
             token: String::new(),
+            tls: None,
             timeout: Duration::from_secs(30),
             connect_timeout: Duration::from_secs(10),
             ping_interval: Duration::from_secs(5),
@@ -50,6 +52,19 @@ impl Options {
     /// The access token. None by default.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.token = token.into();
+        self
+    }
+
+    /// Speaks only TLS. The engine's certificate must have the host of its address.
+    pub fn tls(mut self, tls: ClientTls) -> Self {
+        self.tls = Some(tls);
+        self
+    }
+
+    /// Sets the [token](Self::token) and [TLS](Self::tls) at once, or unsets them.
+    pub fn credentials(mut self, credentials: Credentials) -> Self {
+        self.token = credentials.token.map(|token| token.expose().into()).unwrap_or_default();
+        self.tls = credentials.tls;
         self
     }
 

@@ -12,6 +12,8 @@ pub const MAX_PAYLOAD_BYTES: usize = 4 << 20;
 pub const MAX_BATCH_JOBS: usize = 200_000;
 /// Most dependencies of one job.
 pub const MAX_DEPENDENCIES: usize = 200_000;
+/// Most jobs, dependencies, properties and other entries in all the lists of one request.
+pub const MAX_REQUEST_ENTRIES: usize = 4_000_000;
 /// Longest id, key or name.
 pub const MAX_NAME_BYTES: usize = 255;
 /// Most properties, attributes, resources, blockers or windows in one list.

@@ -38,7 +38,7 @@ record! {
 
     /// A schedule and its progress.
     pub struct ScheduleInfo {
-        /// The definition. A listing leaves out its jobs.
+        /// The definition. A listing leaves out its jobs, as does any reply if they pass 16 MiB.
         pub schedule: Schedule,
         /// How many jobs each tick enqueues.
         pub job_count: u64,

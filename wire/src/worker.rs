@@ -39,7 +39,7 @@ record! {
 
     /// A worker in the registry.
     pub struct WorkerInfo {
-        /// What it last said of itself.
+        /// What it last said of itself. Only its name, once a listing has 16 MiB of these.
         pub spec: WorkerSpec,
         /// Its live leases.
         pub running: u64,

@@ -4,31 +4,22 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 
+use headrace_access::Stream;
 use headrace_wire::frame::{self, Greeting, Hello, VERSION};
 use headrace_wire::limits::MAX_HELLO_BYTES;
 use headrace_wire::{Refusal, codec};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::AsyncWriteExt;
 
 use super::Link;
 use super::inbox::Inbox;
 use crate::{Error, Result};
 
-/// A byte stream to the engine. Only [`open`] knows which kind it is, and writers always flush,
-/// so a stream that encrypts fits here too.
-pub(super) trait Transport: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Transport for T {}
-
-async fn open(address: &str) -> io::Result<Box<dyn Transport>> {
-    let stream = TcpStream::connect(address).await?;
-    stream.set_nodelay(true)?;
-    Ok(Box::new(stream))
-}
+/// How a TLS alert starts, read as the low bytes of a frame's length.
+const TLS_ALERT: usize = 0x0315;
 
 /// A connection that the engine has welcomed.
 pub(crate) struct Connection {
-    pub(super) stream: Box<dyn Transport>,
+    pub(super) stream: Stream,
     pub(super) inbox: Inbox,
     /// The highest position that the engine has named.
     pub(super) position: u64,
@@ -65,15 +56,24 @@ impl Link {
         if frame::write(&Hello::new(self.session, token), &mut hello) > MAX_HELLO_BYTES {
             return Ok(Err(Refusal::invalid("the access token is too long")));
         }
-        let mut stream = open(&self.options.addresses[address_index]).await?;
+        let address = &self.options.addresses[address_index];
+        let mut stream = Stream::connect(address, self.options.tls.as_ref()).await?;
         stream.write_all(&hello).await?;
         stream.flush().await?;
 
         let stranger = || io::Error::other("what listens there is not a Headrace engine");
+        let too_long = |error: io::Error| {
+            let oversized =
+                error.get_ref().and_then(|cause| cause.downcast_ref::<frame::Oversized>());
+            match oversized.is_some_and(|frame| frame.len & 0xffff == TLS_ALERT) {
+                true => io::Error::other("it speaks only TLS"),
+                false => stranger(),
+            }
+        };
         let mut inbox = Inbox::default();
         let greeting = loop {
             poll_fn(|cx| inbox.poll_fill(Pin::new(&mut stream), cx)).await?;
-            if let Some(body) = inbox.next_frame(MAX_HELLO_BYTES).map_err(|_| stranger())? {
+            if let Some(body) = inbox.next_frame(MAX_HELLO_BYTES).map_err(too_long)? {
                 break codec::decode(body).map_err(|_| stranger())?;
             }
         };

@@ -109,6 +109,7 @@ impl Core {
     }
 
     fn decide(&mut self, call: Call, request: Request) -> Answer {
+        self.check_ownership(call, &request)?;
         Ok(Some(match request {
             Request::Enqueue(jobs) => Reply::Enqueued(self.enqueue_for(call, jobs.0)?),
             Request::Claim(claim) => return self.claim(call, claim),

@@ -2,15 +2,16 @@
 
 use std::io::{self, Read, Write};
 
+use headrace_access::{Access, Identity, Permission};
 use headrace_wire::codec::{self, DecodeError};
 use headrace_wire::frame::{self, PUSH_ID, RequestFrame};
 use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_HELLO_BYTES};
 use headrace_wire::{Refusal, RefusalKind};
 
-use super::handshake;
+use super::handshake::{self, Admitted};
 use super::inbox::Inbox;
 use super::outbox::Outbox;
-use crate::core::{ConnId, Peer};
+use crate::core::ConnId;
 
 /// With this many bytes of replies unsent, a connection's requests wait.
 const PAUSE_AT_BYTES: usize = 1 << 20;
@@ -31,6 +32,11 @@ const IDLE_MS: u64 = 1000;
 pub(crate) trait Stream: Read + Write {
     /// Tells the client that nothing more will be written.
     fn finish(&mut self);
+
+    /// Whether bytes that it took still wait in it for a `flush`.
+    fn holds_output(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,10 +52,10 @@ pub(super) enum Phase {
 }
 
 pub(super) enum Message {
-    Hello(Peer, u32),
+    Hello(Box<Admitted>),
     Request(RequestFrame),
-    /// A request that cannot be read, and its id.
-    Unreadable(u64, Refusal),
+    /// A request that cannot be read or is not allowed, and its id.
+    Refused(u64, Refusal),
     /// Nothing more can be understood on this connection.
     Fatal(Refusal),
     /// The client has said all that it will.
@@ -59,6 +65,8 @@ pub(super) enum Message {
 pub(super) struct Connection<S> {
     pub id: ConnId,
     pub phase: Phase,
+    /// Known once it is open.
+    pub identity: Option<Identity>,
     pub outbox: Outbox,
     /// It is in the queue of connections to serve.
     pub queued: bool,
@@ -83,6 +91,7 @@ impl<S: Stream> Connection<S> {
         Self {
             id,
             phase: Phase::Greeting,
+            identity: None,
             outbox: Outbox::default(),
             queued: false,
             touched: false,
@@ -151,17 +160,16 @@ impl<S: Stream> Connection<S> {
     }
 
     #[inline]
-    pub(super) fn next_message(&mut self, now_ms: u64) -> Option<Message> {
+    pub(super) fn next_message(&mut self, access: &Access, now_ms: u64) -> Option<Message> {
         if !self.takes_requests() {
             return None;
         }
-        let greeting = self.phase == Phase::Greeting;
-        let read = |body: &[u8]| match greeting {
-            true => handshake::admit(body)
-                .map_or_else(Message::Fatal, |(peer, version)| Message::Hello(peer, version)),
-            false => read_request(body),
+        let (greeting, limit) = (self.phase == Phase::Greeting, self.frame_limit());
+        let read = |body: &[u8]| match &self.identity {
+            None => handshake::admit(body, access).map_or_else(Message::Fatal, Message::Hello),
+            Some(identity) => read_request(body, identity),
         };
-        match self.inbox.take(self.frame_limit(), read) {
+        match self.inbox.take(limit, read) {
             Ok(None) => self.ended.then_some(Message::End),
             Ok(message) => {
                 (self.since_ms, self.heard_ms) = (now_ms, now_ms);
@@ -185,8 +193,16 @@ impl<S: Stream> Connection<S> {
         self.outbox.release(end);
     }
 
+    /// Whether there are bytes that only the client keeps from leaving.
+    pub(super) fn has_output(&self) -> bool {
+        self.outbox.has_released() || self.stream.holds_output()
+    }
+
     /// Writes what is released.
     pub(super) fn send(&mut self, now_ms: u64) -> io::Result<()> {
+        if self.stream.holds_output() {
+            self.stream.flush()?;
+        }
         if self.outbox.send(&mut self.stream)? {
             self.drained_ms = now_ms;
             if self.phase == Phase::Closing && self.outbox.len() == 0 {
@@ -198,7 +214,10 @@ impl<S: Stream> Connection<S> {
 
     /// Whether both sides have said everything.
     pub(super) fn is_finished(&self) -> bool {
-        self.phase == Phase::Closing && self.ended && self.outbox.len() == 0
+        self.phase == Phase::Closing
+            && self.ended
+            && self.outbox.len() == 0
+            && !self.stream.holds_output()
     }
 
     /// The deadline that the client has missed, if any. Waiting for the engine misses none.
@@ -230,13 +249,18 @@ impl<S: Stream> Connection<S> {
 }
 
 #[inline]
-fn read_request(body: &[u8]) -> Message {
-    match codec::decode::<RequestFrame>(body) {
-        Ok(frame) if frame.id != PUSH_ID => Message::Request(frame),
+fn read_request(body: &[u8], identity: &Identity) -> Message {
+    match codec::decode_bounded::<RequestFrame>(body) {
+        Ok(frame) if frame.id != PUSH_ID => {
+            match Permission::needed_for(&frame.request).map(|it| identity.require(it)) {
+                Some(Err(denied)) => Message::Refused(frame.id, denied.into()),
+                _ => Message::Request(frame),
+            }
+        }
         Ok(_) => Message::Fatal(Refusal::invalid("a request's id must be above zero")),
         Err(error) => match frame::request_id(body) {
             Ok(PUSH_ID) | Err(_) => Message::Fatal(unreadable(&error)),
-            Ok(id) => Message::Unreadable(id, unreadable(&error)),
+            Ok(id) => Message::Refused(id, unreadable(&error)),
         },
     }
 }

@@ -68,7 +68,8 @@ impl Engine {
         let (clock, seed) = (Clock::start(), RandomState::new().hash_one(addr));
         let (core, journal, writer) =
             restore_core(&folder, options.sync, options.policy, seed, || clock.now())?;
-        let node = Node::new(core, journal, options.max_connections, clock.now());
+        let mut node = Node::new(core, journal, options.max_connections, clock.now());
+        node.access = options.access;
 
         let spawn = || {
             let (post, notices) = crossbeam_channel::unbounded();

@@ -7,7 +7,6 @@ use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam_channel::Receiver;
 use headrace_wire::{Refusal, Reply};
-use mio::net::TcpStream;
 use mio::{Events, Poll, Token};
 
 use super::handle::{Notice, Shared};
@@ -15,6 +14,7 @@ use super::listener::{LISTENER, Listener};
 use super::log_threads::LogThreads;
 use super::node::{Node, Served};
 use super::reload::Asker;
+use super::socket::Socket;
 use super::{Error, Health};
 use crate::core::{ConnId, Now};
 use crate::policy::Policy;
@@ -48,7 +48,7 @@ impl Clock {
 }
 
 pub(super) struct EventLoop {
-    pub node: Node<TcpStream>,
+    pub node: Node<Socket>,
     pub clock: Clock,
     pub poll: Poll,
     pub listener: Listener,

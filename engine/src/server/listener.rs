@@ -1,13 +1,13 @@
 //! Accepting TCP connections.
 
 use std::io::{self, ErrorKind};
-use std::net::{Shutdown, SocketAddr};
+use std::net::SocketAddr;
 
-use mio::net::{TcpListener, TcpStream};
+use mio::net::TcpListener;
 use mio::{Interest, Registry, Token};
 
-use super::Stream;
 use super::node::Node;
+use super::socket::Socket;
 use crate::core::Now;
 
 pub(super) const LISTENER: Token = Token(0);
@@ -16,13 +16,6 @@ const BACKLOG: i32 = 16_384;
 const ACCEPTS_PER_TURN: usize = 256;
 /// The pause after the process has run out of descriptors or memory.
 const BACKOFF_MS: u64 = 100;
-
-impl Stream for TcpStream {
-    fn finish(&mut self) {
-        // It fails only if the client has gone already.
-        let _ = self.shutdown(Shutdown::Write);
-    }
-}
 
 pub(super) struct Listener {
     socket: TcpListener,
@@ -40,7 +33,7 @@ impl Listener {
         Ok((Self { socket, due_ms: None, failing: false }, addr))
     }
 
-    pub(super) fn accept(&mut self, node: &mut Node<TcpStream>, registry: &Registry, now: Now) {
+    pub(super) fn accept(&mut self, node: &mut Node<Socket>, registry: &Registry, now: Now) {
         if self.due_ms.is_none_or(|due_ms| due_ms > now.mono_ms) {
             return;
         }
@@ -50,7 +43,7 @@ impl Listener {
                 registry.register(&mut stream, token, Interest::READABLE | Interest::WRITABLE)?;
                 // It fails only if the client has gone already, which the first read shows.
                 let _ = stream.set_nodelay(true);
-                Ok(stream)
+                Socket::new(stream, &node.access)
             });
             match accepted.map(|stream| node.accept(stream, now)) {
                 Ok(()) => self.failing = false,

@@ -17,6 +17,7 @@ pub(crate) mod node;
 mod options;
 mod outbox;
 mod reload;
+mod socket;
 
 pub(crate) use connection::Stream;
 pub use engine::{Engine, Error};

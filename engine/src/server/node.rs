@@ -4,12 +4,14 @@
 //! calls [`Node::advance`] once, and [`Node::serve`] and [`Node::send`] until the round is over,
 //! passing the journal's orders on in between.
 
+use headrace_access::Access;
 use headrace_wire::frame::{Greeting, PUSH_ID, ReplyFrame};
 use headrace_wire::{Refusal, RefusalKind, Reply, Request};
 
 use super::connection::{Message, Phase, Stream};
 use super::connections::{Connections, MAX_SLOTS};
-use crate::core::{ConnId, Core, Now, Peer};
+use super::handshake::Admitted;
+use crate::core::{ConnId, Core, Now};
 use crate::policy::Policy;
 use crate::storage::{Journal, Report};
 
@@ -39,6 +41,9 @@ pub(crate) struct Node<S> {
     max_connections: usize,
     /// Past this total in all connections' buffers, the connection that holds most is dropped.
     pub max_buffered_bytes: usize,
+    pub access: Access,
+    /// The [`Access::reloads`] that the connections were last checked against.
+    access_reloads: u64,
     now_ms: u64,
     sweep_at_ms: u64,
     /// Connections yet to be served in this round.
@@ -60,6 +65,8 @@ impl<S: Stream> Node<S> {
             connections: Connections::new(),
             max_connections: max_connections.min(MAX_SLOTS - MAX_REFUSED_CONNECTIONS),
             max_buffered_bytes: MAX_BUFFERED_BYTES,
+            access: Access::default(),
+            access_reloads: 0,
             now_ms: now.mono_ms,
             sweep_at_ms: now.mono_ms,
             round: 0,
@@ -105,7 +112,7 @@ impl<S: Stream> Node<S> {
 
     /// The stream has room again.
     pub(crate) fn writable(&mut self, conn: ConnId) {
-        if self.connections.get(conn).is_some_and(|conn| conn.outbox.has_released()) {
+        if self.connections.get(conn).is_some_and(|conn| conn.has_output()) {
             self.sendable.push(conn);
         }
     }
@@ -115,6 +122,7 @@ impl<S: Stream> Node<S> {
     }
 
     pub(crate) fn set_policy(&mut self, policy: Policy) {
+        self.follow_access();
         self.core.set_policy(policy);
         self.deliver();
     }
@@ -125,6 +133,27 @@ impl<S: Stream> Node<S> {
         if connection.phase == Phase::Reloading {
             connection.phase = Phase::Open;
             self.reply(conn, id, reply);
+            self.close_if_revoked(conn);
+        }
+    }
+
+    /// After a reload, closes the connections whose tokens are gone or allow something else now.
+    /// Their clients come back, and are let in as what they are now.
+    fn follow_access(&mut self) {
+        let reloads = self.access.reloads();
+        if std::mem::replace(&mut self.access_reloads, reloads) != reloads {
+            let all: Vec<_> = self.connections.iter().map(|conn| conn.id).collect();
+            all.into_iter().for_each(|conn| self.close_if_revoked(conn));
+        }
+    }
+
+    /// One that waits for its own reload gets the answer first.
+    fn close_if_revoked(&mut self, conn: ConnId) {
+        let open = self.connections.get(conn).filter(|conn| conn.phase == Phase::Open);
+        let identity = open.and_then(|conn| conn.identity.as_ref());
+        if identity.is_some_and(|identity| !self.access.is_current(identity)) {
+            let cause = "a reload changed or removed the access token";
+            self.close(conn, Some(Refusal::new(RefusalKind::Unauthenticated, cause)));
         }
     }
 
@@ -141,6 +170,7 @@ impl<S: Stream> Node<S> {
     /// Starts a turn: runs timers, and opens a round of the connections that have input.
     pub(crate) fn advance(&mut self, now: Now) {
         self.now_ms = now.mono_ms;
+        self.follow_access();
         self.core.advance(now);
         self.deliver();
         self.round = self.connections.queued();
@@ -210,20 +240,16 @@ impl<S: Stream> Node<S> {
         let mut requests = 0;
         while requests < SLICE_REQUESTS && self.log_has_room() {
             let Some(connection) = self.connections.get(conn) else { break };
-            let Some(message) = connection.next_message(self.now_ms) else { break };
-            requests +=
-                usize::from(matches!(message, Message::Request(_) | Message::Unreadable(..)));
+            let Some(message) = connection.next_message(&self.access, self.now_ms) else { break };
+            requests += usize::from(matches!(message, Message::Request(_) | Message::Refused(..)));
             match message {
                 Message::Request(frame) if matches!(frame.request, Request::Reload) => {
                     connection.phase = Phase::Reloading;
                     self.reloads.push((conn, frame.id));
                 }
                 Message::Request(frame) => self.core.handle(conn, frame),
-                Message::Hello(peer, version) => {
-                    connection.phase = Phase::Open;
-                    self.welcome(conn, peer, version);
-                }
-                Message::Unreadable(id, refusal) => self.reply(conn, id, Reply::Refused(refusal)),
+                Message::Hello(admitted) => self.welcome(conn, *admitted),
+                Message::Refused(id, refusal) => self.reply(conn, id, Reply::Refused(refusal)),
                 Message::Fatal(refusal) => self.close(conn, Some(refusal)),
                 Message::End => self.close(conn, None),
             }
@@ -232,7 +258,9 @@ impl<S: Stream> Node<S> {
         requests
     }
 
-    fn welcome(&mut self, conn: ConnId, peer: Peer, version: u32) {
+    fn welcome(&mut self, conn: ConnId, Admitted { identity, peer, version }: Admitted) {
+        let Some(connection) = self.connections.get(conn) else { return };
+        (connection.phase, connection.identity) = (Phase::Open, Some(identity));
         if let Some(older) = self.core.connect(conn, peer) {
             self.connections.remove(older);
         }
@@ -245,11 +273,16 @@ impl<S: Stream> Node<S> {
     #[inline]
     fn deliver(&mut self) {
         let position = self.core.position();
+        let (mut bytes, mut unserved) = (0, Vec::new());
         for output in self.core.outputs() {
-            if let Some(outbox) = self.connections.outbox(output.conn) {
-                outbox.push(&ReplyFrame { id: output.id, position, reply: output.reply });
+            // One large result may be owed to thousands, who ask again when they are back.
+            if bytes > self.max_buffered_bytes / 4 {
+                unserved.push(output.conn);
+            } else if let Some(outbox) = self.connections.outbox(output.conn) {
+                bytes += outbox.push(&ReplyFrame { id: output.id, position, reply: output.reply });
             }
         }
+        unserved.into_iter().for_each(|conn| self.drop_connection(conn));
     }
 
     fn reply(&mut self, conn: ConnId, id: u64, reply: Reply) {

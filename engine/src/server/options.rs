@@ -5,6 +5,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use headrace_access::Access;
+
 use crate::policy::Policy;
 use crate::storage::SyncMode;
 
@@ -20,6 +22,7 @@ pub struct Options {
     pub(super) policy: Policy,
     pub(super) read_policy: Option<ReadPolicy>,
     pub(super) max_connections: usize,
+    pub(super) access: Access,
 }
 
 impl Options {
@@ -32,6 +35,7 @@ impl Options {
             policy: Policy::default(),
             read_policy: None,
             max_connections: 50_000,
+            access: Access::default(),
         }
     }
 
@@ -57,6 +61,12 @@ impl Options {
         read_policy: impl Fn() -> Result<Policy, String> + Send + Sync + 'static,
     ) -> Self {
         Self { read_policy: Some(Arc::new(read_policy)), ..self }
+    }
+
+    /// Who may connect and do what, and the certificate for TLS. Anyone, without TLS, by default.
+    /// After an [`Access::reload`] the engine closes the connections whose tokens have changed.
+    pub fn access(self, access: Access) -> Self {
+        Self { access, ..self }
     }
 
     /// Most open connections; 50,000 by default. Further ones are refused with the reason.

@@ -38,12 +38,14 @@ impl Outbox {
         frame::write(greeting, &mut self.bytes);
     }
 
+    /// Returns the size of the reply.
     #[inline]
-    pub(super) fn push(&mut self, reply: &ReplyFrame) {
+    pub(super) fn push(&mut self, reply: &ReplyFrame) -> usize {
         let len = frame::write(reply, &mut self.bytes);
         if len > MAX_FRAME_BYTES {
             self.replace_oversized(reply, len);
         }
+        len
     }
 
     /// The client would have to drop the connection, and would then ask again for ever.

@@ -55,7 +55,9 @@ impl Dice {
     pub(crate) fn request(&mut self, leases: &[Lease]) -> Request {
         let lease = leases.iter().rev().nth(self.0.usize(..6)).cloned().unwrap_or_default();
         match self.0.u8(..40) {
-            0..12 => Request::Enqueue(codec::Batch((0..self.0.u8(1..4)).map(|_| self.job()).collect())),
+            0..12 => {
+                Request::Enqueue(codec::Batch((0..self.0.u8(1..4)).map(|_| self.job()).collect()))
+            }
             12..17 => Request::Claim(
                 Claim::default().worker(self.worker()).max(2).wait(ms(self.0.u64(..2) * 20_000)),
             ),
@@ -86,4 +88,3 @@ impl Dice {
         }
     }
 }
-

@@ -109,3 +109,26 @@ fn when_all_buffers_together_are_full_the_largest_is_dropped() {
     });
     assert_eq!(lines.each_ref().map(Line::is_closed), [false, true, false]);
 }
+
+#[test]
+fn one_result_for_many_watches_may_take_only_a_share_of_the_buffers() {
+    use headrace_wire::{Claim, Lease, Report};
+
+    let mut rig = Rig::new();
+    rig.machine.node.max_buffered_bytes = 4 << 20;
+    let (mut worker, watcher) = (rig.connect(4096), rig.connect(1 << 30));
+    ask(&worker, Request::Enqueue(Batch(vec![JobSpec::default().id("a")])));
+    ask(&worker, Request::Claim(Claim::default()));
+    for id in 1..=1000 {
+        watcher.send(&headrace_wire::frame::RequestFrame {
+            id,
+            resent_after: None,
+            request: Request::Watch("a".into()),
+        });
+    }
+    (0..10).for_each(|_| rig.sync());
+    let report = Report::default().lease(Lease::default().id("a").token(2));
+    ask(&worker, Request::Report(report.result(vec![1; 2 << 10])));
+    (0..100).for_each(|_| rig.sync());
+    assert_eq!((replies(&mut worker), watcher.is_closed()), (3, true));
+}

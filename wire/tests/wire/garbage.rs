@@ -60,3 +60,22 @@ fn properties_are_sorted_however_they_arrive() {
     assert_eq!(properties.to_string(), "a=9 b=1 b=2");
     assert_eq!(properties.values("b").collect::<Vec<_>>(), ["1", "2"]);
 }
+
+#[test]
+fn lists_that_are_small_in_a_frame_and_huge_in_memory_are_refused_as_a_whole() {
+    use headrace_wire::limits::MAX_REQUEST_ENTRIES;
+    use headrace_wire::{Claim, Request, WorkerSpec};
+
+    let blanks = |count| vec![String::new(); count];
+    let half = JobSpec::default().after(blanks(MAX_REQUEST_ENTRIES / 2));
+    let worker = WorkerSpec::default().queues(blanks(MAX_REQUEST_ENTRIES + 1));
+    for request in
+        [Request::Enqueue(Batch(vec![half; 2])), Request::Claim(Claim::default().worker(worker))]
+    {
+        let error = codec::decode_bounded::<Request>(&encoded(&request)).unwrap_err();
+        assert!(error.to_string().contains("entries in all"), "{error}");
+    }
+    for request in crate::samples::requests() {
+        assert_eq!(codec::decode_bounded(&encoded(&request)), Ok(request));
+    }
+}

@@ -1,5 +1,6 @@
 //! Making the jobs of a checked batch.
 
+use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_NAME_BYTES};
 use headrace_wire::{Enqueued, EnqueuedAs, JobSpec, Refusal, RefusalKind};
 
 use super::plan::{JobRef, Plan, Step};
@@ -34,6 +35,7 @@ impl Core {
         if call.resent_after.is_some() {
             self.check_resend(call, &plan, untraceable)?;
         }
+        self.check_receipts(&plan)?;
         self.check_room(&plan)?;
         let mut replies = self.carry_out(plan);
         for reply in replies.iter_mut().filter(|reply| reply.outcome == EnqueuedAs::Existing) {
@@ -50,6 +52,28 @@ impl Core {
     pub(super) fn impose_group(&self, call: Call, specs: &mut [JobSpec]) {
         if let Some(group) = &self.clients.peer(call.asker).group {
             specs.iter_mut().for_each(|spec| spec.group.clone_from(group));
+        }
+    }
+
+    /// A reply that does not fit a frame would leave its client not knowing of jobs that were made.
+    fn check_receipts(&self, plan: &Plan) -> Result<(), Refusal> {
+        /// Of a receipt beside its id and queue, with a share of the frame's own.
+        const OVERHEAD_BYTES: usize = 12;
+        if plan.steps.len() * (2 * MAX_NAME_BYTES + OVERHEAD_BYTES) <= MAX_FRAME_BYTES {
+            return Ok(());
+        }
+        let names = plan.steps.iter().map(|step| match step.job {
+            JobRef::New(index) => plan.steps[index].draft.id.len() + plan.steps[index].queue.len(),
+            JobRef::Stored(slot) => {
+                let job = &self.ledger.jobs[slot];
+                job.id().len() + self.queue_of(job).len()
+            }
+        });
+        match names.sum::<usize>() + plan.steps.len() * OVERHEAD_BYTES {
+            ..=MAX_FRAME_BYTES => Ok(()),
+            bytes => Err(Refusal::invalid(format!(
+                "the reply to this batch would take {bytes} bytes, over the limit of {MAX_FRAME_BYTES}; split it"
+            ))),
         }
     }
 

@@ -38,12 +38,16 @@ impl Core {
         let max = page_size(query.max, DEFAULT_JOBS).min(MAX_JOBS);
         let (mut page, mut bytes) = (Page::default(), 0);
         for (examined, (cursor, slot)) in candidates.enumerate() {
-            if page.jobs.len() == max || examined == JOBS_EXAMINED || bytes >= REPLY_BYTES {
+            if page.jobs.len() == max || examined == JOBS_EXAMINED {
                 return page.next(cursor);
             }
             if self.is_listed(query, slot) {
                 let job = &self.ledger.jobs[slot];
                 bytes += job.definition_bytes() + job.progress_bytes();
+                // One job alone may nearly fill a frame.
+                if bytes > REPLY_BYTES && !page.jobs.is_empty() {
+                    return page.next(cursor);
+                }
                 page.jobs.push(self.summary(slot));
             }
         }

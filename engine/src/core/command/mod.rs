@@ -8,6 +8,7 @@ mod endings;
 mod enqueue;
 mod list;
 mod offers;
+mod ownership;
 mod pick;
 mod plan;
 mod queues;

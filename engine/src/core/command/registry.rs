@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use headrace_wire::{Refusal, ResourceUse, WorkerInfo, WorkerSpec, check_name};
 
+use super::REPLY_BYTES;
 use crate::core::index::{ProfileId, ShapeId, Taker, WorkerId};
 use crate::core::ledger::Event;
 use crate::core::{Call, Core, full};
@@ -133,15 +134,19 @@ impl Core {
         let absent = names.filter(|name| self.workers.find(name).is_none()).map(|name| {
             WorkerInfo::default().spec(WorkerSpec::default().name(name)).quarantined(true)
         });
-        let mut all: Vec<_> =
-            self.workers.iter().map(|(id, _)| self.worker_info(id)).chain(absent).collect();
+        let mut bytes = 0;
+        let present = self.workers.iter().map(|(id, _)| self.worker_info(id, &mut bytes));
+        let mut all: Vec<_> = present.chain(absent).collect();
         all.sort_by(|a, b| a.spec.name.cmp(&b.spec.name));
         all
     }
 
-    fn worker_info(&self, id: WorkerId) -> WorkerInfo {
+    /// `bytes` counts the descriptions so far, which are left out once they would crowd the reply.
+    fn worker_info(&self, id: WorkerId, bytes: &mut u64) -> WorkerInfo {
         let worker = &self.workers[id];
         let profile = worker.profile.map(|profile| &self.profiles.table[profile]);
+        *bytes += profile.map_or(0, |profile| profile.encoded_bytes);
+        let profile = profile.filter(|_| *bytes <= REPLY_BYTES);
         let spec = profile.map(|profile| (*profile.spec).clone()).unwrap_or_default();
         let resources =
             profile.into_iter().flat_map(|profile| &profile.capacity).map(|(resource, &total)| {

@@ -8,6 +8,7 @@ use headrace_wire::{
     JobSpec, MissedTicks, Refusal, RefusalKind, Schedule, ScheduleInfo, check_name,
 };
 
+use super::REPLY_BYTES;
 use crate::calendar::Cron;
 use crate::core::clock::timestamp;
 use crate::core::ledger::{Event, schedule_bytes};
@@ -127,7 +128,8 @@ impl Core {
     fn schedule_info(&self, id: u32, with_jobs: bool) -> ScheduleInfo {
         let (row, cron) = (&self.ledger.schedules[id], &self.schedules.crons[&id]);
         let stored = &*row.schedule;
-        let schedule = if with_jobs {
+        // A schedule that filled its request's frame would overfill that of the reply.
+        let schedule = if with_jobs && schedule_bytes(stored) <= REPLY_BYTES {
             stored.clone()
         } else {
             Schedule::default()

@@ -14,6 +14,8 @@ use crate::core::{Answer, Call, Core};
 const DEFAULT_CHANGES: u32 = 1000;
 /// With every name at its longest, this many still fit a frame.
 const MAX_CHANGES: usize = 20_000;
+/// Shared among the queries that wake together. Each reads on from its cursor.
+const MAX_CHANGES_PUBLISHED: usize = 1 << 18;
 
 /// The facets of a change that a filter can name: nothing, its job, its set, its queue.
 const FACETS: usize = 4;
@@ -119,7 +121,14 @@ impl Core {
                 }
             }
         }
-        woken.into_iter().for_each(|ticket| self.end_request(ticket.asker));
+        let share = MAX_CHANGES_PUBLISHED.div_ceil(woken.len().max(1));
+        for Ticket { asker, .. } in woken {
+            if let Some(Open::Changes(query)) = self.close_request(asker) {
+                let max = page_size(query.max, DEFAULT_CHANGES).min(share) as u32;
+                let batch = self.resume_changes(query.max(max));
+                self.clients.send(asker, Reply::Changes(batch));
+            }
+        }
         self.subscribers.published = self.ledger.feed.head();
     }
 }

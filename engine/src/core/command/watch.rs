@@ -8,7 +8,11 @@ use crate::core::background::Grace;
 use crate::core::clients::{Open, Ticket};
 use crate::core::clock::millis;
 use crate::core::ledger::Slot;
-use crate::core::{Call, Core};
+use crate::core::{Call, Core, full};
+
+/// Each change of a job is copied to all who watch it, so a large job has fewer watches.
+const MAX_WATCHES_OF_JOB: u64 = 10_000;
+const MAX_COPIED_BYTES: u64 = 256 << 20;
 
 #[derive(Default)]
 pub(crate) struct Watches {
@@ -28,7 +32,12 @@ impl Watches {
 impl Core {
     pub(in crate::core) fn watch(&mut self, call: Call, id: &str) -> Result<Reply, Refusal> {
         let slot = self.slot_of(id)?;
-        if !self.ledger.jobs[slot].state.is_final() {
+        let job = &self.ledger.jobs[slot];
+        if !job.state.is_final() {
+            let limit = MAX_WATCHES_OF_JOB.min(MAX_COPIED_BYTES / job.definition_bytes());
+            if self.watches.by_job.get(&slot).is_some_and(|all| all.len() as u64 >= limit) {
+                return Err(full(format!("job {id:?} has its limit of {limit} watches")));
+            }
             self.open_request(call.asker, Open::Watch(slot), None)?;
         }
         Ok(self.watch_update(slot))

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use headrace_wire::{Refusal, WorkerSpec};
+use headrace_wire::{Refusal, RefusalKind, WorkerSpec, codec};
 
 use super::demand::capacity;
 use super::{Amounts, Shape, ShapeId, Shapes, WORKER_KEY, accepts};
@@ -18,6 +18,7 @@ pub(crate) type ProfileId = u32;
 pub(crate) struct Profile {
     /// Without the worker's name.
     pub(crate) spec: Arc<WorkerSpec>,
+    pub(crate) encoded_bytes: u64,
     selector: Option<Query>,
     pub(crate) capacity: Amounts,
     /// It gives `Worker` a value itself, so pins do not look at its workers' names.
@@ -63,11 +64,13 @@ impl Profile {
 pub(crate) struct Profiles {
     pub(crate) table: Table<Profile>,
     ids: Map<Arc<WorkerSpec>, ProfileId>,
+    /// Of all profiles.
+    encoded_bytes: u64,
 }
 
 impl Profiles {
     pub(crate) fn new(seed: u64) -> Self {
-        Self { table: Table::default(), ids: seeded_map(seed) }
+        Self { table: Table::default(), ids: seeded_map(seed), encoded_bytes: 0 }
     }
 
     pub(crate) fn intern(
@@ -81,6 +84,15 @@ impl Profiles {
             return Ok(id);
         }
         spec.validate()?;
+        let mut encoded = Vec::new();
+        codec::encode(&spec, &mut encoded);
+        let encoded_bytes = encoded.len() as u64;
+        // Apart from the jobs' memory, so that a full engine still lets in workers to drain it.
+        let limit = (policy.tuning().max_memory_bytes / 32).max(16 << 20);
+        if self.encoded_bytes + encoded_bytes > limit {
+            let cause = format!("the descriptions of workers are at their limit of {limit} bytes");
+            return Err(Refusal::new(RefusalKind::Full, cause));
+        }
         let selector = (!spec.selector.is_empty()).then(|| policy.selector(&spec.selector));
         let mut profile = Profile {
             selector: selector
@@ -89,12 +101,14 @@ impl Profiles {
             capacity: capacity(&spec)?,
             names_itself: spec.properties.get(WORKER_KEY).is_some(),
             spec: Arc::new(spec),
+            encoded_bytes,
             ..Profile::default()
         };
         profile.match_all(shapes, queues, policy);
         let spec = profile.spec.clone();
         let id = self.table.insert(profile);
         self.ids.insert(spec, id);
+        self.encoded_bytes += encoded_bytes;
         Ok(id)
     }
 
@@ -149,6 +163,7 @@ impl Profiles {
                 && let Some(profile) = self.table.remove(id)
             {
                 self.ids.remove(&profile.spec);
+                self.encoded_bytes -= profile.encoded_bytes;
                 for shape in profile.shapes {
                     shapes.table[shape].waiting.remove(&id);
                 }

@@ -5,6 +5,7 @@ mod feed;
 mod graphs;
 mod jobs;
 mod leases;
+mod limits;
 mod locks;
 mod matching;
 mod naive;

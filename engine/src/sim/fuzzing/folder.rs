@@ -49,10 +49,11 @@ pub fn damaged_folder(input: &[u8]) {
 
 fn records(disk: &SimDisk) -> Result<Vec<Vec<u8>>, StorageError> {
     let mut records = Vec::new();
-    let scan = storage::scan(&disk.folder(), &mut |(Record::Chunk(bytes) | Record::Events(bytes)), _| {
-        records.push(bytes.to_vec());
-        Ok(())
-    });
+    let scan =
+        storage::scan(&disk.folder(), &mut |(Record::Chunk(bytes) | Record::Events(bytes)), _| {
+            records.push(bytes.to_vec());
+            Ok(())
+        });
     scan.map(|scan| _ = scan.summary()).map(|()| records)
 }
 
@@ -87,7 +88,8 @@ fn len_at(bytes: &[u8], at: usize) -> Option<usize> {
 }
 
 fn forge_checksums(file: &mut [u8]) -> Option<()> {
-    let put = |file: &mut [u8], at: usize, crc: u32| file[at..at + 4].copy_from_slice(&crc.to_le_bytes());
+    let put =
+        |file: &mut [u8], at: usize, crc: u32| file[at..at + 4].copy_from_slice(&crc.to_le_bytes());
     let (mut at, mut chain) = (FILE_HEADER_BYTES, crc(0, &file[..FILE_HEADER_BYTES - 4]));
     put(file, at - 4, chain);
     while file.starts_with(b"HDRCSNAP") {

@@ -108,7 +108,9 @@ pub fn frames(input: &[u8]) {
                 caller.0.wire.borrow_mut().reset = choice > 128;
                 *caller = bench.greet((tape.byte() % 4).into());
             }
-            13 => *caller = Caller(bench.machine.accept(tape.byte().max(1).into(), bench.now), false),
+            13 => {
+                *caller = Caller(bench.machine.accept(tape.byte().max(1).into(), bench.now), false)
+            }
             14 => tape.pass(&mut bench.now),
             _ => bench.machine.node.journal.hasten_snapshot(),
         }

@@ -56,7 +56,9 @@ impl Driver {
             self.call(Request::Schedules);
             self.call(Request::Claim(Claim::default().worker(anyone.clone()).max(100)));
             for lease in std::mem::take(&mut self.leases) {
-                self.call(Request::Report(Report::default().lease(lease).outcome(Outcome::Complete)));
+                self.call(Request::Report(
+                    Report::default().lease(lease).outcome(Outcome::Complete),
+                ));
             }
             self.now.wall_ms += 86_400_000;
             self.now.mono_ms += 86_400_000;
@@ -79,7 +81,8 @@ pub fn damaged_records(input: &[u8]) {
     let mut snapshot = driver.snapshot();
     driver.core.events().clear();
     driver.wander(&mut tape);
-    let (mut events, now) = (std::mem::take(driver.core.events()), Now { mono_ms: 0, ..driver.now });
+    let (mut events, now) =
+        (std::mem::take(driver.core.events()), Now { mono_ms: 0, ..driver.now });
     let mut afterwards = Tape(tape.take(3));
     let is_sound = tape.is_over();
     while !tape.is_over() {

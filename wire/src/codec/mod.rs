@@ -1,5 +1,7 @@
 //! The one place that knows the byte encoding: bincode 2, little-endian, variable-length integers.
 
+mod metered;
+
 use std::fmt;
 use std::marker::PhantomData;
 
@@ -59,6 +61,12 @@ pub fn decode<'a, T: Deserialize<'a>>(mut input: &'a [u8]) -> Result<T, DecodeEr
         0 => Ok(value),
         extra => Err(DecodeError(format!("{extra} bytes follow its end"))),
     }
+}
+
+/// Like [`decode`], for what a stranger sent: it takes memory only for bytes that are there, and
+/// for at most [`MAX_REQUEST_ENTRIES`](crate::limits::MAX_REQUEST_ENTRIES) entries of lists.
+pub fn decode_bounded<'a, T: Deserialize<'a>>(input: &'a [u8]) -> Result<T, DecodeError> {
+    decode(input).map(|metered::Metered(value)| value)
 }
 
 /// A list of records, refused by its length before it is read: an empty record is one byte on the
