@@ -40,4 +40,8 @@ pub use validate::check_name;
 pub use worker::{ResourceUse, WorkerInfo, WorkerSpec};
 
 #[doc(hidden)]
+pub mod __record {
+    pub use crate::record::{Blank, ByComparison, Field};
+}
+#[doc(hidden)]
 pub use serde as __serde;

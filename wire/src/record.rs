@@ -47,6 +47,51 @@ conversions! {
     Vec<u8> => Bytes: Bytes::from;
 }
 
+/// A quick test for being the default.
+///
+/// Comparing two empty strings calls `memcmp` on dangling pointers, which takes a slow path in the
+/// processor. Most fields of most records are empty, so that would be the protocol's largest cost.
+#[doc(hidden)]
+pub trait Blank {
+    fn is_blank(&self) -> bool;
+}
+
+macro_rules! blank_when_empty {
+    ($($type:ty),*) => {$(
+        impl Blank for $type {
+            #[inline]
+            fn is_blank(&self) -> bool {
+                self.is_empty()
+            }
+        }
+    )*};
+}
+
+blank_when_empty!(String, Bytes);
+
+/// Picks [`Blank`] for a field whose type has it, because an inherent method goes before a trait's.
+#[doc(hidden)]
+pub struct Field<'a, T>(pub &'a T);
+
+impl<T: Blank> Field<'_, T> {
+    #[inline]
+    pub fn is_default(&self) -> bool {
+        self.0.is_blank()
+    }
+}
+
+#[doc(hidden)]
+pub trait ByComparison {
+    fn is_default(&self) -> bool;
+}
+
+impl<T: Default + PartialEq> ByComparison for Field<'_, T> {
+    #[inline]
+    fn is_default(&self) -> bool {
+        *self.0 == T::default()
+    }
+}
+
 /// Implements serde for a struct as a bitmap of the fields that differ from their default,
 /// followed by those fields.
 ///
@@ -58,6 +103,8 @@ conversions! {
 macro_rules! sparse_serde {
     ($name:ident { $($field:ident),* $(,)? }) => {
         const _: () = {
+            #[allow(unused_imports)]
+            use $crate::__record::{ByComparison as _, Field};
             use $crate::__serde::de::{self, Error as _};
             use $crate::__serde::ser::{self, SerializeTuple as _};
 
@@ -65,13 +112,16 @@ macro_rules! sparse_serde {
             enum Bit { $($field,)* End }
             const FIELDS: usize = Bit::End as usize;
 
-            fn is_set<T: Default + PartialEq>(value: &T) -> bool {
-                *value != T::default()
+            impl $crate::__record::Blank for $name {
+                #[inline]
+                fn is_blank(&self) -> bool {
+                    $(Field(&self.$field).is_default())&&*
+                }
             }
 
             impl ser::Serialize for $name {
                 fn serialize<S: ser::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-                    let present = 0 $(| u64::from(is_set(&self.$field)) << Bit::$field as u32)*;
+                    let present = 0 $(| u64::from(!Field(&self.$field).is_default()) << Bit::$field as u32)*;
                     let mut tuple = out.serialize_tuple(1 + present.count_ones() as usize)?;
                     tuple.serialize_element(&present)?;
                     $(if present & 1 << Bit::$field as u32 != 0 {
@@ -123,9 +173,23 @@ macro_rules! record {
         pub struct $name:ident { $($(#[$field_meta:meta])* pub $field:ident: $type:ty,)* }
     )*) => {$(
         $(#[$meta])*
-        #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+        #[derive(Clone, Debug, Default, Eq, Hash)]
+        #[allow(clippy::derived_hash_with_manual_eq, reason = "it only skips default fields")]
         #[non_exhaustive]
         pub struct $name { $($(#[$field_meta])* pub $field: $type,)* }
+
+        impl PartialEq for $name {
+            #[inline]
+            fn eq(&self, other: &Self) -> bool {
+                #[allow(unused_imports)]
+                use $crate::__record::{ByComparison as _, Field};
+                $((if Field(&other.$field).is_default() {
+                    Field(&self.$field).is_default()
+                } else {
+                    self.$field == other.$field
+                }))&&*
+            }
+        }
 
         impl $name {$(
             $(#[$field_meta])*

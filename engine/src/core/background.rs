@@ -12,6 +12,7 @@ use super::Core;
 use super::clock::Now;
 use super::index::{ShapeId, WorkerId};
 use super::ledger::{Event, Slot};
+use super::store::prefetch;
 
 /// Timers of one kind that fire in a turn.
 const TIMERS_PER_TURN: usize = 512;
@@ -79,7 +80,9 @@ impl Core {
             Some(())
         });
         self.repeat(TIMERS_PER_TURN, |core| {
-            core.leases.expiries.pop_due(mono_ms).map(|slot| core.expire_lease(slot))
+            let (_, slot) = core.leases.next_expiry().filter(|&(at_ms, _)| at_ms <= mono_ms)?;
+            core.expire_lease(slot);
+            Some(())
         });
         self.repeat(TIMERS_PER_TURN, |core| {
             match core.graces.pop_due(mono_ms)? {
@@ -115,7 +118,7 @@ impl Core {
             self.next_forgetting_ms(),
         ];
         let mono = [
-            self.leases.expiries.next_ms(),
+            self.leases.next_expiry().map(|(at_ms, _)| at_ms),
             self.graces.next_ms(),
             self.clients.timeouts.next_ms(),
             // This also bounds how long a jump of the wall clock goes unseen.
@@ -173,9 +176,21 @@ impl Core {
         })
     }
 
+    /// Jobs are cold by the time they are forgotten. Each step here reads what the one before it
+    /// fetched a few jobs earlier.
+    fn prefetch_forgetting(&self) -> Option<()> {
+        let job_at = |ahead| self.ledger.jobs.get(self.finished.get(ahead)?.0);
+        self.ids.prefetch(job_at(2)?.body.id_bytes());
+        job_at(4)?.progress().runs.iter().for_each(prefetch);
+        job_at(6)?.prefetch();
+        self.ledger.jobs.prefetch(self.finished.get(10)?.0);
+        Some(())
+    }
+
     fn forget_oldest(&mut self) -> Option<()> {
         self.next_forgetting_ms().filter(|&at_ms| at_ms <= self.clock.wall_ms)?;
         let (slot, seq) = self.finished.pop_front()?;
+        self.prefetch_forgetting();
         if self.ledger.jobs.get(slot).is_some_and(|job| job.seq == seq) {
             self.commit(Event::Forgotten(slot));
         }

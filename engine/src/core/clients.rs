@@ -52,7 +52,8 @@ pub(super) enum Open {
 
 #[derive(Default)]
 pub(super) struct Clients {
-    peers: Map<ConnId, Peer>,
+    /// With the name of each one's worker, for requests that give none.
+    peers: Map<ConnId, (Peer, String)>,
     sessions: BTreeMap<u64, ConnId>,
     open: BTreeMap<Asker, (Ticket, Open)>,
     tickets: u64,
@@ -67,7 +68,11 @@ impl Clients {
     }
 
     pub(super) fn peer(&self, asker: Asker) -> &Peer {
-        &self.peers[&asker.conn]
+        &self.peers[&asker.conn].0
+    }
+
+    pub(super) fn default_worker(&self, asker: Asker) -> &str {
+        &self.peers[&asker.conn].1
     }
 
     pub(super) fn get(&self, asker: Asker) -> Option<&Open> {
@@ -93,13 +98,16 @@ impl Core {
         let older = self.clients.sessions.get(&peer.session).copied();
         older.into_iter().for_each(|older| self.disconnect(older));
         self.clients.sessions.insert(peer.session, conn);
-        self.clients.peers.insert(conn, peer);
+        // Scrambled and cut short, because whoever knows a session can displace its connection.
+        let worker =
+            format!("worker-{:010x}", peer.session.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 24);
+        self.clients.peers.insert(conn, (peer, worker));
         older
     }
 
     /// Drops a connection's open requests. Its leases run on, for the session may come back.
     pub(crate) fn disconnect(&mut self, conn: ConnId) {
-        let Some(peer) = self.clients.peers.remove(&conn) else { return };
+        let Some((peer, _)) = self.clients.peers.remove(&conn) else { return };
         self.clients.sessions.remove(&peer.session);
         let all = Asker { conn, request: 0 }..=Asker { conn, request: u64::MAX };
         while let Some((&asker, _)) = self.clients.open.range(all.clone()).next() {

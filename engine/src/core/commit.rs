@@ -143,12 +143,7 @@ impl Core {
             let spent_ms =
                 run.graced_ms.map_or(0, |since| self.clock.wall_ms.saturating_sub(since));
             let expires_ms = self.clock.mono_ms.saturating_add(run.ttl_ms.saturating_sub(spent_ms));
-            let lease = LiveLease {
-                worker,
-                holder: run.session,
-                progress: bytes::Bytes::new(),
-                expires_ms,
-            };
+            let lease = LiveLease { worker, holder: run.session, expires_ms };
             self.leases.insert(slot, run, lease);
         } else if job.state == State::Waiting {
             if job.progress().due_ms > 0 {

@@ -34,7 +34,9 @@ impl Core {
         let mut info = self.summary(slot).result(job.progress().result.clone());
         info.spec.payload = Bytes::copy_from_slice(job.body.payload());
         match info.state {
-            State::Running => info.progress = self.leases[slot].progress.clone(),
+            State::Running => {
+                info.progress = self.leases.progress.get(&slot).cloned().unwrap_or_default()
+            }
             State::Pending if info.reason.is_empty() => info.reason = self.why_pending(slot),
             _ => {}
         }

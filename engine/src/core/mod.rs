@@ -21,7 +21,7 @@ mod tests;
 use std::collections::{BTreeSet, VecDeque};
 
 use headrace_wire::frame::RequestFrame;
-use headrace_wire::{Refusal, RefusalKind, Reply, Request};
+use headrace_wire::{Refusal, RefusalKind, Reply, Request, check_name};
 
 pub(crate) use self::clients::{ConnId, Output, Peer};
 pub(crate) use self::clock::Now;
@@ -190,8 +190,8 @@ impl Core {
     }
 
     fn slot_of(&self, id: &str) -> Result<Slot, Refusal> {
-        headrace_wire::check_name("id", id)?;
-        self.find(id).ok_or_else(|| not_retained("job", id))
+        self.find(id)
+            .ok_or_else(|| check_name("id", id).err().unwrap_or_else(|| not_retained("job", id)))
     }
 }
 

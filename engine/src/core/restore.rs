@@ -1,11 +1,11 @@
 //! Building a core from a snapshot and the log after it.
 
-use headrace_wire::{State, codec};
+use headrace_wire::codec;
 
 use super::Core;
 use super::clock::{Clock, Now};
 use super::index::{Gates, Profiles, Shapes};
-use super::ledger::{Corrupt, Event, Ledger};
+use super::ledger::{Corrupt, Event, Job, Ledger, Slot};
 use super::store::SlotIndex;
 use crate::policy::Policy;
 
@@ -71,18 +71,33 @@ impl Restorer {
 }
 
 impl Core {
+    fn index_loaded(&mut self, slot: Slot) -> Result<(), Corrupt> {
+        let id = self.ledger.jobs[slot].id();
+        if self.find(id).is_some() {
+            return Err(Corrupt(format!("two jobs have the id {id:?}")));
+        }
+        self.index(slot);
+        Ok(())
+    }
+
     fn index_ledger(&mut self) -> Result<(), Corrupt> {
         let mut running = Vec::new();
         for slot in 0..self.ledger.jobs.end() {
+            self.ledger.jobs.get(slot + 8).into_iter().for_each(Job::prefetch);
+            self.ledger
+                .jobs
+                .get(slot + 4)
+                .into_iter()
+                .for_each(|job| self.ids.prefetch(job.body.id_bytes()));
             let Some(job) = self.ledger.jobs.get(slot) else { continue };
-            if self.find(job.id()).is_some() {
-                return Err(Corrupt(format!("two jobs have the id {:?}", job.id())));
+            match job.live_run() {
+                Some(run) => running.push((run.token, slot)),
+                None => self.index_loaded(slot)?,
             }
-            if job.state == State::Running {
-                running.push(slot);
-            }
-            self.index(slot);
         }
+        // Leases are indexed in the order of their tokens.
+        running.sort_unstable();
+        running.iter().try_for_each(|&(_, slot)| self.index_loaded(slot))?;
         self.refresh_gates();
         let jobs = &self.ledger.jobs;
         self.finished
@@ -90,7 +105,7 @@ impl Core {
             .sort_by_cached_key(|&(slot, seq)| (jobs[slot].progress().finished_ms, seq));
         // Renewals are not logged, so a lease starts afresh. Logging that it did keeps a run of
         // restarts from extending a dead worker's lease for ever.
-        for slot in running {
+        for (_, slot) in running {
             if self.ledger.jobs[slot].live_run().is_some_and(|run| run.graced_ms.is_none()) {
                 self.commit(Event::Graced(slot));
             }

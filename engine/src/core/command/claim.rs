@@ -37,7 +37,7 @@ impl Core {
             max: page_size(claim.max, 1),
             ttl_ms: millis(if claim.ttl.is_zero() { DEFAULT_TTL } else { claim.ttl }),
         };
-        let mut jobs = if call.resent_after.is_some() { self.reclaim(order) } else { Vec::new() };
+        let mut jobs = call.resent_after.map_or_else(Vec::new, |seen| self.reclaim(order, seen));
         if jobs.is_empty() {
             jobs = if claim.id.is_empty() {
                 self.fill(order)
@@ -53,12 +53,15 @@ impl Core {
     }
 
     /// The leases that the first copy of a resent claim was granted.
-    fn reclaim(&mut self, order: Order) -> Vec<Claimed> {
-        let slots: Vec<_> = self.leases.of_claim(order.session, order.request).collect();
+    fn reclaim(&mut self, order: Order, seen: u64) -> Vec<Claimed> {
+        let leases = self.leases.claimed_by(order.session);
+        let runs = leases.filter_map(|slot| Some((slot, self.ledger.jobs[slot].live_run()?)));
+        let own = runs
+            .take_while(|(_, run)| run.token > seen)
+            .filter(|(_, run)| run.request == order.request);
+        let slots: Vec<_> = own.map(|(slot, _)| slot).collect();
         slots.iter().for_each(|&slot| self.extend_lease(slot, order.ttl_ms));
-        let mut jobs: Vec<_> = slots.into_iter().map(|slot| self.claimed(slot)).collect();
-        jobs.sort_by_key(|job| job.lease.token);
-        jobs
+        slots.into_iter().rev().map(|slot| self.claimed(slot)).collect()
     }
 
     /// Leases what fits, in order.
@@ -120,7 +123,12 @@ impl Core {
             self.shapes.table[shape].set_turn(group, self.ledger.groups[group].turn);
         }
         self.contenders = contenders;
-        self.stop_draining_for(self.shapes.id_of(slot));
+        let shape = self.shapes.id_of(slot);
+        self.stop_draining_for(shape);
+        // The next claim will most likely copy this job.
+        if let Some(next) = self.shapes.table[shape].head() {
+            self.ledger.jobs[next.rank.slot].prefetch();
+        }
         self.claimed(slot)
     }
 

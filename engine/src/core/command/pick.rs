@@ -169,7 +169,7 @@ impl Core {
             .iter()
             .take(AFFINITY_LOOKAHEAD)
             .take_while(|rank| rank.priority == front.priority);
-        let distaste = |rank: &&Rank| match self.preferred_worker(rank.slot) {
+        let distaste = |rank: &Rank| match self.preferred_worker(rank.slot) {
             Some(preferred) if preferred.worker == worker => 0,
             None => 1,
             Some(_) => 2,

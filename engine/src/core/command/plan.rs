@@ -27,7 +27,7 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    fn new(mut spec: JobSpec) -> Self {
+    fn take(spec: &mut JobSpec) -> Self {
         use std::mem::take;
         Self {
             id: take(&mut spec.id),
@@ -36,7 +36,7 @@ impl Draft {
             group: take(&mut spec.group),
             priority: take(&mut spec.priority),
             attempts: take(&mut spec.attempts) as u16,
-            rules: (spec != *NO_RULES).then(|| Arc::new(spec)),
+            rules: (*spec != *NO_RULES).then(|| Arc::new(take(spec))),
         }
     }
 
@@ -77,14 +77,15 @@ fn conflict(id: &str) -> Refusal {
 
 impl Core {
     /// Every job must have an id.
-    pub(super) fn plan(&mut self, specs: Vec<JobSpec>) -> Result<Plan, Refusal> {
+    pub(super) fn plan(&mut self, mut specs: Vec<JobSpec>) -> Result<Plan, Refusal> {
         let batched = specs.len() > 1;
         let mut checked_windows = Windows::default();
         let mut drafts = Vec::with_capacity(specs.len());
-        for spec in specs {
-            check_definition(&spec, &mut checked_windows)
+        for spec in &mut specs {
+            self.ids.prefetch(spec.id.as_bytes());
+            check_definition(spec, &mut checked_windows)
                 .map_err(|e| name_job(e, &spec.id, batched))?;
-            drafts.push(Draft::new(spec));
+            drafts.push(Draft::take(spec));
         }
         let seed = self.rng.u64(..);
         let (mut ids, mut uniques): (Seen<'_>, Seen<'_>) = (seeded_map(seed), seeded_map(seed));

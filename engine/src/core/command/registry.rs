@@ -27,22 +27,20 @@ impl Core {
         call: Call,
         mut spec: WorkerSpec,
     ) -> Result<Taker, Refusal> {
-        let mut name = std::mem::take(&mut spec.name);
-        if name.is_empty() {
-            name = anonymous_name(self.clients.peer(call.asker).session);
-        }
-        let known = self.workers.find(&name);
+        let given = std::mem::take(&mut spec.name);
+        let name = if given.is_empty() { self.clients.default_worker(call.asker) } else { &given };
+        let known = self.workers.find(name);
         let last_profile = known.and_then(|worker| self.workers[worker].profile);
         let profile = match last_profile {
             Some(profile) if *self.profiles.table[profile].spec == spec => profile,
             _ => {
-                check_name("worker name", &name)?;
+                check_name("worker name", name)?;
                 check_count(self.workers.len() - usize::from(known.is_some()), "workers")?;
                 check_count(self.profiles.table.len(), "kinds of worker")?;
                 self.profiles.intern(spec, &self.shapes, &self.ledger.queues, &self.policy)?
             }
         };
-        let worker = known.unwrap_or_else(|| self.workers.intern(&name));
+        let worker = known.unwrap_or_else(|| self.workers.intern(name));
         if last_profile != Some(profile) {
             self.set_profile(worker, Some(profile));
         }
@@ -165,9 +163,4 @@ impl Core {
             .silent_for(Duration::from_millis(silent_ms))
             .quarantined(self.is_quarantined(id))
     }
-}
-
-/// Scrambled and cut short, because whoever knows a session can displace its connection.
-fn anonymous_name(session: u64) -> String {
-    format!("worker-{:010x}", session.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 24)
 }

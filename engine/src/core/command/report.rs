@@ -21,17 +21,24 @@ impl Core {
         renew: Renew,
     ) -> Result<JobStatus, Refusal> {
         renew.validate()?;
-        let slot = self.slot_of(&renew.lease.id)?;
+        let slot = self.slot_of_lease(&renew.lease)?;
         let run = self.live_run(slot, &renew.lease)?;
         let ttl_ms = if renew.ttl.is_zero() { run.ttl_ms } else { millis(renew.ttl) };
         self.extend_lease(slot, ttl_ms);
-        let lease = &mut self.leases[slot];
-        lease.holder = self.clients.peer(call.asker).session;
-        if !renew.progress.is_empty() && renew.progress != lease.progress {
-            lease.progress = renew.progress;
+        self.leases[slot].holder = self.clients.peer(call.asker).session;
+        if !renew.progress.is_empty() && self.leases.progress.get(&slot) != Some(&renew.progress) {
+            self.leases.progress.insert(slot, renew.progress);
             self.watches.touch(slot);
         }
         Ok(self.status(slot))
+    }
+
+    /// Tries the token first: reports come in about the order of the grants, so that look-up is
+    /// sequential in memory where one by id is not.
+    fn slot_of_lease(&self, lease: &Lease) -> Result<Slot, Refusal> {
+        let named =
+            |slot: &Slot| self.ledger.jobs.get(*slot).is_some_and(|job| job.id() == lease.id);
+        self.leases.guess(lease.token).filter(named).map_or_else(|| self.slot_of(&lease.id), Ok)
     }
 
     /// Only what a restart must know is logged, so a steady renewal costs no write.
@@ -50,7 +57,7 @@ impl Core {
         report: Report,
     ) -> Result<JobStatus, Refusal> {
         report.validate()?;
-        let slot = match self.slot_of(&report.lease.id) {
+        let slot = match self.slot_of_lease(&report.lease) {
             Err(gone) if gone.kind == RefusalKind::NotFound && call.resent_after.is_some() => {
                 let message = format!("the report may have been accepted: {gone}");
                 return Err(Refusal::new(RefusalKind::OutcomeUnknown, message));

@@ -105,10 +105,14 @@ impl Core {
     /// Answers the waiting queries that a change since the last call matches.
     pub(in crate::core) fn publish_changes(&mut self) {
         let (feed, subscribers) = (&self.ledger.feed, &self.subscribers);
+        if subscribers.by_facet.iter().all(BTreeMap::is_empty) {
+            self.subscribers.published = feed.head();
+            return;
+        }
         let mut woken = BTreeSet::<Ticket>::new();
         if subscribers.published < feed.tail() {
             woken.extend(subscribers.by_facet.iter().flat_map(BTreeMap::values).flatten());
-        } else if subscribers.by_facet.iter().any(|waiting| !waiting.is_empty()) {
+        } else {
             for (_, entry) in feed.since(subscribers.published) {
                 for (waiting, name) in subscribers.by_facet.iter().zip(self.facets(entry)) {
                     let tickets = waiting.get(name);

@@ -1,58 +1,73 @@
 //! The side of live leases that a restart need not keep.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
 use bytes::Bytes;
 
 use super::WorkerId;
 use crate::core::ledger::{Run, Slot};
-use crate::core::store::{CowVec, Table, Timers};
+use crate::core::store::{Chains, CowVec};
 
-#[derive(Clone)]
+const TOKEN_RING: u64 = 1 << 21;
+
+#[derive(Clone, Copy, Default)]
 pub(crate) struct LiveLease {
     pub(crate) worker: WorkerId,
     /// The session that hears of the lease's loss.
     pub(crate) holder: u64,
-    pub(crate) progress: Bytes,
     pub(crate) expires_ms: u64,
 }
 
 #[derive(Default)]
 pub(crate) struct Leases {
-    live: Table<LiveLease>,
-    /// By slot, the row in `live`. Meaningful for running jobs only.
-    rows: CowVec<u32>,
-    pub(crate) expiries: Timers<Slot>,
-    /// `(session, request, slot)`, so that a resent claim finds what its first copy took.
-    by_claim: BTreeSet<(u64, u64, Slot)>,
+    /// By slot. Meaningful for running jobs only.
+    live: CowVec<LiveLease>,
+    by_expiry: Chains,
+    /// By the session that claimed, in the order of their tokens, so that a resent claim finds
+    /// what its first copy took.
+    by_session: Chains,
+    /// A ring of the slots that recent tokens were granted for.
+    by_token: CowVec<Slot>,
+    /// What workers last said with a renewal.
+    pub(crate) progress: BTreeMap<Slot, Bytes>,
 }
 
 impl Leases {
     pub(crate) fn insert(&mut self, slot: Slot, run: &Run, lease: LiveLease) {
-        while self.rows.len() <= slot as usize {
-            self.rows.push(0);
-        }
-        self.expiries.insert(lease.expires_ms, slot);
-        self.by_claim.insert((run.session, run.request, slot));
-        self.rows[slot as usize] = self.live.insert(lease);
+        *self.live.grow_to(slot as usize) = lease;
+        self.by_expiry.insert(lease.expires_ms, slot);
+        self.by_session.insert(run.session, slot);
+        *self.by_token.grow_to((run.token % TOKEN_RING) as usize) = slot;
     }
 
     pub(crate) fn remove(&mut self, slot: Slot, run: &Run) -> LiveLease {
-        let lease = self.live.remove(self.rows[slot as usize]).expect("a running job has a lease");
-        self.expiries.remove(lease.expires_ms, slot);
-        self.by_claim.remove(&(run.session, run.request, slot));
+        let lease = self[slot];
+        self.by_expiry.remove(lease.expires_ms, slot);
+        self.by_session.remove(run.session, slot);
+        self.progress.remove(&slot);
         lease
     }
 
     pub(crate) fn extend(&mut self, slot: Slot, expires_ms: u64) {
         let old_ms = std::mem::replace(&mut self[slot].expires_ms, expires_ms);
-        self.expiries.remove(old_ms, slot);
-        self.expiries.insert(expires_ms, slot);
+        self.by_expiry.remove(old_ms, slot);
+        self.by_expiry.insert(expires_ms, slot);
     }
 
-    pub(crate) fn of_claim(&self, session: u64, request: u64) -> impl Iterator<Item = Slot> {
-        self.by_claim.range((session, request, 0)..=(session, request, Slot::MAX)).map(|key| key.2)
+    /// The slot that a token was granted for, or any other.
+    pub(crate) fn guess(&self, token: u64) -> Option<Slot> {
+        self.by_token.get((token % TOKEN_RING) as usize).copied()
+    }
+
+    /// The lease that expires first, and when.
+    pub(crate) fn next_expiry(&self) -> Option<(u64, Slot)> {
+        self.by_expiry.first()
+    }
+
+    /// The leases that a session claimed, newest first.
+    pub(crate) fn claimed_by(&self, session: u64) -> impl Iterator<Item = Slot> {
+        self.by_session.rows(session)
     }
 }
 
@@ -60,12 +75,12 @@ impl Index<Slot> for Leases {
     type Output = LiveLease;
 
     fn index(&self, slot: Slot) -> &LiveLease {
-        &self.live[self.rows[slot as usize]]
+        &self.live[slot as usize]
     }
 }
 
 impl IndexMut<Slot> for Leases {
     fn index_mut(&mut self, slot: Slot) -> &mut LiveLease {
-        &mut self.live[self.rows[slot as usize]]
+        &mut self.live[slot as usize]
     }
 }

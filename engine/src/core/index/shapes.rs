@@ -10,7 +10,7 @@ use headrace_wire::{Properties, Size};
 
 use super::{Demand, ProfileId, WORKER_KEY, WorkerId};
 use crate::core::ledger::{Job, Slot};
-use crate::core::store::{CowVec, Map, Table, seeded_map};
+use crate::core::store::{CowVec, Map, Sorted, Table, seeded_map};
 
 pub(crate) type ShapeId = u32;
 
@@ -41,7 +41,7 @@ impl Rank {
 /// The jobs of one group in one shape. Never empty.
 #[derive(Clone, Debug)]
 pub(crate) struct Lane {
-    pub(crate) jobs: BTreeSet<Rank>,
+    pub(crate) jobs: Sorted<Rank>,
     /// Follows the group's turn, but only through claims that could have taken from this lane:
     /// being served by CPU workers must not cost a group its turn at the GPUs.
     turn: u64,
@@ -64,7 +64,7 @@ pub(crate) struct Shape {
     pub(crate) pinned: bool,
     pub(crate) lanes: BTreeMap<u32, Lane>,
     /// `(turn, group)` of each lane.
-    rotation: BTreeSet<(u64, u32)>,
+    rotation: Sorted<(u64, u32)>,
     /// The jobs of every lane in no order, for sampling.
     pub(crate) pool: CowVec<Slot>,
     /// Unfinished jobs, claimable or not.
@@ -86,17 +86,17 @@ pub(crate) struct Shape {
 
 impl Shape {
     pub(crate) fn head(&self) -> Option<Head> {
-        let &(turn, group) = self.rotation.first()?;
+        let (turn, group) = self.rotation.first()?;
         Some(Head { turn, group, rank: self.first_of(group)? })
     }
 
     pub(crate) fn first_of(&self, group: u32) -> Option<Rank> {
-        self.lanes.get(&group)?.jobs.first().copied()
+        self.lanes.get(&group)?.jobs.first()
     }
 
     pub(crate) fn set_turn(&mut self, group: u32, turn: u64) {
         if let Some(lane) = self.lanes.get_mut(&group) {
-            self.rotation.remove(&(lane.turn, group));
+            self.rotation.remove((lane.turn, group));
             self.rotation.insert((turn, group));
             lane.turn = turn;
         }
@@ -142,10 +142,7 @@ impl Shapes {
     }
 
     pub(crate) fn assign(&mut self, slot: Slot, shape: ShapeId) {
-        while self.places.len() <= slot as usize {
-            self.places.push(Place::default());
-        }
-        self.places[slot as usize].shape = shape;
+        self.places.grow_to(slot as usize).shape = shape;
         let shape = &mut self.table[shape];
         shape.jobs += 1;
         shape.unused_since_sweep = false;
@@ -170,7 +167,7 @@ impl Shapes {
         let shape = &mut self.table[place.shape];
         let lane = shape.lanes.entry(group).or_insert_with(|| {
             shape.rotation.insert((turn, group));
-            Lane { jobs: BTreeSet::new(), turn, passed: None }
+            Lane { jobs: Sorted::default(), turn, passed: None }
         });
         lane.jobs.insert(rank);
         place.pool_index = shape.pool.len() as u32;
@@ -183,13 +180,9 @@ impl Shapes {
         let place = self.places[rank.slot as usize];
         let shape = &mut self.table[place.shape];
         let lane = shape.lanes.get_mut(&group).expect("an exposed job has a lane");
-        if lane.jobs.first() == Some(&rank) {
-            lane.jobs.pop_first();
-        } else {
-            lane.jobs.remove(&rank);
-        }
+        lane.jobs.remove(rank);
         if lane.jobs.is_empty() {
-            shape.rotation.remove(&(lane.turn, group));
+            shape.rotation.remove((lane.turn, group));
             shape.lanes.remove(&group);
         }
         if let Some(last) = shape.pool.pop().filter(|&last| last != rank.slot) {

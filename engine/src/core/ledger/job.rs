@@ -10,6 +10,8 @@ use headrace_wire::{AttemptEnd, JobSpec, Outcome, Size, State, sparse_serde};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::core::store::prefetch;
+
 /// A job's place in the ledger. It is reused once the job is forgotten.
 pub(crate) type Slot = u32;
 
@@ -21,10 +23,10 @@ static NO_PROGRESS: LazyLock<Progress> = LazyLock::new(Progress::default);
 pub(crate) struct Body(Option<Arc<[u8]>>);
 
 impl Body {
-    /// `id` is a checked name, so its length fits a byte. `scratch` saves an allocation.
+    /// `id` must be a checked name. `scratch` saves an allocation.
     pub(crate) fn new(id: &str, payload: &[u8], scratch: &mut Vec<u8>) -> Self {
         scratch.clear();
-        scratch.push(id.len() as u8);
+        scratch.push(id.len().try_into().expect("a name is at most 255 bytes"));
         scratch.extend_from_slice(id.as_bytes());
         scratch.extend_from_slice(payload);
         Self(Some(scratch.as_slice().into()))
@@ -40,7 +42,9 @@ impl Body {
     }
 
     pub(crate) fn id(&self) -> &str {
-        str::from_utf8(self.id_bytes()).expect("an id is checked when it is made or read")
+        // SAFETY: a body is made only from a `&str` that fits its length byte, or by a decoder that
+        // checks the id.
+        unsafe { str::from_utf8_unchecked(self.id_bytes()) }
     }
 
     pub(crate) fn payload(&self) -> &[u8] {
@@ -232,6 +236,15 @@ impl Need {
 impl Job {
     pub(crate) fn id(&self) -> &str {
         self.body.id()
+    }
+
+    /// Starts to bring what the job points to into the cache.
+    pub(crate) fn prefetch(&self) {
+        self.body.bytes().iter().step_by(64).take(6).for_each(prefetch);
+        if let Some(progress) = &self.progress {
+            prefetch(&progress.runs);
+            prefetch(&progress.finished_ms);
+        }
     }
 
     pub(crate) fn rules(&self) -> &JobSpec {

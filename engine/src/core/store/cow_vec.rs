@@ -1,5 +1,6 @@
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
+use std::sync::atomic::{Ordering, fence};
 
 /// Small enough that copying one chunk is brief, large enough that a clone has few to share.
 const CHUNK: usize = 256;
@@ -10,6 +11,25 @@ const CHUNK: usize = 256;
 pub(crate) struct CowVec<T> {
     chunks: Vec<Arc<Vec<T>>>,
     len: usize,
+}
+
+/// [`Arc::make_mut`] without its atomic write, which it needs only to rule out weak pointers.
+#[inline(always)]
+fn unshare<T: Clone>(chunk: &mut Arc<Vec<T>>) -> &mut Vec<T> {
+    if Arc::strong_count(chunk) > 1 {
+        return copy_shared(chunk);
+    }
+    // Orders this after the reads of the view that last dropped the chunk.
+    fence(Ordering::Acquire);
+    // SAFETY: this is the only strong pointer and it is borrowed mutably, so no other can be made,
+    // and no weak pointer to a chunk ever is.
+    unsafe { &mut *Arc::as_ptr(chunk).cast_mut() }
+}
+
+#[cold]
+#[inline(never)]
+fn copy_shared<T: Clone>(chunk: &mut Arc<Vec<T>>) -> &mut Vec<T> {
+    Arc::make_mut(chunk)
 }
 
 impl<T> Default for CowVec<T> {
@@ -32,7 +52,7 @@ impl<T: Clone> CowVec<T> {
     }
 
     pub(crate) fn get_mut(&mut self, index: usize) -> Option<&mut T> {
-        Arc::make_mut(self.chunks.get_mut(index / CHUNK)?).get_mut(index % CHUNK)
+        unshare(self.chunks.get_mut(index / CHUNK)?).get_mut(index % CHUNK)
     }
 
     pub(crate) fn push(&mut self, item: T) {
@@ -40,15 +60,26 @@ impl<T: Clone> CowVec<T> {
             // The first chunk starts empty, because many of these vectors stay tiny.
             self.chunks.push(Arc::new(Vec::with_capacity(self.len.min(CHUNK))));
         }
-        Arc::make_mut(&mut self.chunks[self.len / CHUNK]).push(item);
+        unshare(&mut self.chunks[self.len / CHUNK]).push(item);
         self.len += 1;
+    }
+
+    /// The item at `index`, after filling the vector up to it with defaults.
+    pub(crate) fn grow_to(&mut self, index: usize) -> &mut T
+    where
+        T: Default,
+    {
+        while self.len <= index {
+            self.push(T::default());
+        }
+        &mut self[index]
     }
 
     pub(crate) fn pop(&mut self) -> Option<T> {
         self.len = self.len.checked_sub(1)?;
         // An emptied chunk stays until its neighbour shrinks, so a steady length allocates nothing.
         self.chunks.truncate(self.len / CHUNK + 1);
-        Arc::make_mut(&mut self.chunks[self.len / CHUNK]).pop()
+        unshare(&mut self.chunks[self.len / CHUNK]).pop()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
@@ -66,7 +97,7 @@ impl<T: Clone> Index<usize> for CowVec<T> {
 
 impl<T: Clone> IndexMut<usize> for CowVec<T> {
     fn index_mut(&mut self, index: usize) -> &mut T {
-        &mut Arc::make_mut(&mut self.chunks[index / CHUNK])[index % CHUNK]
+        &mut unshare(&mut self.chunks[index / CHUNK])[index % CHUNK]
     }
 }
 

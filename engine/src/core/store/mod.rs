@@ -1,16 +1,20 @@
 //! Containers that never stall the loop as they grow.
 
+mod chains;
 mod cow_vec;
 mod named;
 mod slot_index;
+mod sorted;
 mod table;
 mod timers;
 
 use foldhash::fast::FixedState;
 
+pub(super) use chains::Chains;
 pub(super) use cow_vec::CowVec;
 pub(super) use named::{Named, Row};
 pub(super) use slot_index::SlotIndex;
+pub(super) use sorted::Sorted;
 pub(super) use table::Table;
 pub(super) use timers::{Alarms, Timers};
 
@@ -20,4 +24,17 @@ pub(super) type Map<K, V> = hashbrown::HashMap<K, V, FixedState>;
 /// `seed` keeps users from choosing keys that collide.
 pub(super) fn seeded_map<K, V>(seed: u64) -> Map<K, V> {
     Map::with_hasher(FixedState::with_seed(seed))
+}
+
+/// Starts to bring the cache line of `value` in, where the processor has a way to ask for that.
+#[inline]
+pub(super) fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch reads and changes nothing.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
 }

@@ -1,33 +1,72 @@
 use std::hash::BuildHasher;
 
 use foldhash::quality::FixedState;
-use hashbrown::HashTable;
 
-/// With this many, growing one shard of ten million keys moves only ten thousand.
-const SHARDS: usize = 1024;
+/// With this many, growing one shard of ten million keys moves only forty thousand.
+const SHARDS: usize = 256;
+const VACANT: Entry = Entry { slot: u32::MAX, hash: 0 };
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Entry {
     slot: u32,
     /// Kept so that growing a shard reads no key.
     hash: u32,
 }
 
-/// Finds a job's slot by a key that the job itself stores.
-pub(crate) struct SlotIndex {
-    shards: Vec<HashTable<Entry>>,
-    hasher: FixedState,
+/// Linear probing, rather than a stock table: a large index is all cache misses, and here a key
+/// lies on one cache line whose address is known early enough to fetch it ahead.
+#[derive(Clone)]
+struct Shard {
+    /// A power of two in length, and never full.
+    entries: Box<[Entry]>,
+    len: usize,
 }
 
-/// hashbrown reads both ends of a hash.
-fn widen(hash: u32) -> u64 {
-    u64::from(hash) << 32 | u64::from(hash)
+impl Shard {
+    fn wrap(&self, place: usize) -> usize {
+        place & (self.entries.len() - 1)
+    }
+
+    /// The first place from the hash's own that is vacant or that `wanted` accepts.
+    fn probe(&self, hash: u32, wanted: impl Fn(Entry) -> bool) -> usize {
+        let mut place = self.wrap(hash as usize);
+        while self.entries[place] != VACANT && !wanted(self.entries[place]) {
+            place = self.wrap(place + 1);
+        }
+        place
+    }
+
+    fn put(&mut self, entry: Entry) {
+        self.entries[self.probe(entry.hash, |_| false)] = entry;
+    }
+
+    /// Empties a place, and moves back the entries that it had displaced.
+    fn vacate(&mut self, mut hole: usize) {
+        let mut place = self.wrap(hole + 1);
+        while self.entries[place] != VACANT {
+            let displaced = self.wrap(place.wrapping_sub(self.entries[place].hash as usize));
+            if displaced >= self.wrap(place.wrapping_sub(hole)) {
+                self.entries[hole] = self.entries[place];
+                hole = place;
+            }
+            place = self.wrap(place + 1);
+        }
+        self.entries[hole] = VACANT;
+        self.len -= 1;
+    }
+}
+
+/// Finds a job's slot by a key that the job itself stores.
+pub(crate) struct SlotIndex {
+    shards: Vec<Shard>,
+    hasher: FixedState,
 }
 
 impl SlotIndex {
     /// `seed` keeps users from choosing keys that collide.
     pub(crate) fn new(seed: u64) -> Self {
-        Self { shards: vec![HashTable::new(); SHARDS], hasher: FixedState::with_seed(seed) }
+        let shard = Shard { entries: [VACANT; 2].into(), len: 0 };
+        Self { shards: vec![shard; SHARDS], hasher: FixedState::with_seed(seed) }
     }
 
     fn locate(&self, key: &[u8]) -> (usize, u32) {
@@ -35,21 +74,61 @@ impl SlotIndex {
         ((hash >> 32) as usize % SHARDS, hash as u32)
     }
 
+    /// Starts to bring a key's place into the cache.
+    pub(crate) fn prefetch(&self, key: &[u8]) {
+        let (shard, hash) = self.locate(key);
+        let shard = &self.shards[shard];
+        super::prefetch(&shard.entries[shard.wrap(hash as usize)]);
+    }
+
     pub(crate) fn find(&self, key: &[u8], has_key: impl Fn(u32) -> bool) -> Option<u32> {
         let (shard, hash) = self.locate(key);
-        let found = self.shards[shard].find(widen(hash), |e| e.hash == hash && has_key(e.slot));
-        found.map(|entry| entry.slot)
+        let shard = &self.shards[shard];
+        let entry =
+            shard.entries[shard.probe(hash, |entry| entry.hash == hash && has_key(entry.slot))];
+        (entry != VACANT).then_some(entry.slot)
     }
 
     pub(crate) fn insert(&mut self, key: &[u8], slot: u32) {
         let (shard, hash) = self.locate(key);
-        self.shards[shard].insert_unique(widen(hash), Entry { slot, hash }, |e| widen(e.hash));
+        let shard = &mut self.shards[shard];
+        shard.len += 1;
+        if 10 * shard.len > 7 * shard.entries.len() {
+            let doubled = vec![VACANT; 2 * shard.entries.len()].into();
+            let old = std::mem::replace(&mut shard.entries, doubled);
+            old.iter().filter(|&&entry| entry != VACANT).for_each(|&entry| shard.put(entry));
+        }
+        shard.put(Entry { slot, hash });
     }
 
     pub(crate) fn remove(&mut self, key: &[u8], slot: u32) {
         let (shard, hash) = self.locate(key);
-        if let Ok(entry) = self.shards[shard].find_entry(widen(hash), |e| e.slot == slot) {
-            entry.remove();
+        let shard = &mut self.shards[shard];
+        let place = shard.probe(hash, |entry| entry.slot == slot);
+        if shard.entries[place] != VACANT {
+            shard.vacate(place);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_are_found_exactly_while_they_are_in() {
+        let (mut rng, mut index) = (fastrand::Rng::with_seed(1), SlotIndex::new(1));
+        let mut present = vec![false; 8000];
+        for _ in 0..100_000 {
+            let slot = rng.u32(..8000);
+            let (key, is_in) = (slot.to_le_bytes(), &mut present[slot as usize]);
+            assert_eq!(index.find(&key, |other| other == slot), is_in.then_some(slot));
+            if *is_in {
+                index.remove(&key, slot)
+            } else {
+                index.insert(&key, slot)
+            }
+            *is_in = !*is_in;
         }
     }
 }

@@ -35,6 +35,10 @@ impl<T: Clone> Table<T> {
         self.cells.get_mut(id as usize)?.as_mut()
     }
 
+    pub(crate) fn prefetch(&self, id: u32) {
+        self.cells.get(id as usize).into_iter().for_each(super::prefetch);
+    }
+
     /// The number that the next row should take.
     pub(crate) fn vacant(&mut self) -> u32 {
         while let Some(&id) = self.free.last() {

@@ -59,6 +59,11 @@ fn a_forgotten_job_is_not_made_twice() {
         resend(&mut rig, enqueue([job("a")]), |rig| _ = rig.run("a", Outcome::Complete));
     assert_eq!(reply!(Refused, second).kind, RefusalKind::OutcomeUnknown);
 
+    // The evidence is kept by a snapshot as well as by the log.
+    rig.restart();
+    let again = rig.frame(899, Some(0), enqueue([job("a")])).unwrap();
+    assert_eq!(reply!(Refused, again).kind, RefusalKind::OutcomeUnknown);
+
     // A first copy that never arrived is provably safe to repeat.
     let lost = rig.frame(900, Some(rig.core.position()), enqueue([job("b")])).unwrap();
     assert_eq!(reply!(Enqueued, lost)[0].outcome, EnqueuedAs::Created);

@@ -1,0 +1,56 @@
+use std::collections::BTreeMap;
+
+use super::CowVec;
+
+const NONE: u32 = u32::MAX;
+
+#[derive(Clone, Copy, Default)]
+struct Link {
+    newer: u32,
+    older: u32,
+}
+
+/// Rows of a table, filed under ordered keys that many of them share. Only the keys are in a tree,
+/// so filing and removing a row stay cheap however many rows there are.
+#[derive(Default)]
+pub(crate) struct Chains {
+    newest: BTreeMap<u64, u32>,
+    links: CowVec<Link>,
+}
+
+impl Chains {
+    pub(crate) fn insert(&mut self, key: u64, row: u32) {
+        let older = match self.newest.last_entry() {
+            Some(mut last) if *last.key() == key => last.insert(row),
+            _ => self.newest.insert(key, row).unwrap_or(NONE),
+        };
+        *self.links.grow_to(row as usize) = Link { newer: NONE, older };
+        if older != NONE {
+            self.links[older as usize].newer = row;
+        }
+    }
+
+    /// Removes a row that is filed under `key`.
+    pub(crate) fn remove(&mut self, key: u64, row: u32) {
+        let Link { newer, older } = self.links[row as usize];
+        if older != NONE {
+            self.links[older as usize].newer = newer;
+        }
+        match (newer, older) {
+            (NONE, NONE) => _ = self.newest.remove(&key),
+            (NONE, _) => _ = self.newest.insert(key, older),
+            _ => self.links[newer as usize].older = older,
+        }
+    }
+
+    /// The lowest key, and one of its rows.
+    pub(crate) fn first(&self) -> Option<(u64, u32)> {
+        self.newest.first_key_value().map(|(&key, &row)| (key, row))
+    }
+
+    /// The rows of a key, newest first.
+    pub(crate) fn rows(&self, key: u64) -> impl Iterator<Item = u32> {
+        let older = |&row: &u32| Some(self.links[row as usize].older).filter(|&row| row != NONE);
+        std::iter::successors(self.newest.get(&key).copied(), older)
+    }
+}
