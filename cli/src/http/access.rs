@@ -55,6 +55,10 @@ pub(super) struct Caller {
 }
 
 impl Caller {
+    pub(super) fn name(&self) -> Option<&str> {
+        self.identity.as_ref().map(Identity::name)
+    }
+
     /// The group that its jobs must join.
     pub(super) fn group(&self) -> Option<&str> {
         self.identity.as_ref()?.group()
@@ -128,7 +132,7 @@ pub(super) async fn whoami(call: Call) -> Reply {
     let needs = [Need::Read, Need::Produce, Need::Work, Need::Admin].into_iter();
     let met = needs.filter(|&need| call.caller.meets(need).is_ok());
     Ok(json!({
-        "name": call.caller.identity.as_ref().map(Identity::name),
+        "name": call.caller.name(),
         "group": call.caller.group(),
         "roles": met.map(Need::as_str).collect::<Vec<_>>(),
         "version": env!("CARGO_PKG_VERSION"),

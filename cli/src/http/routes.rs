@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use axum::body::Body;
 use axum::extract::{FromRequestParts, Path, Request};
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
@@ -154,7 +155,13 @@ async fn answer(route: &Route, app: Arc<App>, request: Request) -> Reply<Respons
         }
     }
     let peer = head.extensions.get::<SocketAddr>().expect("the listener adds it").ip();
+    // Otherwise anyone could tie up the memory for bodies through a route that needs no token.
+    let body = if route.method == Method::GET { Body::empty() } else { body };
     let (body, _memory) = read_body(body).await?;
+    if route.need == Need::Admin {
+        let (method, path, token) = (route.method.as_str(), route.path, caller.name());
+        tracing::info!(method, path, ?name, token, %peer, "an admin's request");
+    }
     (route.handler)(Call { app, caller, peer, name, query, body }).await
 }
 

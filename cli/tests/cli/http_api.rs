@@ -58,6 +58,7 @@ fn bad_requests_name_their_cause_and_change_nothing() {
         http.refuses(line, body, status, cause);
     }
     http.with("Content-Length", "40000000").refuses("POST batches", "", 413, "32 MiB");
+    assert_eq!(http.with("Content-Length", "40000000").send("GET /healthz", "").status, 200);
     assert!(farm.run("list").exits(0).lines().is_empty());
 }
 

@@ -9,7 +9,7 @@ const short = new Intl.NumberFormat("en", { notation: "compact", maximumSignific
 export const count = (number) => whole.format(number);
 
 /** @param {number} number */
-export const compact = (number) => short.format(number);
+export const compact = (number) => short.format(Math.round(number * 100) / 100);
 
 /** @param {number | undefined} perSecond */
 export const rate = (perSecond) => (perSecond == null ? NONE : `${compact(perSecond)}/s`);

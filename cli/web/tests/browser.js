@@ -27,7 +27,8 @@ export async function api(method, path, body, headers = {}) {
 /** A test in a fresh tab, which fails on any script error, policy violation or request elsewhere. */
 export function scenario(name, start, steps) {
   test(name, async () => {
-    const page = await browser.newPage({ viewport: { width: 1360, height: 860 } });
+    // A farm with TLS has a certificate that the test made.
+    const page = await browser.newPage({ viewport: { width: 1360, height: 860 }, ignoreHTTPSErrors: true });
     page.setDefaultTimeout(PATIENCE_MS);
     const faults = [];
     page.on("pageerror", (error) => faults.push(error.message));

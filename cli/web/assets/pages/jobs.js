@@ -4,16 +4,18 @@ import { get, request } from "../api.js";
 import { cancelOrRerun, control } from "../controls.js";
 import { h } from "../dom.js";
 import { NONE, counted } from "../format.js";
-import { PAGE_ROWS, badge, card, empty, faint, filters, heading, here, link, table, when } from "../parts.js";
+import { PAGE_ROWS, badge, card, empty, faint, filters, heading, here, link, pager, table, when } from "../parts.js";
 
 const STATES = ["all", "waiting", "pending", "running", "completed", "failed", "cancelled", "collapsed", "expired"];
+/** The engine lists in no order, so this many are fetched and shown newest first. */
+const STRETCH_JOBS = 500;
 const FILTERS = { search: "Id or attribute", queue: "Queue", worker: "Worker", group: "Group", set: "Set" };
 
 /** A build action goes by its target. @param {JobSummary} job */
 export const nameOf = ({ id, attrs }) => (attrs.action && attrs.target ? [attrs.target, attrs.mnemonic].filter(Boolean).join(" · ") : id);
 
 /** @type {(jobs: JobSummary[], otherwise: Child) => Child} */
-export const jobTable = (jobs, otherwise) =>
+const jobTable = (jobs, otherwise) =>
   table(jobs, (job) => job.id, [
     ["Job", "name", (job) => [link("jobs", job.id, nameOf(job)), job.reason && h("small", { title: job.reason }, job.reason)]],
     ["State", "", (job) => badge(job.state)],
@@ -26,21 +28,24 @@ export const jobTable = (jobs, otherwise) =>
   ], otherwise);
 
 /** @type {(place: Place, filter: Query) => Promise<{ jobs: JobSummary[], rows: Child }>} */
-async function findJobs({ query }, filter) {
+async function findJobs(place, filter) {
+  const { cursor, offset } = place.query;
   /** @type {{ jobs: JobSummary[], next: number | null }} */
-  const { jobs, next } = await get(["jobs"], { ...filter, state: filter.state === "all" ? null : filter.state, cursor: query.cursor, max: PAGE_ROWS });
-  jobs.sort((a, b) => (b.finished_at ?? b.created_at).localeCompare(a.finished_at ?? a.created_at));
-  const more = (query.cursor || next != null) && h("footer", {},
-    faint("Pages are in no order; filter to narrow them."),
-    query.cursor && h("a", { class: "button", href: here({ cursor: null }) }, "First"),
-    next != null && h("a", { class: "button", href: here({ cursor: next }) }, "Next"));
-  return { jobs, rows: [jobTable(jobs, empty(next == null ? "No job matches." : "No job matches so far.")), more] };
+  const found = await get(["jobs"], { ...filter, state: filter.state === "all" ? null : filter.state, cursor, max: STRETCH_JOBS });
+  found.jobs.sort((a, b) => Date.parse(b.finished_at ?? b.created_at) - Date.parse(a.finished_at ?? a.created_at));
+  const jobs = found.jobs.slice(Number(offset ?? 0)).slice(0, PAGE_ROWS);
+  const others = (cursor || found.next != null) && h("footer", {},
+    faint(`This is one stretch of the search. Filter to under ${STRETCH_JOBS} jobs to see them all in order.`),
+    cursor && h("a", { class: "button", href: here({ cursor: null, offset: null }) }, "First stretch"),
+    found.next != null && h("a", { class: "button", href: here({ cursor: found.next, offset: null }) }, "Search on"));
+  const none = empty(found.next == null ? "No job matches." : "No job matches so far.");
+  return { jobs, rows: [jobTable(jobs, none), pager(place, found.jobs.length), others] };
 }
 
 /** @param {string} current */
 const stateTabs = (current) =>
   h("nav", { class: "tabs states", "aria-label": "State" }, STATES.map((state) =>
-    h("a", { href: here({ state, cursor: null }), "aria-current": state === current && "true" }, state)));
+    h("a", { href: here({ state, cursor: null, offset: null }), "aria-current": state === current && "true" }, state)));
 
 /** @type {(place: Place, filter: Query, usualState?: string) => Promise<Child>} */
 export async function jobList(place, filter, usualState = "all") {

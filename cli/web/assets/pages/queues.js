@@ -9,6 +9,7 @@ import { badge, banner, card, empty, faint, figure, filters, heading, here, href
 import { jobList } from "./jobs.js";
 
 const SPANS = ["10m", "2h", "24h"];
+const SMOOTHED_STEPS = 5;
 
 /** @param {Place} place */
 const spanOf = ({ query }) => query.span ?? SPANS[0];
@@ -18,6 +19,16 @@ const spans = (place) =>
   h("nav", { class: "tabs", "aria-label": "Time span" }, SPANS.map((span) =>
     h("a", { href: here({ span }), "aria-current": span === spanOf(place) && "true" }, span)));
 
+/** Jobs finish in bursts, so the rates of single steps are mostly noise. @type {(past: Past) => Past} */
+function smoothed(past) {
+  const points = past.points.map((point, index) => {
+    const recent = past.points.slice(Math.max(0, index + 1 - SMOOTHED_STEPS), index + 1);
+    const mean = (/** @type {"completed_per_second" | "failed_per_second"} */ key) => recent.reduce((sum, it) => sum + it[key], 0) / recent.length;
+    return { ...point, completed_per_second: mean("completed_per_second"), failed_per_second: mean("failed_per_second") };
+  });
+  return { ...past, points };
+}
+
 /** @param {Past} past */
 const charts = (past) =>
   h("div", { class: "charts" },
@@ -26,7 +37,7 @@ const charts = (past) =>
       { label: "Running", state: "running", value: (point) => point.running },
       { label: "Waiting", state: "waiting", value: (point) => point.waiting },
     ]),
-    chart("Jobs a second", past, [
+    chart("Jobs a second", smoothed(past), [
       { label: "Completed", state: "completed", value: (point) => point.completed_per_second },
       { label: "Failed", state: "failed", value: (point) => point.failed_per_second },
     ]),
@@ -94,12 +105,9 @@ export async function overviewPage(place) {
 /** @type {(place: Place) => Promise<Page>} */
 export async function queuePage(place) {
   const { name } = place;
-  /** @type {[Queue, Past, Child]} */
-  const [queue, past, jobs] = await Promise.all([
-    get(["queues", name]),
-    get(["history"], { queue: name, span: spanOf(place) }),
-    jobList(place, { queue: name }),
-  ]);
+  /** @type {[Queue, Past]} */
+  const [queue, past] = await Promise.all([get(["queues", name]), get(["history"], { queue: name, span: spanOf(place) })]);
+  const jobs = await jobList(place, { queue: name }, queue.pending ? "pending" : "all");
   return {
     title: name,
     body: [
