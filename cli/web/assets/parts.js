@@ -90,7 +90,7 @@ export function table(rows, key, columns, otherwise) {
 export function bar(parts, total, label) {
   let x = 0;
   return s("svg", { class: "bar", role: "img", "aria-label": label }, parts.map(([state, amount]) => {
-    const width = total ? (100 * amount) / total : 0;
+    const width = total ? (100 * Math.max(0, amount)) / total : 0;
     x += width;
     return s("rect", { class: state, x: `${x - width}%`, width: `${width}%`, height: "100%" });
   }));

@@ -114,6 +114,17 @@ scenario("a workflow is a graph whose jobs lead to their pages", "workflows", as
   await see(page, "Why it is not running");
 });
 
+scenario("a timeline is drawn while the clock moves on", "", async (page) => {
+  await page.evaluate(() => {
+    let now = Date.now();
+    Date.now = () => (now += 1000);
+    location.hash = "#/jobs/thumb-0";
+  });
+  await see(page, "Timeline");
+  const widths = await page.locator(".timeline rect").evaluateAll((all) => all.map((rect) => rect.getAttribute("width")));
+  assert.deepEqual(widths, ["0%", "100%"]);
+});
+
 scenario("a schedule is listed and deleted", "schedules", async (page) => {
   await see(page, "Europe/Paris");
   await photograph(page, "schedules");

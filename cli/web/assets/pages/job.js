@@ -38,7 +38,8 @@ function timeline(job) {
   const totalMs = Math.max(1, between(job.created_at, job.finished_at));
   const rows = steps(job).map(({ state, label, from, to, note }) => {
     const lengthMs = between(from, to);
-    const shownMs = Math.max(lengthMs, totalMs / 100);
+    // The present moves on between two readings, and may be behind the server's.
+    const shownMs = Math.min(totalMs, Math.max(lengthMs, totalMs / 100));
     const offsetMs = Math.min(between(job.created_at, from), totalMs - shownMs);
     return h("li", {},
       h("time", { class: "faint", datetime: from, title: from }, clock(Date.parse(from), true)),
