@@ -5,6 +5,7 @@ mod harness;
 
 mod bench;
 mod data;
+mod deploy;
 mod docs;
 mod files;
 mod http_api;
