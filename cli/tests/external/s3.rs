@@ -19,7 +19,7 @@ impl S3 {
         let mut python =
             Command::new(std::env::var_os("HEADRACE_PYTHON").unwrap_or("python3".into()));
         python.arg("-B").arg(in_repository("cli/tests/external/python/s3_server.py"));
-        let mut server = Process::spawn(&mut python);
+        let mut server = Process::spawn(python.arg(SECRET));
         server.await_output("http listening on");
         Self(server)
     }
@@ -108,12 +108,16 @@ async fn a_blob_in_use_is_carried_forward_and_over_a_page_of_others_are_deleted(
 }
 
 #[test]
-fn a_bucket_that_does_not_exist_stops_a_gateway() {
-    let s3 = S3::start();
-    let farm = Farm::engine(&s3.table().replace("'cache'", "'typo'"));
-    let mut command =
-        farm.command("gateway --data store --config headrace.toml --grpc 127.0.0.1:0");
-    assert!(!run(&mut command, "").exits(1).says("NoSuchBucket").stderr.contains(SECRET));
+fn a_wrong_bucket_or_secret_stops_a_gateway() {
+    let (s3, farm) = (S3::start(), Farm::engine(""));
+    for (right, wrong, code) in [
+        ("'cache'", "'typo'", "NoSuchBucket"),
+        (SECRET, &*format!("{SECRET}2"), "SignatureDoesNotMatch"),
+    ] {
+        farm.write("s3.toml", s3.table().replace(right, wrong));
+        let mut command = farm.command("gateway --data store --config s3.toml --grpc 127.0.0.1:0");
+        assert!(!run(&mut command, "").exits(1).says(code).stderr.contains(SECRET));
+    }
 }
 
 #[test]

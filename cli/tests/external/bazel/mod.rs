@@ -1,5 +1,6 @@
 //! Real Bazel against real server processes.
 
+mod failover;
 mod workspace;
 
 use std::fs;
