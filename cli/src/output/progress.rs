@@ -15,7 +15,7 @@ impl Progress {
     /// Work that moves bytes, whose total may be unknown.
     pub(crate) fn bytes(what: &'static str, total_bytes: Option<u64>, out: Printer) -> Self {
         let template = match total_bytes {
-            Some(_) => "{msg} {wide_bar} {bytes}/{total_bytes}, {bytes_per_sec}",
+            Some(_) => "{msg} {wide_bar} {bytes}/{total_bytes}, {elapsed}",
             None => "{spinner} {msg}: {bytes}",
         };
         Self::start(what, template, total_bytes.unwrap_or_default(), out)
@@ -41,6 +41,7 @@ impl Progress {
         let bar = if out.json { ProgressBar::hidden() } else { ProgressBar::new(total) };
         let bar = bar.with_style(style).with_message(what).with_finish(ProgressFinish::AndClear);
         if !bar.is_hidden() {
+            bar.tick();
             bar.enable_steady_tick(REDRAW_INTERVAL);
         }
         Self(bar)

@@ -1,13 +1,11 @@
 //! Metrics, probes, builds and `top`.
 
-use std::fs::File;
-use std::io::{Read, Write};
+use std::io::Write;
 
-use rustix::pty::{self, OpenptFlags};
 use rustix::termios::{LocalModes, tcgetattr};
 use serde_json::json;
 
-use crate::harness::{Farm, Http, Process, build, eventually};
+use crate::harness::{Farm, Http, Process, Terminal, build, eventually};
 
 #[test]
 fn builds_have_hit_rates_failures_and_output() {
@@ -85,32 +83,19 @@ fn top_prints_readings_into_a_pipe() {
 #[test]
 fn top_draws_on_a_terminal_and_gives_it_back() {
     let farm = Farm::engine("");
-    let master =
-        pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
-    pty::grantpt(&master).and_then(|()| pty::unlockpt(&master)).unwrap();
-    let name = pty::ptsname(&master, Vec::new()).unwrap();
-    let terminal = || File::options().read(true).write(true).open(name.to_str().unwrap()).unwrap();
+    let mut terminal = Terminal::open();
     let mut command = farm.command("top --interval 100ms");
-    let mut top =
-        command.env("TERM", "xterm").stdin(terminal()).stdout(terminal()).spawn().unwrap();
+    command.env("TERM", "xterm").stdin(terminal.device()).stdout(terminal.device());
+    let mut top = command.spawn().unwrap();
     drop(command);
 
-    let (mut master, mut seen) = (File::from(master), Vec::new());
-    let mut await_text = |master: &mut File, text: &str| {
-        eventually(text, || {
-            let mut piece = [0; 4096];
-            let len = master.read(&mut piece).unwrap();
-            seen.extend_from_slice(&piece[..len]);
-            String::from_utf8_lossy(&seen).contains(text).then_some(())
-        });
-    };
-    await_text(&mut master, "by pending");
+    terminal.await_text("by pending");
     farm.one("enqueue --queue arrivals");
-    await_text(&mut master, "arrivals");
-    master.write_all(b"s").unwrap();
-    await_text(&mut master, "by running");
-    master.write_all(b"q").unwrap();
-    await_text(&mut master, "\x1b[?1049l");
+    terminal.await_text("arrivals");
+    terminal.master.write_all(b"s").unwrap();
+    terminal.await_text("by running");
+    terminal.master.write_all(b"q").unwrap();
+    terminal.await_text("\x1b[?1049l");
     assert!(top.wait().unwrap().success());
-    assert!(tcgetattr(&master).unwrap().local_modes.contains(LocalModes::ECHO));
+    assert!(tcgetattr(&terminal.master).unwrap().local_modes.contains(LocalModes::ECHO));
 }

@@ -8,7 +8,7 @@ use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{Farm, Finished, Process, eventually, run};
+use crate::harness::{Farm, Finished, Process, Terminal, eventually, run};
 
 fn command(farm: &Farm, gateway: &Process, line: &str) -> Command {
     farm.command(&format!("run --grpc {} {line}", gateway.address("grpc")))
@@ -139,6 +139,20 @@ fn output_is_live_and_an_interrupt_cancels() {
     running.finish().exits(130);
     assert_eq!(farm.one("list")["state"], "cancelled");
     eventually("the command to die", || gate.process().is_none().then_some(()));
+}
+
+#[test]
+fn a_terminal_shows_the_progress() {
+    let (farm, mut terminal) = (Farm::engine(""), Terminal::open());
+    let gateway = farm.gateway();
+    farm.write("large", vec![1; 3 << 20]);
+    let mut command = command(&farm, &gateway, "--input large -- true");
+    let mut running = command.env("TERM", "xterm").stderr(terminal.device()).spawn().unwrap();
+    drop(command);
+    terminal.await_text("/3.00 MiB");
+    terminal.await_text("Waiting for an executor");
+    let _executor = farm.executor("late", &gateway, "");
+    assert!(eventually("the run to end", || running.try_wait().unwrap()).success());
 }
 
 #[test]
