@@ -9,7 +9,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, DecodeError};
-use crate::{Refusal, Reply, Request};
+use crate::{ClusterInfo, Refusal, Reply, Request};
 
 /// The newest protocol version that this crate speaks.
 pub const VERSION: u32 = 1;
@@ -63,6 +63,17 @@ pub enum Greeting {
     },
     /// The engine closes the connection.
     Refused(Refusal),
+    /// A [`Greeting::Welcome`] from the leader of a cluster.
+    Leader {
+        /// The version that both sides now speak.
+        version: u32,
+        /// See [`ReplyFrame::position`].
+        position: u64,
+        /// Where to look for the next leader.
+        cluster: ClusterInfo,
+    },
+    /// The engine is in a cluster and does not serve it now. It closes the connection.
+    NotLeader(ClusterInfo),
 }
 
 /// A request and its envelope.

@@ -12,6 +12,7 @@
 
 mod admin;
 mod change;
+mod cluster;
 pub mod codec;
 pub mod frame;
 mod info;
@@ -28,6 +29,7 @@ mod worker;
 
 pub use admin::{ListQuery, Migrate, Migrated, Move, Page, QueueStats, SetInfo, SetPage, Target};
 pub use change::{Change, ChangeBatch, ChangeFilter, ChangeQuery};
+pub use cluster::{ClusterChange, ClusterInfo, MemberInfo, MemberRole};
 pub use info::{Attempt, AttemptEnd, Enqueued, EnqueuedAs, JobInfo, JobStatus, State};
 pub use job::{Collapse, JobSpec, Windows};
 pub use lease::{Claim, Claimed, Lease, Offer, Outcome, Renew, Report, Sample, Size};

@@ -28,6 +28,8 @@ pub const MAX_PAGE_ITEMS: u32 = 100_000;
 pub const MAX_ATTEMPTS: u32 = 10_000;
 /// Longest delay, deadline, lease or wait: ten years.
 pub const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+/// Most members of a cluster.
+pub const MAX_MEMBERS: usize = 9;
 
 /// Attempts of a job that names no number.
 pub const DEFAULT_ATTEMPTS: u32 = 5;

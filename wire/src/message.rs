@@ -4,9 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::Batch;
 use crate::{
-    ChangeBatch, ChangeQuery, Claim, Claimed, Enqueued, JobInfo, JobSpec, JobStatus, Lease,
-    ListQuery, Migrate, Migrated, Offer, Page, QueueStats, Refusal, Renew, Report, Sample,
-    Schedule, ScheduleInfo, SetInfo, SetPage, Target, WorkerInfo, WorkerSpec,
+    ChangeBatch, ChangeQuery, Claim, Claimed, ClusterChange, ClusterInfo, Enqueued, JobInfo,
+    JobSpec, JobStatus, Lease, ListQuery, Migrate, Migrated, Offer, Page, QueueStats, Refusal,
+    Renew, Report, Sample, Schedule, ScheduleInfo, SetInfo, SetPage, Target, WorkerInfo,
+    WorkerSpec,
 };
 
 /// What a client asks. Each variant names its reply; any may get [`Reply::Refused`] instead.
@@ -83,6 +84,10 @@ pub enum Request {
     Reload,
     /// Lists sets, from zero or the last page's cursor. [`Reply::Sets`].
     ListSets(u64),
+    /// Describes the cluster. [`Reply::Cluster`].
+    Cluster,
+    /// Changes the cluster's members or its leader. [`Reply::Cluster`], once it is done.
+    ChangeCluster(ClusterChange),
 }
 
 /// What the engine answers or pushes. Nothing is sent before the changes it reveals are durable.
@@ -125,4 +130,6 @@ pub enum Reply {
     Warnings(Vec<String>),
     /// One page of sets.
     Sets(SetPage),
+    /// The cluster, as its leader sees it.
+    Cluster(Box<ClusterInfo>),
 }

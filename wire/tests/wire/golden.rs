@@ -33,6 +33,9 @@ fn handshake() {
         Greeting::Refused(Refusal::invalid("no")),
     ];
     check("03000000000109\n050000000100026e6f", greetings);
+    let cluster = headrace_wire::ClusterInfo::default().node(1).term(2);
+    let leader = Greeting::Leader { version: 1, position: 9, cluster: cluster.clone() };
+    check("06000000020109030102\n0400000003030102", vec![leader, Greeting::NotLeader(cluster)]);
 }
 
 #[test]

@@ -7,6 +7,14 @@ use headrace_wire::*;
 
 const SECOND: Duration = Duration::from_secs(1);
 
+fn cluster() -> ClusterInfo {
+    use MemberRole::{Awaited, Follower, Leader, Learner};
+    let full = MemberInfo::default().node(1).address("host:1").behind(2).reachable(true);
+    let mut members = vec![full.silent_for(SECOND).disk_full(true).role(Leader)];
+    members.extend([Awaited, Learner, Follower].map(|role| MemberInfo::default().role(role)));
+    ClusterInfo::default().node(1).term(2).committed(3).members(members).notice("look")
+}
+
 fn job() -> JobSpec {
     JobSpec::default()
         .id("id")
@@ -126,6 +134,11 @@ pub(crate) fn requests() -> Vec<Request> {
     let query = ChangeQuery::default().after(1).max(2).wait(SECOND);
     all.extend(filters.map(|filter| Request::Changes(query.clone().filter(filter))));
     all.push(Request::ListSets(7));
+    all.push(Request::Cluster);
+    let add = ClusterChange::Add(4, "host:1".into());
+    all.extend(
+        [add, ClusterChange::Remove(300), ClusterChange::Transfer(2)].map(Request::ChangeCluster),
+    );
     all
 }
 
@@ -184,5 +197,6 @@ pub(crate) fn replies() -> Vec<Reply> {
     all.push(Reply::Stats(vec![waits]));
     let sets = vec![(SetInfo::default().name("s").queued(1), 2)];
     all.push(Reply::Sets(headrace_wire::SetPage::default().sets(sets).next(3)));
+    all.push(Reply::Cluster(cluster().into()));
     all
 }
