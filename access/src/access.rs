@@ -10,7 +10,9 @@ use subtle::ConstantTimeEq;
 
 use crate::identity::{Fingerprint, fingerprint};
 use crate::rules::Rules;
-use crate::{AccessConfig, ClientTls, ConfigError, Credentials, Denied, Identity, Role, Secret};
+use crate::{
+    AccessConfig, ClientTls, ConfigError, Credentials, Denied, Identity, Role, Secret, Unusable,
+};
 
 /// Headers that hold a bare token. Build tools are often set up with the second one already.
 const KEY_HEADERS: [&str; 2] = ["x-api-key", "x-buildbuddy-api-key"];
@@ -47,7 +49,7 @@ struct Shared {
 
 fn anonymous() -> Identity {
     static ANONYMOUS: OnceLock<Identity> = OnceLock::new();
-    ANONYMOUS.get_or_init(|| Identity::new("anonymous", &[Role::Admin], None, None)).clone()
+    ANONYMOUS.get_or_init(|| Identity::new("anonymous", &[Role::Peer], None, None)).clone()
 }
 
 impl Access {
@@ -165,6 +167,18 @@ impl Access {
         });
         let tls = self.rules().tls.is_some().then(|| ClientTls::pinned_to(self.clone()));
         Credentials { token: Some(secret.clone()), tls }
+    }
+
+    /// What a node of a cluster needs to reach the others: the first token with the role `peer`,
+    /// and trust in the `peer_ca` or, without one, in the node's own certificate.
+    pub fn peer_credentials(&self) -> Result<Credentials, Unusable> {
+        let rules = self.rules();
+        if rules.has_tokens() && rules.peer_token.is_none() {
+            return Err(Unusable("its nodes need a [[token]] with the role \"peer\"".into()));
+        }
+        let pinned = || ClientTls::pinned_to(self.clone());
+        let tls = rules.tls.as_ref().map(|tls| tls.peers.clone().unwrap_or_else(pinned));
+        Ok(Credentials { token: rules.peer_token.clone(), tls })
     }
 
     pub(crate) fn rules(&self) -> RwLockReadGuard<'_, Rules> {

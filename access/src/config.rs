@@ -49,6 +49,7 @@ pub struct TlsConfig {
     pub(crate) certificate: PathBuf,
     pub(crate) key: PathBuf,
     pub(crate) client_ca: Option<PathBuf>,
+    pub(crate) peer_ca: Option<PathBuf>,
     #[serde(default)]
     pub(crate) client_roles: Vec<Role>,
 }

@@ -14,12 +14,14 @@ pub enum Role {
     Producer,
     /// Runs jobs, and so reads and writes the cache.
     Worker,
-    /// Does anything.
+    /// Does anything that a client can.
     Admin,
     /// Reads blobs and cached results.
     CacheRead,
     /// Reads and writes blobs and cached results.
     CacheWrite,
+    /// Is a node of the engine's cluster, and so can do anything.
+    Peer,
 }
 
 /// What a request needs.
@@ -40,13 +42,16 @@ pub enum Permission {
     WriteBlobs,
     /// Write cached results, which others will trust.
     WriteResults,
+    /// Vote, and write to the replicated log.
+    Replicate,
 }
 
 impl Role {
     pub(crate) fn grants(self, permission: Permission) -> bool {
         use Permission::{Produce, Read, ReadCache, Work, WriteBlobs, WriteResults};
         match self {
-            Self::Admin => true,
+            Self::Peer => true,
+            Self::Admin => permission != Permission::Replicate,
             Self::ReadOnly => permission == Read,
             Self::Producer => matches!(permission, Read | Produce | ReadCache | WriteBlobs),
             Self::Worker => {
@@ -86,6 +91,7 @@ impl Permission {
             | Request::ShowSet(_)
             | Request::ListSets(_)
             | Request::Schedules
+            | Request::Cluster
             | Request::Changes(_) => Self::Read,
             _ => Self::Administer,
         })
@@ -101,6 +107,7 @@ impl Permission {
             Self::ReadCache => "cache-read",
             Self::WriteBlobs => "producer or cache-write",
             Self::WriteResults => "cache-write",
+            Self::Replicate => "peer",
         }
     }
 }

@@ -7,14 +7,15 @@ use subtle::{Choice, ConditionallySelectable, ConstantTimeEq};
 use crate::config::TokenConfig;
 use crate::identity::{Fingerprint, fingerprint};
 use crate::server::ServerTls;
-use crate::{AccessConfig, ConfigError, Identity, Secret};
+use crate::{AccessConfig, ConfigError, Identity, Role, Secret};
 
-/// Holds no secret, only fingerprints.
+/// Holds only fingerprints of secrets, but for the one that a node shows to its peers.
 #[derive(Default)]
 pub(crate) struct Rules {
     tokens: Vec<(Fingerprint, Identity)>,
     /// Whoever has a client certificate and no token.
     pub certified: Option<Identity>,
+    pub peer_token: Option<Secret>,
     pub tls: Option<ServerTls>,
 }
 
@@ -32,6 +33,9 @@ impl Rules {
             let holder =
                 Identity::new(&token.name, &token.roles, token.group.as_deref(), Some(print));
             rules.tokens.push((print, holder));
+            if token.roles.contains(&Role::Peer) {
+                rules.peer_token.get_or_insert(secret);
+            }
         }
         if let Some(tls) = &config.tls {
             rules.tls = Some(ServerTls::load(tls, config)?);

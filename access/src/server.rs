@@ -7,11 +7,13 @@ use rustls::pki_types::CertificateDer;
 use rustls::server::WebPkiClientVerifier;
 use rustls::sign::SingleCertAndKey;
 
-use crate::{AccessConfig, ConfigError, Listener, TlsConfig, pem};
+use crate::{AccessConfig, ClientTls, ConfigError, Listener, TlsConfig, pem};
 
 pub(crate) struct ServerTls {
     pub certificate: CertificateDer<'static>,
     pub checks_clients: bool,
+    /// Trusts the `peer_ca`.
+    pub peers: Option<ClientTls>,
     engine: Arc<ServerConfig>,
     grpc: Arc<ServerConfig>,
     http: Arc<ServerConfig>,
@@ -44,7 +46,9 @@ impl ServerTls {
             config.alpn_protocols.extend(protocol.map(Vec::from));
             Arc::new(config)
         };
+        let peers = tls.peer_ca.as_ref().map(|path| ClientTls::new(Some(&config.resolve(path))));
         Ok(Self {
+            peers: peers.transpose().map_err(|cause| ConfigError::tls("peer_ca", cause))?,
             certificate,
             checks_clients: tls.client_ca.is_some(),
             engine: for_listener(anyone.clone(), None),
