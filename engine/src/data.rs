@@ -7,9 +7,9 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use crate::StorageError;
-use crate::core::{Now, Restorer, describe_events};
+use crate::cluster::{Stored, describe};
+use crate::core::Now;
 use crate::policy::Policy;
-use crate::restore::replay;
 use crate::storage::{self, Folder, OsDisk, Record};
 pub use crate::storage::{Repair, Summary};
 
@@ -36,9 +36,10 @@ fn lock(data: &Path) -> Result<Folder, StorageError> {
 /// # Errors
 /// What would stop an engine from starting on `data`.
 pub fn verify(data: &Path) -> Result<Summary, StorageError> {
-    let (folder, mut restorer) = (lock(data)?, Restorer::new(Policy::default(), 0));
-    let scan = storage::scan(&folder, &mut |record, _| replay(&mut restorer, record))?;
-    restorer.finish(Now::default()).map_err(|corrupt| folder.damaged_at(&scan.end, corrupt))?;
+    let (folder, mut stored) = (lock(data)?, Stored::new(Policy::default(), 0));
+    let scan = storage::scan(&folder, &mut |record, _| stored.replay(record))?;
+    let core = stored.into_ledger().and_then(|ledger| ledger.finish(Now::default()));
+    core.map_err(|corrupt| folder.damaged_at(&scan.end, corrupt))?;
     Ok(scan.summary())
 }
 
@@ -53,7 +54,7 @@ pub fn dump(
     let (folder, mut stopped) = (lock(data)?, false);
     let scanned = storage::scan(&folder, &mut |record, place| {
         if let Record::Events(events) = record {
-            let events = describe_events(events).map_err(|corrupt| corrupt.to_string())?;
+            let events = describe(events).map_err(|corrupt| corrupt.to_string())?;
             let (file, offset, index) = (folder.path_of(place.name), place.offset, place.index);
             stopped = visit(Batch { file, offset, index, events }).is_break();
         }
@@ -80,8 +81,8 @@ pub fn repair(data: &Path) -> Result<Option<Repair>, StorageError> {
 }
 
 fn repair_if(data: &Path, apply: bool) -> Result<Option<Repair>, StorageError> {
-    let mut restorer = Restorer::new(Policy::default(), 0);
-    storage::repair(&lock(data)?, apply, &mut |record, _| replay(&mut restorer, record))
+    let mut stored = Stored::new(Policy::default(), 0);
+    storage::repair(&lock(data)?, apply, &mut |record, _| stored.replay(record))
 }
 
 /// Copies `data`, on which an engine may be running, to the folder `to`, and checks the copy. It

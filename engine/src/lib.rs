@@ -16,6 +16,7 @@
 //! ```
 
 pub mod calendar;
+mod cluster;
 mod core;
 pub mod data;
 pub mod policy;
@@ -25,6 +26,7 @@ mod server;
 mod sim;
 mod storage;
 
+pub use cluster::{Cluster, ClusterError};
 pub use server::{Engine, Error, Handle, Health, Options, Stats};
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]

@@ -25,7 +25,7 @@ use headrace_wire::{Refusal, RefusalKind, Reply, Request, check_name};
 
 pub(crate) use self::clients::{ConnId, Output, Peer};
 pub(crate) use self::clock::Now;
-pub(crate) use self::ledger::Image;
+pub(crate) use self::ledger::{Corrupt, Image};
 pub(crate) use self::restore::{Restorer, describe_events};
 
 use self::background::{Agenda, Grace, WallTimer};

@@ -5,7 +5,7 @@ use headrace_wire::codec;
 use super::Core;
 use super::clock::{Clock, Now};
 use super::index::{Gates, Profiles, Shapes};
-use super::ledger::{Corrupt, Event, Job, Ledger, Slot};
+use super::ledger::{Corrupt, Event, Image, Job, Ledger, Slot};
 use super::store::SlotIndex;
 use crate::policy::Policy;
 
@@ -18,6 +18,24 @@ pub(crate) struct Restorer {
 impl Restorer {
     pub(crate) fn new(policy: Policy, seed: u64) -> Self {
         Self { ledger: Ledger::default(), policy, seed }
+    }
+
+    /// One with the same settings and nothing in it.
+    pub(crate) fn emptied(&self) -> Self {
+        Self::new(self.policy.clone(), self.seed)
+    }
+
+    pub(crate) fn set_policy(&mut self, policy: Policy) {
+        self.policy = policy;
+    }
+
+    /// The state after every batch replayed so far.
+    pub(crate) fn image(&self) -> Image {
+        self.ledger.image()
+    }
+
+    pub(crate) fn live_bytes(&self) -> u64 {
+        self.ledger.bytes
     }
 
     /// Loads the next chunk of a snapshot. All of them come before any replay.
@@ -71,6 +89,11 @@ impl Restorer {
 }
 
 impl Core {
+    /// Drops all but the ledger, which can then take the events of another core.
+    pub(crate) fn into_restorer(mut self) -> Restorer {
+        Restorer { ledger: self.ledger, policy: self.policy, seed: self.rng.u64(..) }
+    }
+
     fn index_loaded(&mut self, slot: Slot) -> Result<(), Corrupt> {
         let id = self.ledger.jobs[slot].id();
         if self.find(id).is_some() {

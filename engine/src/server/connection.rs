@@ -53,6 +53,8 @@ pub(super) enum Phase {
 
 pub(super) enum Message {
     Hello(Box<Admitted>),
+    /// Another node of the cluster will send packets.
+    PeerHello(Identity),
     Request(RequestFrame),
     /// A request that cannot be read or is not allowed, and its id.
     Refused(u64, Refusal),
@@ -105,6 +107,10 @@ impl<S: Stream> Connection<S> {
             heard_ms: now_ms,
             drained_ms: now_ms,
         }
+    }
+
+    pub(super) fn into_stream(self) -> S {
+        self.stream
     }
 
     pub(super) fn buffered_bytes(&self) -> usize {
@@ -166,7 +172,7 @@ impl<S: Stream> Connection<S> {
         }
         let (greeting, limit) = (self.phase == Phase::Greeting, self.frame_limit());
         let read = |body: &[u8]| match &self.identity {
-            None => handshake::admit(body, access).map_or_else(Message::Fatal, Message::Hello),
+            None => handshake::admit(body, access).unwrap_or_else(Message::Fatal),
             Some(identity) => read_request(body, identity),
         };
         match self.inbox.take(limit, read) {

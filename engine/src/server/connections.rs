@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::connection::{Connection, Stream};
+use super::connection::{Connection, Phase, Stream};
 use super::outbox::Outbox;
 use crate::core::ConnId;
 
@@ -83,6 +83,13 @@ impl<S: Stream> Connections<S> {
         self.free_slots.push(slot_of(id));
         self.buffered_bytes -= conn.counted_bytes;
         Some(conn)
+    }
+
+    /// Removes every gate, and every connection that has had an answer or waits for one.
+    pub(super) fn remove_greeted(&mut self) {
+        let greeted = self.iter().filter(|conn| conn.phase != Phase::Greeting).map(|conn| conn.id);
+        greeted.collect::<Vec<_>>().into_iter().for_each(|id| drop(self.remove(id)));
+        self.gates.clear();
     }
 
     /// Call after any change to a connection: counts its buffers, and queues it if it has work.

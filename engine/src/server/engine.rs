@@ -9,15 +9,19 @@ use std::thread::{self, JoinHandle};
 
 use mio::{Poll, Waker};
 
+use super::dial::Dialer;
 use super::event_loop::{Clock, EventLoop, WAKER};
 use super::handle::{Mailbox, Shared};
+use super::lanes::Lanes;
 use super::listener::Listener;
 use super::log_threads::LogThreads;
 use super::node::Node;
+use super::peering::Peering;
 use super::reload::Reloader;
 use super::{Handle, Health, Options};
+use crate::cluster::Replica;
 use crate::restore::restore_core;
-use crate::storage::{DiskCounters, OsDisk, StorageError};
+use crate::storage::{DiskCounters, OsDisk, StorageError, SyncMode};
 
 /// Why an engine did not start, or did not go on.
 #[derive(Debug, thiserror::Error)]
@@ -38,6 +42,12 @@ pub enum Error {
     /// The system refused a thread or a poll.
     #[error("the engine cannot run: {0}")]
     System(io::Error),
+    /// The other options do not suit a member of a cluster.
+    #[error("the engine cannot be in a cluster: {0}")]
+    Unfit(String),
+    /// An entry that the cluster has committed does not fit this node's state.
+    #[error("this node's data disagrees with its cluster's ({0}): start it on an empty folder")]
+    Diverged(String),
     /// A bug stopped one of the engine's threads.
     #[error("the engine stopped on an internal error")]
     Panicked,
@@ -57,6 +67,14 @@ impl Engine {
     /// # Errors
     /// If the folder is in use, damaged or not writable, or the address cannot be had.
     pub fn start(options: Options) -> Result<Self, Error> {
+        if options.cluster.is_some() {
+            options.access.peer_credentials().map_err(|cause| Error::Unfit(cause.to_string()))?;
+            if options.sync != SyncMode::Always {
+                let cause =
+                    "it needs --sync always, as a node must never forget a vote or an entry";
+                return Err(Error::Unfit(cause.into()));
+            }
+        }
         let disk = Arc::<DiskCounters>::default();
         OsDisk::make(&options.data)?;
         let folder = OsDisk::lock(&options.data, disk.clone())?;
@@ -66,28 +84,55 @@ impl Engine {
             .map_err(|cause| Error::Listen { addr: options.listen, cause })?;
 
         let (clock, seed) = (Clock::start(), RandomState::new().hash_one(addr));
-        let (core, journal, writer) =
-            restore_core(&folder, options.sync, options.policy, seed, || clock.now())?;
-        let mut node = Node::new(core, journal, options.max_connections, clock.now());
-        node.access = options.access;
+        let (policy, max_connections) = (options.policy, options.max_connections);
+        let (mut node, writer) = match options.cluster.clone() {
+            None => {
+                let (core, journal, writer) =
+                    restore_core(&folder, options.sync, policy, seed, || clock.now())?;
+                (Node::new(core, journal, max_connections, clock.now()), writer)
+            }
+            Some(cluster) => {
+                let (replica, journal, writer) =
+                    Replica::open(&folder, cluster, policy, seed, || clock.mono_ms())?;
+                (Node::member(replica, journal, max_connections, clock.now()), writer)
+            }
+        };
+        node.access = options.access.clone();
 
         let spawn = || {
             let (post, notices) = crossbeam_channel::unbounded();
             let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
             let mailbox = Mailbox { notices: post, waker };
             let log = LogThreads::start(&folder, writer, &mailbox)?;
+            let peering = options.cluster.map(|cluster| {
+                Peering::new(
+                    cluster,
+                    folder,
+                    Lanes::new(Dialer(options.access), mailbox.clone(), clock),
+                )
+            });
             let shared = Arc::new(Shared {
                 data: options.data,
                 reloader: Reloader::start(options.read_policy, mailbox.clone())?,
                 mailbox,
                 disk,
                 status: Default::default(),
+                cluster: Default::default(),
                 stop_sent: false.into(),
             });
             let handle = Handle(shared.clone());
             let (calm_batches, reports) = (0, Vec::new());
-            let event_loop =
-                EventLoop { node, clock, poll, listener, notices, shared, calm_batches, reports };
+            let mut event_loop = EventLoop {
+                node,
+                clock,
+                poll,
+                listener,
+                notices,
+                shared,
+                peering,
+                calm_batches,
+                reports,
+            };
             event_loop.publish_status();
             let thread =
                 thread::Builder::new().name("engine".into()).spawn(move || run(event_loop, log))?;

@@ -13,6 +13,7 @@ use super::handle::{Notice, Shared};
 use super::listener::{LISTENER, Listener};
 use super::log_threads::LogThreads;
 use super::node::{Node, Served};
+use super::peering::Peering;
 use super::reload::Asker;
 use super::socket::Socket;
 use super::{Error, Health};
@@ -30,6 +31,7 @@ const CALM_REQUESTS: usize = 8;
 
 const _: () = assert!(usize::BITS == 64, "a connection's id is its token");
 
+#[derive(Clone, Copy)]
 pub(super) struct Clock(Instant);
 
 impl Clock {
@@ -37,7 +39,7 @@ impl Clock {
         Self(Instant::now())
     }
 
-    fn mono_ms(&self) -> u64 {
+    pub(super) fn mono_ms(&self) -> u64 {
         self.0.elapsed().as_millis() as u64
     }
 
@@ -54,6 +56,7 @@ pub(super) struct EventLoop {
     pub listener: Listener,
     pub notices: Receiver<Notice>,
     pub shared: Arc<Shared>,
+    pub peering: Option<Peering>,
     pub calm_batches: u32,
     pub reports: Vec<Report>,
 }
@@ -61,22 +64,32 @@ pub(super) struct EventLoop {
 impl EventLoop {
     /// Serves until told to stop or the log fails.
     pub(super) fn run(mut self, log: LogThreads) -> Result<(), Error> {
-        let served = self.serve(&log);
-        let closed = log.close();
-        if served.is_ok() && closed.is_ok() {
+        let mut next = Some(log);
+        while let Some(log) = next {
+            let served = self.serve(&log);
+            self.set_busy(None);
+            served.and(log.close())?;
             while self.take_notices().is_break() {}
             self.node.send();
+            next = self.reopen()?;
         }
-        served.and(closed)
+        Ok(())
+    }
+
+    fn set_busy(&self, since_ms: Option<u64>) {
+        self.peering.iter().for_each(|peering| peering.lanes.set_busy(since_ms));
     }
 
     fn serve(&mut self, log: &LogThreads) -> Result<(), Error> {
         let mut events = Events::with_capacity(EVENTS_PER_POLL);
-        loop {
+        while !self.is_done_peering() {
+            self.set_busy(None);
             self.wait(&mut events)?;
             let now = self.clock.now();
+            self.set_busy(Some(now.mono_ms));
             self.listener.accept(&mut self.node, self.poll.registry(), now);
             self.node.advance(now);
+            self.pass_packets()?;
             let mut more = true;
             while more {
                 if self.take_notices().is_break() {
@@ -84,6 +97,7 @@ impl EventLoop {
                 }
                 self.node.send();
                 let served = self.node.serve();
+                self.pass_packets()?;
                 self.pass_orders(log, served)?;
                 more = served.more;
             }
@@ -91,6 +105,7 @@ impl EventLoop {
             self.start_reloads();
             self.publish_status();
         }
+        Ok(())
     }
 
     fn wait(&mut self, events: &mut Events) -> Result<(), Error> {
@@ -127,6 +142,10 @@ impl EventLoop {
             match notice {
                 Notice::Report(report) => self.node.receive(report),
                 Notice::Reloaded(asker, policy) => self.finish_reload(asker, policy),
+                Notice::TransferEnded { number, sent } => {
+                    self.node.replica.iter_mut().for_each(|it| it.transfer_ended(number, sent));
+                }
+                Notice::Stop if self.begin_farewell() => {}
                 Notice::LogEnded | Notice::Stop => return Break(()),
             }
         }
@@ -134,7 +153,8 @@ impl EventLoop {
     }
 
     fn pass_orders(&mut self, log: &LogThreads, served: Served) -> Result<(), Error> {
-        let idle = self.node.journal.writer_is_idle();
+        // A member must hear its peers while its own disk works.
+        let idle = self.node.journal.writer_is_idle() && self.peering.is_none();
         let orders = self.node.journal.take_orders();
         if orders.len() == 0 {
             return Ok(());
@@ -173,10 +193,16 @@ impl EventLoop {
         }
     }
 
-    pub(super) fn publish_status(&self) {
+    pub(super) fn publish_status(&mut self) {
+        self.publish_cluster();
         let (node, mut status) = (&self.node, self.shared.status());
         let (health, stats) = &mut *status;
-        *health = if node.disk_full { Health::DiskFull } else { Health::Serving };
+        *health = match node.is_serving() {
+            true if node.disk_full => Health::DiskFull,
+            true => Health::Serving,
+            false if self.shared.cluster().leader().is_some() => Health::Following,
+            false => Health::Leaderless,
+        };
         stats.connections = node.connection_count() as u64;
         stats.requests = node.requests;
         stats.log_batches = node.journal.batches;

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crossbeam_channel::{Sender, bounded};
+use headrace_wire::ClusterInfo;
 use mio::Waker;
 
 use super::reload::{Asker, Reloader};
@@ -21,6 +22,10 @@ pub enum Health {
     Serving,
     /// It refuses enqueues until the disk has room. Workers can still drain it.
     DiskFull,
+    /// It is in a cluster that another node leads, and sends clients there.
+    Following,
+    /// It is in a cluster, or waits to be, and knows of no leader.
+    Leaderless,
     /// It was told to stop, and has.
     Stopped,
     /// It met an error, which [`Engine::wait`](super::Engine::wait) returns.
@@ -57,6 +62,10 @@ pub(super) enum Notice {
     /// The log can take no more; its thread has the reason.
     LogEnded,
     Reloaded(Asker, Result<Policy, String>),
+    TransferEnded {
+        number: u64,
+        sent: bool,
+    },
     Stop,
 }
 
@@ -83,10 +92,19 @@ pub(super) struct Shared {
     pub reloader: Reloader,
     pub disk: Arc<DiskCounters>,
     pub status: Mutex<(Health, Stats)>,
+    pub cluster: Mutex<ClusterInfo>,
     pub stop_sent: AtomicBool,
 }
 
 impl Shared {
+    pub(super) fn is_stopping(&self) -> bool {
+        self.stop_sent.load(Relaxed)
+    }
+
+    pub(super) fn cluster(&self) -> MutexGuard<'_, ClusterInfo> {
+        self.cluster.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub(super) fn status(&self) -> MutexGuard<'_, (Health, Stats)> {
         self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -97,8 +115,8 @@ impl Shared {
 pub struct Handle(pub(super) Arc<Shared>);
 
 impl Handle {
-    /// Tells the engine to answer the requests that it has handled, sync its log and end.
-    /// Returns at once.
+    /// Tells the engine to answer the requests that it has handled, sync its log and end. The
+    /// leader of a cluster hands over first. Returns at once.
     pub fn stop(&self) {
         if !self.0.stop_sent.swap(true, Relaxed) {
             self.0.mailbox.post(Notice::Stop);
@@ -119,6 +137,11 @@ impl Handle {
     /// Whether the engine does its work.
     pub fn health(&self) -> Health {
         self.0.status().0
+    }
+
+    /// The cluster as this node saw it a moment ago, with or without a leader.
+    pub fn cluster(&self) -> ClusterInfo {
+        self.0.cluster().clone()
     }
 
     /// The engine's counters. Lists the data folder, and never waits for the engine.

@@ -1,10 +1,14 @@
 //! Deciding who may connect, and as whom.
 
-use headrace_access::{Access, Identity};
+use headrace_access::{Access, Identity, Permission};
 use headrace_wire::frame::{Hello, MAGIC, VERSION};
 use headrace_wire::{Refusal, RefusalKind, codec};
 
+use super::connection::Message;
 use crate::core::Peer;
+
+/// Opens the hello of another node of the cluster.
+pub(super) const PEER_MAGIC: [u8; 4] = *b"HDRP";
 
 pub(super) fn not_a_hello() -> Refusal {
     Refusal::invalid("this port speaks the Headrace protocol, and that was not its handshake")
@@ -17,9 +21,12 @@ pub(super) struct Admitted {
 }
 
 /// Reads a connection's first frame.
-pub(super) fn admit(body: &[u8], access: &Access) -> Result<Box<Admitted>, Refusal> {
-    let hello = codec::decode_bounded::<Hello>(body).ok().filter(|hello| hello.magic == MAGIC);
-    let Hello { min_version, max_version, session, token, .. } = hello.ok_or_else(not_a_hello)?;
+pub(super) fn admit(body: &[u8], access: &Access) -> Result<Message, Refusal> {
+    let hello = codec::decode_bounded::<Hello>(body)
+        .ok()
+        .filter(|hello| [MAGIC, PEER_MAGIC].contains(&hello.magic));
+    let Hello { magic, min_version, max_version, session, token } =
+        hello.ok_or_else(not_a_hello)?;
     let version = max_version.min(VERSION);
     if version < min_version.max(1) {
         let cause = format!(
@@ -29,6 +36,10 @@ pub(super) fn admit(body: &[u8], access: &Access) -> Result<Box<Admitted>, Refus
         return Err(Refusal::new(RefusalKind::Unsupported, cause));
     }
     let identity = access.authenticate(&token)?;
+    if magic == PEER_MAGIC {
+        identity.require(Permission::Replicate)?;
+        return Ok(Message::PeerHello(identity));
+    }
     let (session, group) = (identity.scope_session(session), identity.group().map(Into::into));
-    Ok(Box::new(Admitted { identity, peer: Peer { session, group }, version }))
+    Ok(Message::Hello(Box::new(Admitted { identity, peer: Peer { session, group }, version })))
 }

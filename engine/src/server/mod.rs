@@ -6,16 +6,20 @@
 
 mod connection;
 mod connections;
+mod dial;
 mod engine;
 mod event_loop;
 mod handle;
 mod handshake;
 mod inbox;
+mod lanes;
+mod link;
 mod listener;
 mod log_threads;
 pub(crate) mod node;
 mod options;
 mod outbox;
+mod peering;
 mod reload;
 mod socket;
 

@@ -4,6 +4,8 @@
 //! calls [`Node::advance`] once, and [`Node::serve`] and [`Node::send`] until the round is over,
 //! passing the journal's orders on in between.
 
+mod member;
+
 use headrace_access::Access;
 use headrace_wire::frame::{Greeting, PUSH_ID, ReplyFrame};
 use headrace_wire::{Refusal, RefusalKind, Reply, Request};
@@ -11,6 +13,8 @@ use headrace_wire::{Refusal, RefusalKind, Reply, Request};
 use super::connection::{Message, Phase, Stream};
 use super::connections::{Connections, MAX_SLOTS};
 use super::handshake::Admitted;
+use super::link::Link;
+use crate::cluster::Replica;
 use crate::core::{ConnId, Core, Now};
 use crate::policy::Policy;
 use crate::storage::{Journal, Report};
@@ -35,7 +39,10 @@ pub(crate) struct Served {
 }
 
 pub(crate) struct Node<S> {
-    core: Core,
+    /// A member of a cluster has one only while it leads, and has no open connection otherwise.
+    core: Option<Core>,
+    pub replica: Option<Box<Replica>>,
+    links: Vec<Link<S>>,
     pub journal: Journal,
     connections: Connections<S>,
     max_connections: usize,
@@ -59,8 +66,20 @@ pub(crate) struct Node<S> {
 
 impl<S: Stream> Node<S> {
     pub(crate) fn new(core: Core, journal: Journal, max_connections: usize, now: Now) -> Self {
+        Self::with_parts(Some(core), None, journal, max_connections, now)
+    }
+
+    fn with_parts(
+        core: Option<Core>,
+        replica: Option<Box<Replica>>,
+        journal: Journal,
+        max_connections: usize,
+        now: Now,
+    ) -> Self {
         let mut node = Self {
             core,
+            replica,
+            links: Vec::new(),
             journal,
             connections: Connections::new(),
             max_connections: max_connections.min(MAX_SLOTS - MAX_REFUSED_CONNECTIONS),
@@ -107,6 +126,8 @@ impl<S: Stream> Node<S> {
         if let Some(connection) = self.connections.get(conn) {
             connection.set_readable(hung_up);
             self.connections.review(conn);
+        } else if let Some(link) = self.links.iter_mut().find(|link| link.id == conn) {
+            link.readable = true;
         }
     }
 
@@ -123,7 +144,8 @@ impl<S: Stream> Node<S> {
 
     pub(crate) fn set_policy(&mut self, policy: Policy) {
         self.follow_access();
-        self.core.set_policy(policy);
+        self.replica.iter_mut().for_each(|replica| replica.policy = policy.clone());
+        self.core.iter_mut().for_each(|core| core.set_policy(policy.clone()));
         self.deliver();
     }
 
@@ -144,6 +166,7 @@ impl<S: Stream> Node<S> {
         if std::mem::replace(&mut self.access_reloads, reloads) != reloads {
             let all: Vec<_> = self.connections.iter().map(|conn| conn.id).collect();
             all.into_iter().for_each(|conn| self.close_if_revoked(conn));
+            self.links.retain(|link| self.access.is_current(&link.identity));
         }
     }
 
@@ -159,11 +182,21 @@ impl<S: Stream> Node<S> {
 
     /// When the next turn is due, if no stream or report calls for one sooner.
     pub(crate) fn next_wake_ms(&mut self) -> u64 {
-        let has_input = self.connections.queued() > 0 && self.journal.has_room(0);
-        if has_input || self.connections.has_ungated() || !self.core.events().is_empty() {
+        let has_input = self.connections.queued() > 0 && self.log_has_room();
+        let has_output = self.connections.has_ungated() || self.pending_bytes() > 0;
+        let replica = self.replica.as_deref();
+        if has_input
+            || self.has_peer_input()
+            || (has_output && replica.is_none_or(Replica::can_propose))
+        {
             return 0;
         }
-        let timers = [self.core.next_wake_ms(), self.journal.next_wake_ms()];
+        let core = self.core.as_ref().filter(|_| !replica.is_some_and(Replica::is_handing_over));
+        let timers = [
+            core.and_then(Core::next_wake_ms),
+            self.journal.next_wake_ms(),
+            replica.map(Replica::next_wake_ms),
+        ];
         timers.into_iter().flatten().fold(self.sweep_at_ms, u64::min)
     }
 
@@ -171,7 +204,11 @@ impl<S: Stream> Node<S> {
     pub(crate) fn advance(&mut self, now: Now) {
         self.now_ms = now.mono_ms;
         self.follow_access();
-        self.core.advance(now);
+        self.hear_peers(now);
+        let is_handing_over = self.replica.as_deref().is_some_and(Replica::is_handing_over);
+        if let Some(core) = self.core.as_mut().filter(|_| !is_handing_over) {
+            core.advance(now);
+        }
         self.deliver();
         self.round = self.connections.queued();
     }
@@ -199,9 +236,11 @@ impl<S: Stream> Node<S> {
         served
     }
 
-    /// Writes the replies whose batches are durable.
+    /// Writes the replies whose batches are durable or, in a cluster, committed.
     pub(crate) fn send(&mut self) {
-        self.connections.open_gates(self.journal.durable_index(), self.now_ms, &mut self.sendable);
+        let durable = self.journal.durable_index();
+        let opened = self.replica.as_deref().map_or(durable, Replica::opened_gate);
+        self.connections.open_gates(opened, self.now_ms, &mut self.sendable);
         for at in 0..self.sendable.len() {
             let conn = self.sendable[at];
             let Some(connection) = self.connections.get(conn) else { continue };
@@ -215,20 +254,40 @@ impl<S: Stream> Node<S> {
 
     /// Hands the events so far to the journal, and makes the replies so far wait for them.
     fn cut_batch(&mut self) {
-        self.journal.append(self.core.events(), self.now_ms);
-        self.connections.gate(self.journal.last_index());
-        self.live_bytes = self.core.live_bytes();
-        let full = self.journal.maintain(self.now_ms, self.live_bytes, || {
-            let image = self.core.image();
-            Box::new(move |sink| image.write_chunks(sink))
-        });
+        let full = match (&mut self.core, &self.replica) {
+            (Some(core), None) => {
+                self.journal.append(core.events(), self.now_ms);
+                self.connections.gate(self.journal.last_index());
+                self.live_bytes = core.live_bytes();
+                self.journal.maintain(self.now_ms, self.live_bytes, || {
+                    let image = core.image();
+                    Some(Box::new(move |sink| image.write_chunks(sink)))
+                })
+            }
+            _ => self.cut_entry(),
+        };
         if std::mem::replace(&mut self.disk_full, full) != full {
-            self.core.set_disk_full(full);
+            self.core.iter_mut().for_each(|core| core.set_disk_full(full));
         }
     }
 
+    /// The size of the events that are in no batch yet.
+    fn pending_bytes(&mut self) -> usize {
+        self.core.as_mut().map_or(0, |core| core.events().len())
+    }
+
     fn log_has_room(&mut self) -> bool {
-        self.journal.has_room(self.core.events().len())
+        let bytes = self.pending_bytes();
+        self.journal.has_room(bytes) && self.replica.as_ref().is_none_or(|it| it.has_room(bytes))
+    }
+
+    fn position(&self) -> u64 {
+        self.core.as_ref().map_or(0, Core::position)
+    }
+
+    fn disconnect(&mut self, conn: ConnId) {
+        self.core.iter_mut().for_each(|core| core.disconnect(conn));
+        self.deliver();
     }
 
     /// Gives one connection its turn, and returns the number of its requests.
@@ -247,7 +306,14 @@ impl<S: Stream> Node<S> {
                     connection.phase = Phase::Reloading;
                     self.reloads.push((conn, frame.id));
                 }
-                Message::Request(frame) => self.core.handle(conn, frame),
+                Message::Request(frame) => match (&frame.request, &mut self.core) {
+                    (Request::Cluster | Request::ChangeCluster(_), _) | (_, None) => {
+                        self.handle_cluster(conn, frame);
+                    }
+                    (_, Some(core)) => core.handle(conn, frame),
+                },
+                Message::PeerHello(identity) => self.welcome_peer(conn, identity),
+                Message::Hello(_) if self.core.is_none() => self.redirect(conn),
                 Message::Hello(admitted) => self.welcome(conn, *admitted),
                 Message::Refused(id, refusal) => self.reply(conn, id, Reply::Refused(refusal)),
                 Message::Fatal(refusal) => self.close(conn, Some(refusal)),
@@ -261,20 +327,25 @@ impl<S: Stream> Node<S> {
     fn welcome(&mut self, conn: ConnId, Admitted { identity, peer, version }: Admitted) {
         let Some(connection) = self.connections.get(conn) else { return };
         (connection.phase, connection.identity) = (Phase::Open, Some(identity));
-        if let Some(older) = self.core.connect(conn, peer) {
+        if let Some(older) = self.core.as_mut().and_then(|core| core.connect(conn, peer)) {
             self.connections.remove(older);
         }
+        let position = self.position();
         if let Some(outbox) = self.connections.outbox(conn) {
-            outbox.greet(&Greeting::Welcome { version, position: self.core.position() });
+            outbox.greet(&match &self.replica {
+                None => Greeting::Welcome { version, position },
+                Some(replica) => Greeting::Leader { version, position, cluster: replica.view() },
+            });
         }
     }
 
     /// Moves the core's replies to their outboxes.
     #[inline]
     fn deliver(&mut self) {
-        let position = self.core.position();
+        let Some(core) = &mut self.core else { return };
+        let position = core.position();
         let (mut bytes, mut unserved) = (0, Vec::new());
-        for output in self.core.outputs() {
+        for output in core.outputs() {
             // One large result may be owed to thousands, who ask again when they are back.
             if bytes > self.max_buffered_bytes / 4 {
                 unserved.push(output.conn);
@@ -286,8 +357,9 @@ impl<S: Stream> Node<S> {
     }
 
     fn reply(&mut self, conn: ConnId, id: u64, reply: Reply) {
+        let position = self.position();
         if let Some(outbox) = self.connections.outbox(conn) {
-            outbox.push(&ReplyFrame { id, position: self.core.position(), reply });
+            outbox.push(&ReplyFrame { id, position, reply });
         }
     }
 
@@ -297,8 +369,7 @@ impl<S: Stream> Node<S> {
         let greeted = connection.phase != Phase::Greeting;
         connection.begin_closing(self.now_ms);
         if greeted {
-            self.core.disconnect(conn);
-            self.deliver();
+            self.disconnect(conn);
         }
         if let Some(reason) = &reason {
             tracing::debug!(conn = conn.0, %reason, "closing a connection");
@@ -314,8 +385,7 @@ impl<S: Stream> Node<S> {
     fn drop_connection(&mut self, conn: ConnId) {
         let phase = self.connections.remove(conn).map(|connection| connection.phase);
         if matches!(phase, Some(Phase::Open | Phase::Reloading)) {
-            self.core.disconnect(conn);
-            self.deliver();
+            self.disconnect(conn);
         }
     }
 

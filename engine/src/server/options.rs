@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use headrace_access::Access;
 
+use crate::cluster::Cluster;
 use crate::policy::Policy;
 use crate::storage::SyncMode;
 
@@ -23,6 +24,7 @@ pub struct Options {
     pub(super) read_policy: Option<ReadPolicy>,
     pub(super) max_connections: usize,
     pub(super) access: Access,
+    pub(super) cluster: Option<Cluster>,
 }
 
 impl Options {
@@ -36,6 +38,7 @@ impl Options {
             read_policy: None,
             max_connections: 50_000,
             access: Access::default(),
+            cluster: None,
         }
     }
 
@@ -67,6 +70,11 @@ impl Options {
     /// After an [`Access::reload`] the engine closes the connections whose tokens have changed.
     pub fn access(self, access: Access) -> Self {
         Self { access, ..self }
+    }
+
+    /// Replicates the log among the members of a cluster. By default the engine runs alone.
+    pub fn cluster(self, cluster: Cluster) -> Self {
+        Self { cluster: Some(cluster), ..self }
     }
 
     /// Most open connections; 50,000 by default. Further ones are refused with the reason.

@@ -41,6 +41,13 @@ impl Client {
         (self.line, self.welcomed) = (Some(line), false);
     }
 
+    /// Without a `reset`, the engine may still get what was sent, and answer in vain.
+    pub(super) fn hang_up(&mut self, reset: bool) {
+        if let Some(line) = self.line.take() {
+            line.wire.borrow_mut().reset = reset;
+        }
+    }
+
     pub(super) fn can_call(&self) -> bool {
         self.welcomed && self.line.is_some() && self.calls.len() < MAX_IN_FLIGHT
     }
@@ -69,7 +76,11 @@ impl Client {
         if !self.welcomed
             && let Some(greeting) = line.receive()
         {
-            let Greeting::Welcome { position, .. } = greeting else { panic!("{greeting:?}") };
+            let position = match greeting {
+                Greeting::Welcome { position, .. } | Greeting::Leader { position, .. } => position,
+                Greeting::NotLeader(_) => return line.wire.borrow_mut().reset = true,
+                other => panic!("{other:?}"),
+            };
             assert!(position >= self.position, "the position fell from {}", self.position);
             (self.position, self.welcomed) = (position, true);
             for (&id, call) in &mut self.calls {

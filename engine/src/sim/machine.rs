@@ -36,8 +36,12 @@ impl Machine {
         now: Now,
     ) -> Result<Self, StorageError> {
         let (core, journal, writer) = restore_core(&folder, mode, policy, seed, || now)?;
-        Ok(Self {
-            node: Node::new(core, journal, 1000, now),
+        Ok(Self::new(Node::new(core, journal, 1000, now), folder, writer))
+    }
+
+    pub(super) fn new(node: Node<Socket>, folder: Folder, writer: Writer) -> Self {
+        Self {
+            node,
             folder,
             writer: Some(Box::new(writer)),
             quick_chores: false,
@@ -46,7 +50,7 @@ impl Machine {
             reports: Vec::new(),
             wires: Vec::new(),
             woken: true,
-        })
+        }
     }
 
     pub(super) fn accept(&mut self, window_bytes: usize, now: Now) -> Line {
@@ -74,6 +78,15 @@ impl Machine {
                 self.woken = true;
             }
         }
+    }
+
+    /// Gives a member of a cluster what its peers have sent, at the start of a turn.
+    #[cfg(test)]
+    pub(super) fn hear(&mut self, packets: Vec<crate::cluster::Packet>, now: Now) {
+        let Some(replica) = &mut self.node.replica else { return };
+        self.woken |= !packets.is_empty();
+        replica.set_time(now.mono_ms);
+        packets.into_iter().for_each(|packet| replica.receive(packet, &mut self.node.journal));
     }
 
     /// One turn of the loop, if the real one would wake.

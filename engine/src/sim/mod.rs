@@ -6,6 +6,8 @@
 mod audit;
 mod auditor;
 mod client;
+#[cfg(test)]
+mod cluster;
 pub(crate) mod dice;
 pub(crate) mod disk;
 mod faults;

@@ -9,7 +9,7 @@ use super::world::{Tally, World};
 
 const QUICK_CRASHES: u64 = 500;
 
-fn setting(name: &str) -> Option<u64> {
+pub(super) fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
     Some(text.parse().unwrap_or_else(|_| panic!("{name} must be a whole number, not {text:?}")))
 }

@@ -57,19 +57,25 @@ pub(super) struct World {
     tally: Tally,
 }
 
+/// The engine's policy for a run, and a model that knows it.
+pub(super) fn rules(rng: &mut Rng) -> (Policy, Model) {
+    let purges = rng.u8(..3) == 0;
+    let mut tuning = *Policy::default().tuning();
+    (tuning.backoff_base_ms, tuning.backoff_max_ms) = (50, 2000);
+    tuning.retention_jobs = if purges { rng.u64(..20) } else { u64::MAX };
+    tuning.retention_ms = 1 << 40;
+    (Policy::default().with_tuning(tuning), Model { purges, ..Model::default() })
+}
+
 impl World {
     pub(super) fn new(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);
         let modes = [SyncMode::Interval, SyncMode::Never];
         let mode = modes.get(rng.usize(..16)).copied().unwrap_or(SyncMode::Always);
-        let purges = rng.u8(..3) == 0;
-        let mut tuning = *Policy::default().tuning();
-        (tuning.backoff_base_ms, tuning.backoff_max_ms) = (50, 2000);
-        tuning.retention_jobs = if purges { rng.u64(..20) } else { u64::MAX };
-        tuning.retention_ms = 1 << 40;
+        let (policy, model) = rules(&mut rng);
         Self {
             mode,
-            policy: Policy::default().with_tuning(tuning),
+            policy,
             faults: Faults::new(&mut rng, mode),
             snapshot_rate: some_rate(&mut rng, 0.01),
             disk: SimDisk::new(rng.u64(..), 96 << rng.u8(10..14)),
@@ -82,7 +88,7 @@ impl World {
             clients: (0..rng.u8(1..6)).map(|_| Client::new(rng.u64(..1 << 32))).collect(),
             auditor: None,
             workload: Workload::new(rng.fork()),
-            model: Model { purges, ..Model::default() },
+            model,
             work_is_over: false,
             tally: Tally::default(),
             rng,
@@ -311,11 +317,8 @@ impl World {
             self.hogged = true;
         }
         let victim = self.rng.usize(..self.clients.len());
-        if self.chance(self.faults.broken_connection)
-            && let Some(line) = self.clients[victim].line.take()
-        {
-            // Unless it is reset, the engine may still get what was sent, and answer in vain.
-            line.wire.borrow_mut().reset = self.rng.bool();
+        if self.chance(self.faults.broken_connection) {
+            self.clients[victim].hang_up(self.rng.bool());
         }
         if self.chance(self.faults.client_death) {
             self.clients[victim] = Client::new(self.rng.u64(..1 << 32));

@@ -9,7 +9,7 @@ use super::batch::{self, Found};
 use super::folder::failed;
 use super::name::Name;
 use super::scan::{Scan, Summary};
-use super::{Folder, OsDisk, Result, StorageError, mark, repair, snapshot};
+use super::{Folder, OsDisk, Result, StorageError, identity, mark, repair, snapshot};
 
 /// Tries at finding a moment in which no file comes or goes.
 const PIN_TRIES: usize = 1000;
@@ -23,6 +23,7 @@ pub(crate) fn copy(from: &Path, to: &Path) -> Result<Summary> {
     if !target.list()?.is_empty() {
         return Err(StorageError::Occupied { path: to.into() });
     }
+    identity::forget(&target)?;
     let staging = to.join(STAGING);
     OsDisk::make(&staging)?;
     let copied = OsDisk::lock(&staging, Default::default()).and_then(|copy| {

@@ -68,6 +68,18 @@ pub enum StorageError {
         /// The folder.
         path: PathBuf,
     },
+    /// The folder is that of a member of a cluster, and the engine was not started as that member.
+    #[error(
+        "{} is the data of node {node} of a cluster: start it with --node {node} and its peers",
+        path.display()
+    )]
+    #[non_exhaustive]
+    Member {
+        /// The folder.
+        path: PathBuf,
+        /// The member's number.
+        node: u16,
+    },
     /// A later release wrote the file.
     #[error("{} has format {version}, which needs a newer Headrace", path.display())]
     #[non_exhaustive]

@@ -86,7 +86,7 @@ impl Folder {
         self.remove_named(|text| text.strip_suffix(DRAFT_SUFFIX).and_then(Name::parse).is_some())
     }
 
-    fn remove_named(&self, is_dead: impl Fn(&str) -> bool) -> Result<()> {
+    pub(super) fn remove_named(&self, is_dead: impl Fn(&str) -> bool) -> Result<()> {
         let all = self.disk.list().map_err(failed("list", &self.path))?;
         all.iter().filter(|text| is_dead(text)).try_for_each(|text| {
             self.disk.remove(text).map_err(failed("remove", &self.path.join(text)))

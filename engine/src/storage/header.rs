@@ -15,7 +15,7 @@ pub(crate) struct Position {
     pub folder_id: u64,
     /// Of the batch before; the first batch has index 1.
     pub index: u64,
-    /// Of the batch before; 0 on a single node.
+    /// Always 0: a member of a cluster keeps its terms inside its batches.
     pub term: u64,
     pub segment: u64,
     pub offset: u64,
@@ -65,6 +65,7 @@ pub(super) fn u64_at(bytes: &[u8], at: usize) -> u64 {
 
 fn magic(name: Name) -> &'static [u8; 8] {
     match name {
+        Name::Identity => b"HDRCNODE",
         Name::Mark => b"HDRCMARK",
         Name::Snapshot(_) => b"HDRCSNAP",
         Name::Segment(_) => b"HDRC-LOG",
@@ -95,7 +96,8 @@ pub(super) fn decode(folder: &Folder, name: Name, bytes: &[u8]) -> Result<Positi
     }
     let [folder_id, index, term, segment, offset, chain] =
         std::array::from_fn(|field| u64_at(bytes, 12 + 8 * field));
-    let fits_name = [Name::Mark, Name::Snapshot(index), Name::Segment(segment)].contains(&name);
+    let fits_name =
+        [Name::Identity, Name::Mark, Name::Snapshot(index), Name::Segment(segment)].contains(&name);
     if !bytes.starts_with(magic(name)) || !fits_name {
         return damaged("its header is that of another file");
     }

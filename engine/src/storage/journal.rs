@@ -64,6 +64,12 @@ impl Journal {
         }
     }
 
+    /// Takes over the counters of the journal that this one replaces.
+    pub(crate) fn count_on_from(&mut self, old: &Self) {
+        (self.batches, self.logged_bytes) = (old.batches, old.logged_bytes);
+        self.snapshots = old.snapshots;
+    }
+
     pub(crate) fn last_index(&self) -> u64 {
         self.last_index
     }
@@ -112,20 +118,21 @@ impl Journal {
     }
 
     /// Orders what is due, and says whether enqueues must be refused for lack of room. `source`
-    /// gives the state after every batch appended so far.
+    /// gives the state after every batch appended so far, or is asked again later.
     pub(crate) fn maintain(
         &mut self,
         now_ms: u64,
         live_bytes: u64,
-        source: impl FnOnce() -> snapshot::Source,
+        source: impl FnOnce() -> Option<snapshot::Source>,
     ) -> bool {
         let full = self.space.check_full(live_bytes);
         if self.compaction.is_none()
             && now_ms >= self.compact_from_ms
             && self.space.wants_snapshot(live_bytes)
+            && let Some(source) = source()
         {
             self.compaction = Some(Compaction { live_bytes, log_bytes: self.space.log_bytes() });
-            self.orders.push(Order::Snapshot(source()));
+            self.orders.push(Order::Snapshot(source));
         }
         if self.settle_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some() {
             self.unsettled_bytes = 0;

@@ -11,6 +11,7 @@ pub(crate) mod disk;
 mod error;
 mod folder;
 mod header;
+pub(crate) mod identity;
 mod journal;
 mod mark;
 mod name;
@@ -37,6 +38,7 @@ pub use repair::Repair;
 pub(crate) use repair::repair;
 pub use scan::Summary;
 pub(crate) use scan::{Record, scan};
+pub(crate) use snapshot::Source;
 pub use sync_mode::SyncMode;
 pub(crate) use writer::{Order, Report, Writer};
 

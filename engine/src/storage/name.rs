@@ -8,6 +8,8 @@ pub(super) const DRAFT_SUFFIX: &str = ".tmp";
 /// A finished file. Any other name in the folder is left alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Name {
+    /// Not part of the data, so no listing has it.
+    Identity,
     Mark,
     /// By the index of the last batch that it covers.
     Snapshot(u64),
@@ -34,6 +36,7 @@ impl Name {
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Identity => f.write_str("member.id"),
             Self::Mark => f.write_str("synced.mark"),
             Self::Snapshot(index) => write!(f, "snapshot-{index:016}.snap"),
             Self::Segment(number) => write!(f, "log-{number:010}.wal"),

@@ -8,7 +8,7 @@ use super::header::{self, Position};
 use super::name::Name;
 use super::scan::{Scan, Visit};
 use super::segment::{self, Plan};
-use super::{Folder, OsDisk, Result, StorageError, batch, mark};
+use super::{Folder, OsDisk, Result, StorageError, batch, identity, mark};
 
 /// What is wrong with a log, and what ending it there costs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,6 +56,7 @@ pub(crate) fn repair(folder: &Folder, apply: bool, visit: Visit<'_>) -> Result<O
                 .map_err(failed("write", &copy))?;
         }
         OsDisk::lock(&originals, Default::default())?.sync_names()?;
+        identity::forget(folder)?;
         cut(folder, &scan.end)?;
     }
     let (last_batch, dropped_batches) = (scan.end.index, highest_index - scan.end.index);

@@ -68,7 +68,7 @@ pub(super) fn write(
 /// Whether the snapshot taken at `at` leaves no use for the file.
 pub(super) fn is_replaced(name: Name, at: &Position) -> bool {
     match name {
-        Name::Mark => false,
+        Name::Identity | Name::Mark => false,
         Name::Snapshot(index) => index < at.index,
         Name::Segment(number) => number < at.segment,
     }

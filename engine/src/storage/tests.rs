@@ -41,7 +41,7 @@ impl Store {
         }
         let state = self.batches.clone();
         let full = self.journal.maintain(self.now_ms, live_bytes, || {
-            Box::new(move |sink| state.iter().try_for_each(|batch| sink(batch)))
+            Some(Box::new(move |sink| state.iter().try_for_each(|batch| sink(batch))))
         });
         let (mut of_chores, mut reports) = (Vec::new(), Vec::new());
         let writer = self.writer.take().expect("no earlier failure");

@@ -133,6 +133,10 @@ impl Writer {
         self.mark.sync()
     }
 
+    pub(super) fn folder_id(&self) -> u64 {
+        self.end.folder_id
+    }
+
     /// The error for a log whose batches are each sound but add up to no valid state.
     pub(crate) fn damaged_at_end(&self, cause: impl ToString) -> StorageError {
         self.folder.damaged_at(&self.end, cause)

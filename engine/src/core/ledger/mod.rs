@@ -34,6 +34,12 @@ use super::store::{Named, Table};
 #[error("{0}")]
 pub(crate) struct Corrupt(pub(super) String);
 
+impl Corrupt {
+    pub(crate) fn new(cause: impl Into<String>) -> Self {
+        Self(cause.into())
+    }
+}
+
 impl From<headrace_wire::codec::DecodeError> for Corrupt {
     fn from(error: headrace_wire::codec::DecodeError) -> Self {
         Self(format!("unreadable record: {error}"))

@@ -1,0 +1,73 @@
+//! Connecting to a peer and greeting it.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::Duration;
+
+use headrace_access::Access;
+use headrace_access::rustls::StreamOwned;
+use headrace_wire::codec;
+use headrace_wire::frame::{self, Greeting, Hello, PREFIX_BYTES};
+use headrace_wire::limits::MAX_HELLO_BYTES;
+
+use super::handshake::PEER_MAGIC;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// A blocking stream to a peer.
+pub(super) trait Line: Read + Write + Send {}
+
+impl<T: Read + Write + Send> Line for T {}
+
+/// Shows the token, and trusts the certificates, that are in force when it dials.
+#[derive(Clone)]
+pub(super) struct Dialer(pub Access);
+
+impl Dialer {
+    /// The line fails once the peer has taken nothing for `patience`.
+    pub(super) fn dial(&self, address: &str, patience: Duration) -> io::Result<Box<dyn Line>> {
+        let credentials = self.0.peer_credentials().map_err(io::Error::other)?;
+        let tcp = connect(address, patience)?;
+        let mut line: Box<dyn Line> = match credentials.tls {
+            None => Box::new(tcp),
+            Some(tls) => Box::new(StreamOwned::new(tls.begin(address)?, tcp)),
+        };
+        let token = credentials.token.map(|token| token.expose().into()).unwrap_or_default();
+        let mut bytes = Vec::new();
+        frame::write(&Hello { magic: PEER_MAGIC, ..Hello::new(0, token) }, &mut bytes);
+        line.write_all(&bytes)?;
+        line.flush()?;
+        match read_greeting(&mut line)? {
+            Some(Greeting::Welcome { .. }) => Ok(line),
+            Some(Greeting::Refused(refusal)) => Err(io::Error::other(refusal)),
+            _ => Err(io::Error::other(
+                "what listens there is not a Headrace engine, or speaks only TLS",
+            )),
+        }
+    }
+}
+
+fn connect(address: &str, patience: Duration) -> io::Result<TcpStream> {
+    let no_address = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
+    let stream = address.to_socket_addrs()?.fold(no_address, |earlier, addr| {
+        earlier.or_else(|_| TcpStream::connect_timeout(&addr, CONNECT_TIMEOUT))
+    })?;
+    stream.set_nodelay(true)?;
+    stream.set_read_timeout(Some(patience))?;
+    stream.set_write_timeout(Some(patience))?;
+    #[cfg(target_os = "linux")]
+    rustix::net::sockopt::set_tcp_user_timeout(&stream, patience.as_millis() as u32)?;
+    Ok(stream)
+}
+
+fn read_greeting(line: &mut impl Read) -> io::Result<Option<Greeting>> {
+    let mut prefix = [0; PREFIX_BYTES];
+    line.read_exact(&mut prefix)?;
+    let len = u32::from_le_bytes(prefix) as usize;
+    if len > MAX_HELLO_BYTES {
+        return Ok(None);
+    }
+    let mut body = vec![0; len];
+    line.read_exact(&mut body)?;
+    Ok(codec::decode(&body).ok())
+}

@@ -1,0 +1,51 @@
+//! Runs of the simulated cluster.
+//!
+//! `HEADRACE_SIM_SEED` is the first seed, and `HEADRACE_SIM_CLUSTERS` the number of runs.
+
+use std::panic::catch_unwind;
+
+use super::world::{Tally, World};
+use crate::sim::tests::setting;
+
+const QUICK_RUNS: u64 = 24;
+
+fn run(seed: u64) -> Tally {
+    catch_unwind(|| World::new(seed).run()).unwrap_or_else(|_| {
+        panic!("to replay: HEADRACE_SIM_SEED={seed} cargo test -p headrace-engine --lib clusters")
+    })
+}
+
+#[test]
+fn clusters() {
+    let seed = setting("HEADRACE_SIM_SEED");
+    let runs = setting("HEADRACE_SIM_CLUSTERS").unwrap_or(seed.map_or(QUICK_RUNS, |_| 1));
+    let mut total = Tally::new();
+    for (what, count) in (0..runs).flat_map(|nth| run(seed.unwrap_or(0).wrapping_add(nth))) {
+        *total.entry(what).or_default() += count;
+    }
+    println!("{runs} seeds: {total:#?}");
+    let expected = [
+        "audits",
+        "clusters grown from a lone engine",
+        "crashes",
+        "disks lost",
+        "folders repaired",
+        "leaders that rebuilt their state",
+        "leads handed over",
+        "members added",
+        "members removed",
+        "partitions",
+        "pauses",
+        "power cuts of every node",
+        "resent requests",
+        "snapshots sent",
+    ];
+    for what in expected.into_iter().filter(|_| runs >= QUICK_RUNS) {
+        assert!(total.get(what).is_some_and(|count| *count > 0), "the runs had no {what}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(run(1), run(1));
+}

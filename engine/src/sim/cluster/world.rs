@@ -1,0 +1,264 @@
+//! One run: a storm, a calm in which all work must end, and then each member in turn leads and
+//! must show every job as the clients know it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+use headrace_wire::{ClusterChange, Request};
+
+use super::fabric::Fabric;
+use super::operator::Operator;
+use super::site::Site;
+use super::storm::Storm;
+use crate::policy::Policy;
+use crate::sim::auditor::{Audit, Auditor};
+use crate::sim::client::Client;
+use crate::sim::model::Model;
+use crate::sim::network::Line;
+use crate::sim::workload::Workload;
+
+const SITES: u16 = 5;
+const MAX_AUDITORS: usize = 8;
+const STORM_STEPS: u32 = 20_000;
+const MAX_CALM_STEPS: u32 = 500_000;
+
+/// How often each thing happened in a run. Equal for equal seeds.
+pub(super) type Tally = BTreeMap<&'static str, u64>;
+
+/// What the clients ask.
+enum Task {
+    Anything,
+    Nothing,
+    Drain,
+    Read(Vec<String>),
+}
+
+pub(super) struct World {
+    pub rng: Rng,
+    policy: Policy,
+    pub storm: Storm,
+    pub fabric: Fabric,
+    /// By node number.
+    pub sites: Vec<Site>,
+    /// The nodes that the operator wants in the cluster.
+    pub members: BTreeSet<u16>,
+    pub operator: Option<Operator>,
+    pub clients: Vec<Client>,
+    auditors: Vec<Auditor>,
+    workload: Workload,
+    task: Task,
+    pub model: Model,
+    work_is_over: bool,
+    /// The node that served in each term.
+    leaders: BTreeMap<u64, u16>,
+    tally: Tally,
+}
+
+impl World {
+    pub(super) fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let (policy, model) = crate::sim::world::rules(&mut rng);
+        Self {
+            policy,
+            model,
+            storm: Storm::default(),
+            fabric: Fabric::new(&mut rng),
+            sites: (0..SITES).map(|node| Site::new(node, &mut rng)).collect(),
+            members: (0..rng.choice([1, 2, 3, 3, 3, 3, 5, 5]).unwrap()).collect(),
+            operator: None,
+            clients: (0..rng.u8(2..6)).map(|_| Client::new(rng.u64(..1 << 32))).collect(),
+            auditors: Vec::new(),
+            workload: Workload::new(rng.fork()),
+            task: Task::Anything,
+            work_is_over: false,
+            leaders: BTreeMap::new(),
+            tally: Tally::new(),
+            rng,
+        }
+    }
+
+    /// Panics when the model finds a fault.
+    pub(super) fn run(mut self) -> Tally {
+        if self.rng.u8(..4) == 0 {
+            self.run_alone();
+        }
+        self.members.clone().into_iter().for_each(|node| self.start_member(node));
+        self.storm = Storm::new(&mut self.rng);
+        for _ in 0..STORM_STEPS {
+            self.misbehave();
+            self.step();
+        }
+        self.calm_down();
+        self.task = Task::Nothing;
+        self.until("the cluster is whole", |it| it.operator.is_none() && it.is_whole());
+        self.until("every request is answered", Self::all_answered);
+        (self.auditors, self.work_is_over, self.task) = (Vec::new(), false, Task::Drain);
+        self.until("all work has ended", |world| world.work_is_over);
+
+        self.sites.iter_mut().for_each(|site| site.crash(true));
+        for node in self.members.clone() {
+            self.operator = Some(Operator::new(ClusterChange::Transfer(node)));
+            self.until("the lead has moved", |world| world.operator.is_none());
+            self.task = Task::Read(self.model.jobs.keys().cloned().collect());
+            self.until("every job is read back", |world| {
+                matches!(&world.task, Task::Read(ids) if ids.is_empty()) && world.all_answered()
+            });
+        }
+        self.into_tally()
+    }
+
+    /// One of the members-to-be first has a life as a lone engine.
+    fn run_alone(&mut self) {
+        let node = self.rng.choice(self.members.clone()).unwrap();
+        self.site(node).is_wanted = true;
+        (0..1000).for_each(|_| self.step());
+        self.site(node).crash(true);
+        self.count("clusters grown from a lone engine");
+    }
+
+    pub(super) fn start_member(&mut self, node: u16) {
+        let peers = self.members.clone();
+        let site = self.site(node);
+        site.crash(false);
+        (site.peers, site.is_wanted) = (peers, true);
+    }
+
+    fn into_tally(mut self) -> Tally {
+        self.tally.extend([
+            ("elections", self.leaders.len() as u64),
+            ("crashes", self.sites.iter().map(|site| site.crashes).sum()),
+            ("leaders that rebuilt their state", self.sites.iter().map(|it| it.rebuilds).sum()),
+            ("snapshots sent", self.fabric.snapshots),
+            ("packets", self.fabric.sent),
+            ("resent requests", self.clients.iter().map(|client| client.resends).sum()),
+            ("requests and replies", self.model.now.tick),
+        ]);
+        self.tally
+    }
+
+    pub(super) fn count(&mut self, what: &'static str) {
+        *self.tally.entry(what).or_default() += 1;
+    }
+
+    pub(super) fn site(&mut self, node: u16) -> &mut Site {
+        &mut self.sites[usize::from(node)]
+    }
+
+    /// Whether there is a leader, and every member is up and knows every other as a voter.
+    pub(super) fn is_whole(&self) -> bool {
+        let sites = || self.members.iter().map(|&node| &self.sites[usize::from(node)]);
+        let ids: Option<Vec<_>> = sites().map(|site| Some(site.replica()?.id())).collect();
+        sites().any(Site::is_serving)
+            && sites().all(|site| ids.is_some() && site.replica().map(|it| it.voters()) == ids)
+    }
+
+    fn all_answered(&self) -> bool {
+        self.clients.iter().all(Client::is_answered)
+    }
+
+    fn until(&mut self, what: &str, done: impl Fn(&Self) -> bool) {
+        let reached = (0..MAX_CALM_STEPS).any(|_| {
+            self.step();
+            done(self)
+        });
+        let views: Vec<_> = self.sites.iter().map(|it| it.replica().map(|it| it.view())).collect();
+        assert!(reached, "with no more faults, it never came about that {what}: {views:#?}");
+    }
+
+    fn step(&mut self) {
+        self.model.now.ms += self.rng.u64(..4);
+        (0..SITES).for_each(|node| self.step_site(node));
+        match self.rng.u8(..16) {
+            0..4 => self.step_client(),
+            4 => self.step_auditors(),
+            5 => self.step_operator(),
+            _ => {}
+        }
+    }
+
+    fn step_site(&mut self, node: u16) {
+        let site = &mut self.sites[usize::from(node)];
+        let was_serving = site.is_serving();
+        site.step(self.model.now.ms, &self.policy, &mut self.fabric, &mut self.rng);
+        if !was_serving && site.is_serving() {
+            // To a lease, a new leader is a restart, and on another clock.
+            self.model.now.crashes += 1;
+            self.model.now.clock_jumps += u64::from(self.storm.skews_clocks);
+            if let Some(term) = site.replica().map(|replica| replica.view().term) {
+                assert_eq!(self.leaders.insert(term, node), None, "term {term} has two leaders");
+            }
+            self.audit(node);
+        }
+    }
+
+    fn connect(&mut self, node: u16) -> Option<Line> {
+        let (ms, window_bytes) = (self.model.now.ms, self.rng.choice([200, 4096, 1 << 20])?);
+        let (now, site) = (self.site(node).now(ms), self.site(node));
+        Some(site.machine.as_mut()?.accept(window_bytes, now))
+    }
+
+    /// Mostly a node that thinks that it leads, rightly or not.
+    pub(super) fn some_node(&mut self) -> u16 {
+        let serving = self.sites.iter().filter(|site| site.is_serving()).map(|site| site.node);
+        let leader = self.rng.choice(serving.collect::<Vec<_>>());
+        leader.filter(|_| self.rng.bool()).unwrap_or(self.rng.u16(..SITES))
+    }
+
+    fn step_client(&mut self) {
+        let (at, node) = (self.rng.usize(..self.clients.len()), self.some_node());
+        self.clients[at].poll(&mut self.model);
+        // A real client soon looks elsewhere when a node does not answer.
+        let answers =
+            self.site(node).frozen_until_ms <= self.model.now.ms || self.rng.u8(..50) == 0;
+        let dials = answers && self.clients[at].line.is_none();
+        if let Some(line) = dials.then(|| self.connect(node)).flatten() {
+            self.clients[at].connect(line);
+        }
+        let client = &mut self.clients[at];
+        while client.can_call() && self.rng.f64() < self.storm.eagerness {
+            let request = match &mut self.task {
+                Task::Anything => Some(self.workload.any(client, &self.model)),
+                Task::Nothing => None,
+                Task::Drain => Some(self.workload.drain(client)),
+                Task::Read(ids) => ids.pop().map(Request::Show),
+            };
+            let Some(request) = request else { break };
+            client.call(request, &mut self.model);
+        }
+    }
+
+    /// An auditor only reads, so nothing but the check of the quorum keeps its answer fresh.
+    pub(super) fn audit(&mut self, node: u16) {
+        if let Some(line) = self.connect(node) {
+            self.auditors.drain(..self.auditors.len().saturating_sub(MAX_AUDITORS - 1));
+            line.wire.borrow_mut().window_bytes = 1 << 20;
+            self.auditors.push(Auditor::new(line, &mut self.model));
+        }
+    }
+
+    fn step_auditors(&mut self) {
+        if self.rng.u8(..16) == 0 {
+            let node = self.some_node();
+            self.audit(node);
+        }
+        for mut auditor in std::mem::take(&mut self.auditors) {
+            match auditor.poll(&mut self.model) {
+                Audit::Waiting => self.auditors.push(auditor),
+                Audit::Broken => {}
+                Audit::Passed { work_is_over } => {
+                    self.work_is_over = work_is_over;
+                    self.count("audits");
+                }
+            }
+        }
+    }
+
+    fn step_operator(&mut self) {
+        let (ms, node) = (self.model.now.ms, self.some_node());
+        let Some(mut operator) = self.operator.take() else { return };
+        if let Some(line) = operator.needs_line().then(|| self.connect(node)).flatten() {
+            operator.ask(line, ms);
+        }
+        self.operator = (!operator.poll(ms)).then_some(operator);
+    }
+}
