@@ -1,6 +1,6 @@
 //! What can go wrong, sorted by what the caller may conclude.
 
-use headrace_wire::{Refusal, RefusalKind};
+use headrace_wire::{ClusterInfo, Refusal, RefusalKind};
 
 use crate::Veto;
 
@@ -23,6 +23,15 @@ pub enum Error {
     /// No address led to an engine.
     #[error("cannot reach the engine: {0}")]
     Unreachable(String),
+    /// Members of a cluster answered, and none of them leads.
+    #[error("cannot find the cluster's leader: {cause}")]
+    #[non_exhaustive]
+    NoLeader {
+        /// The cluster as the last of them saw it.
+        cluster: Box<ClusterInfo>,
+        /// What came of each address.
+        cause: String,
+    },
     /// The deadline passed before the request left the client.
     #[error("the request was not sent: {0}")]
     NotSent(String),
@@ -61,7 +70,7 @@ impl Error {
                 matches!(refusal.kind, RefusalKind::Full | RefusalKind::Unavailable)
             }
             Self::Unreachable(_) | Self::NotSent(_) | Self::TimedOut(_) => true,
-            Self::OutcomeUnknown(_) => true,
+            Self::NoLeader { .. } | Self::OutcomeUnknown(_) => true,
             Self::Vetoed(_) | Self::Protocol(_) | Self::Setup(_) => false,
         }
     }

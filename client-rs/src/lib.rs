@@ -7,6 +7,7 @@
 
 mod admin;
 mod client;
+mod cluster;
 mod error;
 mod hooks;
 mod ids;
@@ -22,11 +23,11 @@ pub use client::Client;
 pub use error::{Error, Result};
 pub use headrace_access::{ClientTls, Credentials, Secret};
 pub use headrace_wire::{
-    Attempt, AttemptEnd, Change, ChangeBatch, ChangeFilter, ChangeQuery, Claim, Claimed, Collapse,
-    Enqueued, EnqueuedAs, IntoField, JobInfo, JobSpec, JobStatus, Lease, ListQuery, Migrate,
-    Migrated, MissedTicks, Move, Offer, Outcome, Page, Properties, QueueStats, Refusal,
-    RefusalKind, Renew, Report, ResourceUse, Sample, Schedule, ScheduleInfo, SetInfo, SetPage,
-    Size, State, Target, Windows, WorkerInfo, WorkerSpec, limits,
+    Attempt, AttemptEnd, Change, ChangeBatch, ChangeFilter, ChangeQuery, Claim, Claimed,
+    ClusterInfo, Collapse, Enqueued, EnqueuedAs, IntoField, JobInfo, JobSpec, JobStatus, Lease,
+    ListQuery, MemberInfo, MemberRole, Migrate, Migrated, MissedTicks, Move, Offer, Outcome, Page,
+    Properties, QueueStats, Refusal, RefusalKind, Renew, Report, ResourceUse, Sample, Schedule,
+    ScheduleInfo, SetInfo, SetPage, Size, State, Target, Windows, WorkerInfo, WorkerSpec, limits,
 };
 pub use hooks::{Hook, Veto};
 pub use options::Options;

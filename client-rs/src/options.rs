@@ -32,7 +32,7 @@ pub struct Options {
 
 impl Options {
     /// The defaults, for the engine at `HOST:PORT`. Several addresses, separated by commas, are
-    /// tried in turn.
+    /// tried in turn. One member of a cluster is enough to find its leader and the others.
     pub fn new(addresses: impl AsRef<str>) -> Self {
         Self {
             addresses: addresses.as_ref().split(',').map(|one| one.trim().to_owned()).collect(),
@@ -81,7 +81,7 @@ impl Options {
         self
     }
 
-    /// Time between pings: 5 s by default, and at most 10 s.
+    /// Time between pings: 5 s by default, and at most 10 s. In a cluster it is at most 0.7 s.
     pub fn ping_interval(mut self, interval: Duration) -> Self {
         self.ping_interval = interval.clamp(MIN_INTERVAL, MAX_PING_INTERVAL);
         self
@@ -120,10 +120,11 @@ impl Options {
         self
     }
 
-    /// Connects, trying each address once.
+    /// Connects, trying each address once. A cluster has until the
+    /// [connect timeout](Self::connect_timeout) to elect a leader.
     pub async fn connect(self) -> Result<Client> {
         let link = Link::new(self)?;
-        let connection = link.dial(0).await?;
+        let connection = link.dial(None).await?;
         Ok(Client::start(link, Some(connection)))
     }
 

@@ -21,18 +21,21 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
 /// Each look at the deadlines visits every call, so looks are at least this far apart.
 const DEADLINE_GRAIN: Duration = Duration::from_millis(10);
+/// In a cluster, a ping that is unanswered for this long starts a search for a new leader.
+const SUSPICION: Duration = Duration::from_millis(300);
+const CLUSTER_PING_INTERVAL: Duration = Duration::from_millis(700);
 const MAX_IDLE_OUTBOX_BYTES: usize = 1 << 20;
 
 pub(super) async fn run(link: Arc<Link>, mut connection: Option<Connection>) {
     let timer = tokio::spawn(watch_deadlines(Arc::clone(&link)));
     let mut backoff = Duration::ZERO;
-    let mut next_address = 0;
+    let mut lost = None;
     loop {
+        let mut successor = None;
         if let Some(connection) = connection.take() {
-            let address = &link.options.addresses[connection.address_index];
-            next_address = connection.address_index + 1;
+            let address = lost.insert(connection.address.clone());
             let opened = Instant::now();
-            let Err(error) = Exchange::run(&link, connection).await else { break };
+            let Err(error) = Exchange::run(&link, connection, &mut successor).await else { break };
             tracing::warn!(%address, %error, "lost the connection to the engine");
             link.calls().disconnected(format!("{address}: {error}"));
             link.connected.send_replace(false);
@@ -41,8 +44,11 @@ pub(super) async fn run(link: Arc<Link>, mut connection: Option<Connection>) {
             }
         }
         let redial = async {
+            if let Some(successor) = successor {
+                return Ok(successor);
+            }
             sleep(backoff.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-            link.dial(next_address).await
+            link.dial(lost.as_deref()).await
         };
         let dialed = tokio::select! {
             dialed = redial => dialed,
@@ -51,8 +57,7 @@ pub(super) async fn run(link: Arc<Link>, mut connection: Option<Connection>) {
         backoff = (2 * backoff).clamp(FIRST_BACKOFF, MAX_BACKOFF);
         match dialed {
             Ok(dialed) => {
-                let address = &link.options.addresses[dialed.address_index];
-                tracing::info!(%address, "connected to the engine");
+                tracing::info!(address = %dialed.address, "connected to the engine");
                 link.connected.send_replace(true);
                 connection = Some(dialed);
             }
@@ -86,6 +91,7 @@ struct Exchange<'a> {
     write_blocked: bool,
     /// The last read woke several callers, whose next requests are worth waiting a turn for.
     expect_more: bool,
+    ping_interval: Duration,
     next_ping: Instant,
     /// When the oldest ping went out that no sign of life has followed.
     silent_since: Option<Instant>,
@@ -94,9 +100,16 @@ struct Exchange<'a> {
 }
 
 impl<'a> Exchange<'a> {
-    /// Returns when the client is gone, or with the reason why the connection is.
-    async fn run(link: &'a Link, connection: Connection) -> io::Result<()> {
-        let now = Instant::now();
+    /// Returns when the client is gone, or with the reason why the connection is. That may be that
+    /// there is one to the `successor` of its engine.
+    async fn run(
+        link: &'a Link,
+        mut connection: Connection,
+        successor: &mut Option<Connection>,
+    ) -> io::Result<()> {
+        let (now, cluster) = (Instant::now(), connection.cluster.take());
+        let longest = if cluster.is_some() { CLUSTER_PING_INTERVAL } else { Duration::MAX };
+        let ping_interval = link.options.ping_interval.min(longest);
         link.calls().connected(connection.position, now);
         let mut exchange = Self {
             link,
@@ -105,15 +118,30 @@ impl<'a> Exchange<'a> {
             written: 0,
             write_blocked: false,
             expect_more: false,
-            next_ping: now + link.options.ping_interval,
+            ping_interval,
+            next_ping: now + ping_interval,
             silent_since: None,
             replies: Vec::new(),
             wakers: Vec::new(),
         };
         let mut timer = pin!(sleep_until(exchange.next_ping));
+        let mut search = None;
         poll_fn(|cx| {
             exchange.read(cx)?;
+            search.take_if(|_| exchange.silent_since.is_none());
             exchange.keep_alive(timer.as_mut(), cx)?;
+            if let Some(cluster) = cluster.as_ref().filter(|_| exchange.silent_since.is_some()) {
+                let search = search.get_or_insert_with(|| {
+                    Box::pin(async {
+                        sleep(SUSPICION).await;
+                        link.find_successor(cluster).await
+                    })
+                });
+                if let Poll::Ready(found) = search.as_mut().poll(cx) {
+                    *successor = Some(found);
+                    return Poll::Ready(Err(io::Error::other("another node leads now")));
+                }
+            }
             if std::mem::take(&mut exchange.expect_more) {
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
@@ -185,7 +213,7 @@ impl<'a> Exchange<'a> {
             }
             if now >= self.next_ping {
                 self.link.calls().write_untracked(Request::Ping, &mut self.outbox);
-                self.next_ping = now + options.ping_interval;
+                self.next_ping = now + self.ping_interval;
                 self.silent_since.get_or_insert(now);
             }
             let give_up = self.silent_since.map(|since| since + options.ping_timeout);

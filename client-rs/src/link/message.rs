@@ -42,6 +42,7 @@ impl Message<'_> {
                 | Request::ShowSet(_)
                 | Request::ListSets(_)
                 | Request::Schedules
+                | Request::Cluster
                 | Request::Changes(_),
             ) => Kind::Read,
             Self::Enqueue(_) | Self::Report(_) | Self::Other(_) => Kind::Change,

@@ -10,6 +10,7 @@ mod driver;
 mod inbox;
 mod losses;
 mod message;
+mod search;
 mod transport;
 mod window;
 
@@ -18,7 +19,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use headrace_wire::Reply;
+use headrace_wire::{ClusterInfo, Reply};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
@@ -36,6 +37,8 @@ pub(crate) struct Link {
     session: u64,
     calls: Mutex<Calls>,
     losses: Mutex<Losses>,
+    /// The addresses of the cluster, as its last node to answer knew them.
+    members: Mutex<Vec<String>>,
     connected: watch::Sender<bool>,
     closed: Notify,
 }
@@ -51,6 +54,7 @@ impl Link {
             session: random()?,
             calls: Mutex::new(Calls::new(&options)),
             losses: Mutex::default(),
+            members: Mutex::default(),
             connected: watch::Sender::new(false),
             closed: Notify::new(),
             options,
@@ -76,6 +80,14 @@ impl Link {
 
     pub(crate) fn losses(&self) -> MutexGuard<'_, Losses> {
         self.losses.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn members(&self) -> MutexGuard<'_, Vec<String>> {
+        self.members.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn remember(&self, cluster: &ClusterInfo) {
+        *self.members() = cluster.members.iter().map(|member| member.address.clone()).collect();
     }
 
     pub(crate) fn is_connected(&self) -> bool {

@@ -1,4 +1,4 @@
-//! Finding an engine and greeting it.
+//! Connecting to an engine and greeting it.
 
 use std::future::poll_fn;
 use std::io;
@@ -7,12 +7,11 @@ use std::pin::Pin;
 use headrace_access::Stream;
 use headrace_wire::frame::{self, Greeting, Hello, VERSION};
 use headrace_wire::limits::MAX_HELLO_BYTES;
-use headrace_wire::{Refusal, codec};
+use headrace_wire::{ClusterInfo, Refusal, codec};
 use tokio::io::AsyncWriteExt;
 
 use super::Link;
 use super::inbox::Inbox;
-use crate::{Error, Result};
 
 /// How a TLS alert starts, read as the low bytes of a frame's length.
 const TLS_ALERT: usize = 0x0315;
@@ -23,40 +22,25 @@ pub(crate) struct Connection {
     pub(super) inbox: Inbox,
     /// The highest position that the engine has named.
     pub(super) position: u64,
-    pub(super) address_index: usize,
+    pub(super) address: String,
+    /// If the engine leads one.
+    pub(super) cluster: Option<ClusterInfo>,
+}
+
+/// What an engine says to a hello.
+pub(super) enum Answer {
+    Welcome(Box<Connection>),
+    NotLeader(ClusterInfo),
+    Refused(Refusal),
 }
 
 impl Link {
-    /// Tries each address once, starting with the one at `first`.
-    pub(crate) async fn dial(&self, first: usize) -> Result<Connection> {
-        let addresses = &self.options.addresses;
-        let mut causes = Vec::new();
-        let mut lasting_refusal = None;
-        for index in (first..first + addresses.len()).map(|index| index % addresses.len()) {
-            let attempt = tokio::time::timeout(self.options.connect_timeout, self.greet(index));
-            let cause = match attempt.await {
-                Ok(Ok(Ok(connection))) => return Ok(connection),
-                Ok(Ok(Err(refusal))) => {
-                    let error = Error::Refused(refusal);
-                    let cause = error.to_string();
-                    lasting_refusal = lasting_refusal.or((!error.is_transient()).then_some(error));
-                    cause
-                }
-                Ok(Err(error)) => error.to_string(),
-                Err(_) => format!("no answer within {:?}", self.options.connect_timeout),
-            };
-            causes.push(format!("{}: {cause}", addresses[index]));
-        }
-        Err(lasting_refusal.unwrap_or_else(|| Error::Unreachable(causes.join("; "))))
-    }
-
-    async fn greet(&self, address_index: usize) -> io::Result<Result<Connection, Refusal>> {
+    pub(super) async fn greet(&self, address: &str) -> io::Result<Answer> {
         let mut hello = Vec::new();
         let token = self.options.token.clone();
         if frame::write(&Hello::new(self.session, token), &mut hello) > MAX_HELLO_BYTES {
-            return Ok(Err(Refusal::invalid("the access token is too long")));
+            return Ok(Answer::Refused(Refusal::invalid("the access token is too long")));
         }
-        let address = &self.options.addresses[address_index];
         let mut stream = Stream::connect(address, self.options.tls.as_ref()).await?;
         stream.write_all(&hello).await?;
         stream.flush().await?;
@@ -77,12 +61,16 @@ impl Link {
                 break codec::decode(body).map_err(|_| stranger())?;
             }
         };
-        match greeting {
-            Greeting::Welcome { version: 1..=VERSION, position } => {
-                Ok(Ok(Connection { stream, inbox, position, address_index }))
+        let (position, cluster) = match greeting {
+            Greeting::Welcome { version: 1..=VERSION, position } => (position, None),
+            Greeting::Leader { version: 1..=VERSION, position, cluster } => {
+                (position, Some(cluster))
             }
-            Greeting::Refused(refusal) => Ok(Err(refusal)),
-            _ => Err(stranger()),
-        }
+            Greeting::NotLeader(cluster) => return Ok(Answer::NotLeader(cluster)),
+            Greeting::Refused(refusal) => return Ok(Answer::Refused(refusal)),
+            _ => return Err(stranger()),
+        };
+        let address = address.into();
+        Ok(Answer::Welcome(Box::new(Connection { stream, inbox, position, address, cluster })))
     }
 }

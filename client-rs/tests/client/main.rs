@@ -1,5 +1,6 @@
 //! The client against a real engine, through a proxy that makes the network misbehave.
 
+mod cluster;
 mod connecting;
 mod hooks;
 mod leases;
