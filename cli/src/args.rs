@@ -3,7 +3,8 @@
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    bench, claim, data, enqueue, events, fleet, jobs, lease, listing, rules, schedule, sets,
+    bench, claim, cluster, data, enqueue, events, fleet, jobs, lease, listing, rules, schedule,
+    sets,
 };
 use crate::connection::{NoArgs, Remote, block_on};
 use crate::failure::Outcome;
@@ -41,7 +42,10 @@ enum Command {
     #[command(after_help = examples!("up", "up --data /var/lib/headrace --slots 16"))]
     Up(Box<servers::UpArgs>),
     /// Serve the queue
-    #[command(after_help = examples!("engine --data /var/lib/headrace --config headrace.toml"))]
+    #[command(after_help = examples!(
+        "engine --data /var/lib/headrace --config headrace.toml",
+        "engine --node 1 --peer 1=127.0.0.1:7420 --peer 2=127.0.0.1:7430 --peer 3=127.0.0.1:7440"
+    ))]
     Engine(servers::EngineArgs),
     /// Serve the Remote Execution API and its cache
     #[command(after_help = examples!("gateway --engine 127.0.0.1:7420 --grpc 127.0.0.1:8980"))]
@@ -113,6 +117,9 @@ enum Command {
     /// Hand a worker no more jobs, or lift that
     #[command(after_help = examples!("quarantine builder-3", "quarantine builder-3 --lift"))]
     Quarantine(Remote<fleet::Quarantine>),
+
+    /// Show a cluster of engines, change its members or move its lead
+    Cluster(cluster::ClusterArgs),
 
     /// Show where a job would go, and why, without an engine
     #[command(after_help = examples!("explain --config headrace.toml --property gpu=1 --attr urgency=high"))]
@@ -216,6 +223,8 @@ impl Cli {
             Command::Pause(args) => args.run(fleet::pause, out),
             Command::Resume(args) => args.run(fleet::resume, out),
             Command::Quarantine(args) => args.run(fleet::quarantine, out),
+
+            Command::Cluster(args) => block_on(cluster::run(args, out)),
 
             Command::Explain(args) => rules::explain(args, out),
             Command::Config(command) => rules::config(command, out),

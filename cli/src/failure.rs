@@ -113,6 +113,9 @@ fn advice(error: &ClientError) -> Option<&'static str> {
         (ClientError::Unreachable(_) | ClientError::NotSent(_), _) => {
             "start one with `headrace up`, or give its address in --engine or HEADRACE_ENGINE"
         }
+        (ClientError::NoLeader { .. }, _) => {
+            "a cluster serves while a majority of its nodes are up and reach each other"
+        }
         (ClientError::OutcomeUnknown(_), _) => {
             "check with `headrace show` or `headrace list`; an enqueue with --id is safe to repeat"
         }

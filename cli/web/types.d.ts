@@ -109,6 +109,19 @@ interface Schedule {
   error: string;
 }
 
+interface Member {
+  node: number;
+  address: string;
+  role: "leader" | "follower" | "learner" | "awaited";
+  reachable: boolean;
+  silent_ms: number | null;
+  behind: number | null;
+  disk_full: boolean;
+  term: number;
+  committed: number;
+  notice: string;
+}
+
 interface Build extends Record<"cache_hits" | "executions" | "open" | "failed", number> {
   invocation: string;
   tool: string;

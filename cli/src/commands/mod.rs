@@ -2,6 +2,7 @@
 
 pub(crate) mod bench;
 pub(crate) mod claim;
+pub(crate) mod cluster;
 pub(crate) mod data;
 pub(crate) mod enqueue;
 pub(crate) mod events;

@@ -16,8 +16,8 @@ macro_rules! files {
 const FILES: &[(&str, &str)] = files![
     "index.html" "icon.svg" "layout.css" "parts.css"
     "api.js" "chart.js" "controls.js" "dom.js" "format.js" "graph.js" "keys.js" "main.js" "parts.js"
-    "pages/action.js" "pages/builds.js" "pages/job.js" "pages/jobs.js" "pages/queues.js"
-    "pages/schedules.js" "pages/workers.js" "pages/workflows.js"
+    "pages/action.js" "pages/builds.js" "pages/cluster.js" "pages/job.js" "pages/jobs.js"
+    "pages/queues.js" "pages/schedules.js" "pages/workers.js" "pages/workflows.js"
 ];
 
 pub(super) static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {

@@ -13,7 +13,7 @@ use futures_util::future::BoxFuture;
 use serde_json::Value;
 
 use super::access::Need;
-use super::api::{actions, builds, fleet, jobs, leases, schedules, sets};
+use super::api::{actions, builds, cluster, fleet, jobs, leases, schedules, sets};
 use super::call::{Call, read_body};
 use super::error::{ApiError, Reply, json_response};
 use super::{App, access, assets, browser, health, metrics};
@@ -101,6 +101,8 @@ static API: &[Route] = routes! {
     POST "/api/v1/sets/{name}/seal" Produce sets::seal;
     POST "/api/v1/sets/{name}/cancel" Produce sets::cancel;
     POST "/api/v1/sets/{name}/priority" Produce sets::prioritize;
+
+    GET "/api/v1/cluster" Read cluster::show;
 
     GET "/api/v1/schedules" Read schedules::list;
     PUT "/api/v1/schedules/{name}" Admin schedules::put;

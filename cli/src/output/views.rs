@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use headrace_wire::{
-    Attempt, Change, Claimed, Collapse, Enqueued, EnqueuedAs, JobInfo, JobStatus, MissedTicks,
-    Properties, QueueStats, ScheduleInfo, SetInfo, WorkerInfo,
+    Attempt, Change, Claimed, ClusterInfo, Collapse, Enqueued, EnqueuedAs, JobInfo, JobStatus,
+    MemberInfo, MissedTicks, Properties, QueueStats, ScheduleInfo, SetInfo, WorkerInfo,
 };
 use serde_json::{Map, Value, json};
 
@@ -138,6 +138,21 @@ pub(crate) fn set(set: &SetInfo) -> Value {
         "expired": set.expired,
         "sealed": set.sealed,
         "resolved": set.is_resolved(),
+    })
+}
+
+pub(crate) fn member(cluster: &ClusterInfo, member: &MemberInfo) -> Value {
+    json!({
+        "node": member.node,
+        "address": member.address,
+        "role": member.role.as_str(),
+        "reachable": member.reachable,
+        "silent_ms": member.silent_for.map(millis),
+        "behind": member.behind,
+        "disk_full": member.disk_full,
+        "term": cluster.term,
+        "committed": cluster.committed,
+        "notice": cluster.notice,
     })
 }
 

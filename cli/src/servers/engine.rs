@@ -4,10 +4,11 @@ use std::net::SocketAddr;
 use std::pin::pin;
 
 use clap::Args;
-use headrace_engine::{Engine, Error, Options, SyncMode};
+use headrace_engine::{Cluster, Engine, Error, Options, SyncMode};
 use tokio::task::spawn_blocking;
 
 use super::process::{Process, address, cannot_listen};
+use crate::commands::cluster::peer;
 use crate::config::Config;
 use crate::failure::Outcome;
 
@@ -23,6 +24,30 @@ pub(super) struct EngineFlags {
     /// Most open connections [default: 50000]
     #[arg(long, env = "HEADRACE_MAX_CONNECTIONS", value_name = "N")]
     max_connections: Option<std::num::NonZeroUsize>,
+    /// This engine's number in a cluster
+    #[arg(long, env = "HEADRACE_NODE", value_name = "N", requires = "peers")]
+    node: Option<u16>,
+    /// A member's number and address; give every member, this one too
+    #[arg(long = "peer", env = "HEADRACE_PEERS", value_name = "N=ADDR", requires = "node")]
+    #[arg(value_parser = peer, value_delimiter = ',')]
+    peers: Vec<(u16, String)>,
+}
+
+impl EngineFlags {
+    fn own_address(&self) -> Option<&String> {
+        self.peers.iter().find(|(node, _)| Some(*node) == self.node).map(|(_, address)| address)
+    }
+
+    /// Whether another member runs on this machine, and so would want the same default ports.
+    pub(super) fn shares_its_machine(&self) -> bool {
+        let host = |address: &'_ String| {
+            let host = address.rsplit_once(':').map_or("", |(host, _)| host);
+            let is_loopback = host.starts_with("127.") || host == "[::1]";
+            if is_loopback { "localhost" } else { host }.to_owned()
+        };
+        let own = self.own_address().map(host);
+        self.peers.iter().filter(|(_, address)| Some(host(address)) == own).count() > 1
+    }
 }
 
 /// Returns the bound address once the engine has recovered.
@@ -34,6 +59,9 @@ pub(super) async fn start(process: &mut Process, flags: EngineFlags) -> Outcome<
         Options::new(&process.flags.data).listen(listen).sync(flags.sync).policy(policy);
     if let Some(max) = flags.max_connections {
         options = options.max_connections(max.get());
+    }
+    if let Some(node) = flags.node {
+        options = options.cluster(Cluster::new(node, flags.peers.clone())?);
     }
     // Standard input cannot be read twice.
     if let Some(path) = process.flags.config.path.clone().filter(|path| path != "-") {

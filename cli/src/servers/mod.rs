@@ -5,7 +5,7 @@ mod executor;
 mod gateway;
 mod process;
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use clap::Args;
 use headrace_cas::{Cas, RetryPolicy};
@@ -23,12 +23,18 @@ use process::{ServerFlags, address};
 pub(crate) struct EngineArgs {
     #[command(flatten)]
     engine: EngineFlags,
-    /// Where HTTP is served
+    /// Where HTTP is served [default: 127.0.0.1:7421, or a free port if a peer shares the machine]
     #[arg(long, env = "HEADRACE_HTTP", value_name = "ADDR", value_parser = address)]
-    #[arg(default_value = "127.0.0.1:7421")]
-    http: SocketAddr,
+    http: Option<SocketAddr>,
     #[command(flatten)]
     server: ServerFlags,
+}
+
+impl EngineArgs {
+    fn http(&self) -> Option<SocketAddr> {
+        let port = if self.engine.shares_its_machine() { 0 } else { 7421 };
+        self.http.or(Some((Ipv4Addr::LOCALHOST, port).into()))
+    }
 }
 
 // What a server has that runs apart from its engine.
@@ -74,8 +80,8 @@ pub(crate) struct ExecutorArgs {
 }
 
 pub(crate) fn up(args: UpArgs, out: Printer) -> Outcome {
-    let EngineArgs { engine, http, server } = args.engine;
-    process::run(server, Some(http), out, async |process| {
+    let (http, EngineArgs { engine, server, .. }) = (args.engine.http(), args.engine);
+    process::run(server, http, out, async |process| {
         let engine = Options::new(engine::start(process, engine).await?.to_string());
         let cas = gateway::start(process, args.gateway, engine.clone()).await?;
         executor::start(process, args.executor, engine, cas).await
@@ -83,7 +89,8 @@ pub(crate) fn up(args: UpArgs, out: Printer) -> Outcome {
 }
 
 pub(crate) fn engine(args: EngineArgs, out: Printer) -> Outcome {
-    process::run(args.server, Some(args.http), out, async |process| {
+    let http = args.http();
+    process::run(args.server, http, out, async |process| {
         engine::start(process, args.engine).await.map(drop)
     })
 }

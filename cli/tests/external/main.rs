@@ -6,6 +6,7 @@
 mod harness;
 
 mod bazel;
+mod cluster;
 mod http;
 mod peer_claims;
 mod peer_rules;

@@ -109,6 +109,7 @@ def main() -> None:
         call(operation_id, name)
     assert call("events", after=0, set="s")["events"]
     call("showAction", call("showBuild", "first-build")["failures"][0]["id"])
+    assert call("showCluster")["members"] == []
     call("showJob", "unknown", status=404)
 
     operations = [op for item in API["paths"].values() for key, op in item.items() if key != "parameters"]

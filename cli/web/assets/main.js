@@ -5,6 +5,7 @@ import { CHANGED } from "./controls.js";
 import { byId, h, s, update } from "./dom.js";
 import { listenForKeys, showKeys } from "./keys.js";
 import { buildPage, buildsPage } from "./pages/builds.js";
+import { clusterPage } from "./pages/cluster.js";
 import { jobPage } from "./pages/job.js";
 import { failedPage, jobsPage } from "./pages/jobs.js";
 import { overviewPage, queuePage } from "./pages/queues.js";
@@ -30,6 +31,7 @@ const SECTIONS = [
   { path: "builds", label: "Builds", key: "b", list: buildsPage, one: buildPage, icon: "M8 1.5l6 3v7l-6 3-6-3v-7zM2 4.5l6 3 6-3M8 7.5v7" },
   { path: "workflows", label: "Workflows", key: "r", list: workflowsPage, one: workflowPage, icon: "M1.5 6h4v4h-4zM10.5 2h4v4h-4zM10.5 10h4v4h-4zM5.5 8H8M10.5 4H8v8h2.5" },
   { path: "schedules", label: "Schedules", key: "s", list: schedulesPage, icon: "M8 2a6 6 0 1 0 0 12A6 6 0 0 0 8 2zM8 5v3l2 1.5" },
+  { path: "cluster", label: "Cluster", key: "c", list: clusterPage, icon: "M6 1.5h4v4H6zM1.5 10.5h4v4h-4zM10.5 10.5h4v4h-4zM7 5.5l-3.5 5M9 5.5l3.5 5M5.5 12.5h5" },
 ];
 
 let timer = 0;

@@ -377,6 +377,14 @@ paths:
       responses:
         "200": { description: Done, content: { application/json: { schema: { $ref: "#/components/schemas/Set" } } } }
         default: { $ref: "#/components/responses/Refusal" }
+  /api/v1/cluster:
+    get:
+      operationId: showCluster
+      x-role: read-only
+      summary: The members of the cluster; none for an engine that runs alone
+      responses:
+        "200": { description: Done, content: { application/json: { schema: { $ref: "#/components/schemas/Cluster" } } } }
+        default: { $ref: "#/components/responses/Refusal" }
   /api/v1/schedules:
     get:
       operationId: listSchedules

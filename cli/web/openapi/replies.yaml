@@ -254,6 +254,25 @@ WorkerPage:
     workers: { type: array, items: { $ref: "#/components/schemas/Worker" } }
     matching: { type: integer }
     busy: { type: integer }
+Member:
+  type: object
+  required: [node, address, role, reachable, silent_ms, behind, disk_full, term, committed, notice]
+  properties:
+    node: { type: integer }
+    address: { type: string }
+    role: { type: string, description: "leader, follower, learner or awaited" }
+    reachable: { type: boolean }
+    silent_ms: { type: [integer, "null"] }
+    behind: { type: [integer, "null"], description: Committed entries that it lacks }
+    disk_full: { type: boolean }
+    term: { type: integer }
+    committed: { type: integer }
+    notice: { type: string, description: What the answering node waits for or finds wrong }
+Cluster:
+  type: object
+  required: [members]
+  properties:
+    members: { type: array, items: { $ref: "#/components/schemas/Member" } }
 Warnings:
   type: object
   required: [warnings]

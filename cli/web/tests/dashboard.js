@@ -133,6 +133,17 @@ scenario("a schedule is listed and deleted", "schedules", async (page) => {
   await see(page, "There is no schedule.");
 });
 
+scenario("a lone engine says so, and a cluster shows who leads and who is down", "cluster", async (page) => {
+  await see(page, "The engine runs alone.");
+  const member = (node, role, reachable) =>
+    ({ node, address: `10.0.0.${node}:7420`, role, reachable, silent_ms: 9000, behind: 0, disk_full: false, term: 4, committed: 1200, notice: "" });
+  const members = [member(1, "leader", true), member(2, "follower", true), member(3, "follower", false)];
+  await page.route("**/api/v1/cluster", (route) => route.fulfill({ json: { members } }));
+  await see(page, "no more may fail");
+  await row(page, "10.0.0.3").getByText("silent for").waitFor();
+  await photograph(page, "cluster");
+});
+
 scenario("users' text stays text", "", async (page) => {
   for (const section of ["queues", "jobs", "workflows"]) {
     await page.evaluate((hash) => (location.hash = hash), `#/${section}/${encodeURIComponent(MARKUP)}`);

@@ -2,6 +2,7 @@
 
 pub(super) mod actions;
 pub(super) mod builds;
+pub(super) mod cluster;
 pub(super) mod fleet;
 pub(super) mod jobs;
 pub(super) mod leases;

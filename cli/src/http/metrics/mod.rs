@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use headrace_engine::Health;
 
 pub(super) use self::queues::QueueLabels;
 use self::text::Text;
@@ -41,6 +42,10 @@ pub(super) async fn scrape(call: Call) -> Reply<Response> {
 
     if let Some(handle) = &app.parts.engine {
         parts::engine(&mut text, handle.health(), &tokio::task::block_in_place(|| handle.stats()));
+        parts::cluster(&mut text, &handle.cluster());
+    }
+    // Only a leader reports the jobs, so that a sum over a cluster's nodes counts each once.
+    if matches!(app.engine_health(), Some(Health::Serving | Health::DiskFull)) {
         let engine = app.gate.engine.with_timeout(PROBE_TIMEOUT);
         // A figure that is left out is better than a stale one, or than no scrape at all.
         let (queues, workers, schedules) =

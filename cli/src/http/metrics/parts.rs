@@ -1,7 +1,7 @@
 //! The metrics of an engine, its workers, a gateway and an executor.
 
 use headrace_cas::store::Usage;
-use headrace_client::WorkerInfo;
+use headrace_client::{ClusterInfo, WorkerInfo};
 use headrace_engine::{Health, Stats};
 
 use super::text::Text;
@@ -23,6 +23,18 @@ pub(super) fn engine(text: &mut Text, health: Health, stats: &Stats) {
     }
     text.family("engine_sync_seconds_total", "Time spent in those syncs.")
         .value(stats.sync_time_us as f64 / 1e6);
+}
+
+pub(super) fn cluster(text: &mut Text, cluster: &ClusterInfo) {
+    if cluster.members.is_empty() {
+        return;
+    }
+    let leads = cluster.leader().is_some_and(|leader| leader.node == cluster.node);
+    let up = cluster.members.iter().filter(|member| member.reachable).count() as u64;
+    text.family("cluster_leading", "Whether this node leads.").value(u8::from(leads));
+    text.family("cluster_term", "Rises with each election.").value(cluster.term);
+    text.family("cluster_members", "Members, by whether this node hears from them.")
+        .by("state", &[("up", up), ("down", cluster.members.len() as u64 - up)]);
 }
 
 pub(super) fn workers(text: &mut Text, workers: &[WorkerInfo]) {
