@@ -12,7 +12,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use clap::{Parser, Subcommand};
-use headrace_engine::{Engine, SyncMode};
+use headrace_engine::{Cluster, Engine, SyncMode};
 
 use crate::report::Report;
 use crate::settings::Settings;
@@ -47,14 +47,25 @@ enum Command {
         listen: SocketAddr,
         #[arg(long)]
         sync: SyncMode,
+        #[arg(long)]
+        node: Option<u16>,
+        #[arg(long)]
+        peer: Vec<String>,
     },
 }
 
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
     match arguments.command {
-        Some(Command::Engine { data, listen, sync }) => {
-            let options = headrace_engine::Options::new(data).listen(listen).sync(sync);
+        Some(Command::Engine { data, listen, sync, node, peer }) => {
+            let mut options = headrace_engine::Options::new(data).listen(listen).sync(sync);
+            if let Some(node) = node {
+                let peers = peer.iter().map(|peer| {
+                    let (number, address) = peer.split_once('=').context("a peer is N=ADDR")?;
+                    Ok((number.parse()?, address.into()))
+                });
+                options = options.cluster(Cluster::new(node, peers.collect::<Result<Vec<_>>>()?)?);
+            }
             Ok(Engine::start(options)?.wait()?)
         }
         Some(Command::Chart { file }) => {

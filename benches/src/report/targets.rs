@@ -22,22 +22,24 @@ pub(super) struct Verdict {
 #[derive(Clone, Copy)]
 enum Figure {
     Of(&'static str),
-    /// Headrace's over Valkey's.
-    OverValkey,
+    /// This system's over Valkey's.
+    OverValkey(&'static str),
     /// The larger size's over the smaller one's.
     Growth,
 }
 
 /// Each holds for every case of its scenario that has the metric.
-const TARGETS: [(&str, &str, Figure, Bound); 11] = {
+const TARGETS: [(&str, &str, Figure, Bound); 13] = {
     use {Bound::*, Figure::*};
     [
-        ("pipelined", "jobs_per_second", OverValkey, AtLeast(10.0)),
-        ("concurrent", "jobs_per_second", OverValkey, AtLeast(2.0)),
-        ("serial", "jobs_per_second", OverValkey, AtLeast(1.25)),
+        ("pipelined", "jobs_per_second", OverValkey("headrace"), AtLeast(10.0)),
+        ("pipelined", "jobs_per_second", OverValkey("headrace-cluster"), AtLeast(1.0)),
+        ("concurrent", "jobs_per_second", OverValkey("headrace"), AtLeast(2.0)),
+        ("serial", "jobs_per_second", OverValkey("headrace"), AtLeast(1.25)),
         ("memory", "bytes_per_job", Of("headrace"), AtMost(200.0)),
         ("snapshot", "max_ms", Of("during a snapshot"), AtMost(50.0)),
         ("restart", "seconds", Of("headrace"), AtMost(2.0)),
+        ("failover", "seconds", Of("headrace-cluster"), AtMost(2.0)),
         ("backlog", "jobs_per_second", Growth, AtLeast(0.7)),
         ("unfit", "server_cpu_us", Growth, AtMost(2.0)),
         ("idle", "server_cpu_us", Growth, AtMost(2.0)),
@@ -55,7 +57,7 @@ pub(super) fn judge(measurements: &[Measurement]) -> Vec<Verdict> {
             let named = |subject| case.iter().find(|row| row.subject == subject);
             let (subject, base) = match figure {
                 Figure::Of(subject) => (named(subject), None),
-                Figure::OverValkey => (named("headrace"), Some(named("valkey"))),
+                Figure::OverValkey(subject) => (named(subject), Some(named("valkey"))),
                 Figure::Growth => (case.get(1), Some(case.first())),
             };
             let (what, value) = match (subject, base) {

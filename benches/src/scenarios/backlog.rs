@@ -23,9 +23,10 @@ async fn engine_with_backlog(settings: &Settings, jobs: u64) -> Result<(Server, 
 
 pub(super) async fn memory(settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
     let jobs = settings.size(MILLION);
-    // NATS keeps jobs on disk, and batching does not change what Valkey stores.
+    // NATS keeps jobs on disk, and neither batching nor replication changes what a server stores.
     let systems = settings.systems().iter();
-    let systems = systems.filter(|system| !matches!(system, System::Nats | System::ValkeyBatched));
+    let unlike = [System::Nats, System::ValkeyBatched, System::HeadraceCluster];
+    let systems = systems.filter(|system| !unlike.contains(system));
     for _ in 0..settings.runs {
         for system in systems.clone() {
             let server = system.start(settings, Durability::Unsynced).await?;

@@ -4,6 +4,7 @@
 mod backlog;
 mod cycle;
 mod disk;
+mod failover;
 mod graphs;
 mod matching;
 mod soak;
@@ -33,6 +34,8 @@ pub(crate) enum Scenario {
     Snapshot,
     /// Restart with 1,000,000 pending jobs.
     Restart,
+    /// The time until writes resume when the leader of three nodes dies.
+    Failover,
     /// Throughput with 10,000,000 pending jobs against 100,000.
     Backlog,
     /// A claim behind 1,000,000 jobs that it cannot take, against 1,000.
@@ -62,6 +65,7 @@ impl Scenario {
             Self::Memory => backlog::memory(settings, out).await,
             Self::Snapshot => backlog::snapshot(settings, out).await,
             Self::Restart => backlog::restart(settings, out).await,
+            Self::Failover => failover::measure(settings, out).await,
             Self::Backlog => backlog::throughput(settings, out).await,
             Self::Unfit => matching::unfit(settings, out).await,
             Self::Idle => matching::idle(settings, out).await,
@@ -104,9 +108,8 @@ async fn cost<T, E>(
 where
     anyhow::Error: From<E>,
 {
-    let cpu = || -> Result<_> {
-        Ok([server.process.cpu_time()?, crate::process::cpu_time(std::process::id())?])
-    };
+    let cpu =
+        || -> Result<_> { Ok([server.cpu_time()?, crate::process::cpu_time(std::process::id())?]) };
     let (before, started) = (cpu()?, std::time::Instant::now());
     let value = work.await?;
     let (elapsed, after) = (started.elapsed(), cpu()?);
