@@ -5,4 +5,5 @@ mod connections;
 mod data;
 mod durability;
 mod lifecycle;
+mod peers;
 mod rig;
