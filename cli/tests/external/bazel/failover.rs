@@ -99,3 +99,8 @@ fn build_while_the_leader_is_killed(engine_count: usize) {
 fn a_build_on_two_gateways_and_a_bucket_outlives_a_lone_engine() {
     build_while_the_leader_is_killed(1);
 }
+
+#[test]
+fn a_build_on_three_engines_two_gateways_and_a_bucket_outlives_the_leader() {
+    build_while_the_leader_is_killed(3);
+}
