@@ -118,11 +118,6 @@ impl AccessConfig {
         secrets.chain(self.tls.as_ref().map(|tls| &tls.key)).map(|path| self.resolve(path))
     }
 
-    /// The environment variables that hold secrets, which no child process may inherit.
-    pub fn private_variables(&self) -> impl Iterator<Item = &str> {
-        self.token.0.iter().filter_map(|token| token.secret_env.as_deref())
-    }
-
     pub(crate) fn resolve(&self, path: &Path) -> PathBuf {
         self.folder.join(path)
     }

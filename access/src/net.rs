@@ -159,3 +159,10 @@ impl AsyncWrite for Stream {
         forward!(self.poll_shutdown(cx))
     }
 }
+
+#[cfg(feature = "tonic")]
+impl tonic::transport::server::Connected for Stream {
+    type ConnectInfo = ();
+
+    fn connect_info(&self) {}
+}

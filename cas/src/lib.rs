@@ -19,6 +19,7 @@ pub mod store;
 pub mod tree;
 
 pub use blocking::blocking;
+pub use client::channel;
 pub use client::{Backend, Cas, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, RetryPolicy};
 pub use digest::{Digest, DigestFunction, Hasher};
 pub use error::{Error, Result};

@@ -3,13 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use headrace_access::{Access, AccessConfig, ConfigError, TlsConfig, Tokens};
 use headrace_engine::policy::{
     EngineConfig, GroupConfig, Policy, PolicyConfig, QueueConfig, RouteConfig,
 };
 use serde::Deserialize;
 use toml::de::DeTable;
 
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 use crate::input::Source;
 
 #[derive(Args, Clone)]
@@ -20,6 +21,11 @@ pub(crate) struct ConfigFlag {
 }
 
 impl ConfigFlag {
+    /// Standard input cannot be read twice.
+    pub(crate) fn path_to_reload(&self) -> Option<PathBuf> {
+        self.path.clone().filter(|path| path != "-")
+    }
+
     /// The defaults, if no file was named.
     pub(crate) fn load(&self) -> Outcome<Config> {
         self.path.as_deref().map_or_else(|| Ok(Config::default()), Config::read)
@@ -29,6 +35,8 @@ impl ConfigFlag {
 #[derive(Default)]
 pub(crate) struct Config {
     pub(crate) policy: Policy,
+    pub(crate) access: AccessConfig,
+    source: Source,
     pub(crate) gateway: headrace_gateway::Config,
     pub(crate) executor: headrace_executor::Config,
 }
@@ -40,13 +48,37 @@ struct Tables {
     route: Vec<RouteConfig>,
     queue: Vec<QueueConfig>,
     group: Vec<GroupConfig>,
+    token: Tokens,
+    tls: Option<TlsConfig>,
     gateway: headrace_gateway::Config,
     executor: headrace_executor::Config,
 }
 
 impl Config {
     pub(crate) fn read(path: &Path) -> Outcome<Self> {
-        let source = Source::read(path)?;
+        let mut config = Self::parse(Source::read(path)?)?;
+        config.access.folder = path.parent().map(Into::into).unwrap_or_default();
+        if let Some(s3) = &mut config.gateway.s3 {
+            s3.resolve_paths(&config.access.folder);
+        }
+        Ok(config)
+    }
+
+    /// Reads the secrets and certificates, which only a server that listens needs to have.
+    pub(crate) fn load_access(&self) -> Outcome<Access> {
+        Access::load(&self.access).map_err(|error| access_error(&self.source, &error))
+    }
+
+    /// Reads the file again and, if all of it is sound, puts its tokens and certificates in force.
+    pub(crate) fn reload(path: &Path, access: &Access) -> Result<Self, String> {
+        let config = Self::read(path).map_err(|failure| failure.cause)?;
+        access
+            .reload(&config.access)
+            .map_err(|error| access_error(&config.source, &error).cause)?;
+        Ok(config)
+    }
+
+    pub(crate) fn parse(source: Source) -> Outcome<Self> {
         let tables: Tables = toml::from_str(&source.text).map_err(|error| {
             let cause = error.message().replace("expected a sequence", EXPECTED_LIST);
             source.error_at(error.span().map_or(0, |span| span.start), cause)
@@ -61,10 +93,11 @@ impl Config {
             source.error_at(at.unwrap_or(0), error)
         })?;
 
-        let Tables { mut gateway, executor, .. } = tables;
-        if let (Some(s3), Some(folder)) = (&mut gateway.s3, path.parent()) {
-            s3.resolve_paths(folder);
-        }
+        let mut access = AccessConfig::default();
+        (access.token, access.tls) = (tables.token, tables.tls);
+        access.validate().map_err(|error| access_error(&source, &error))?;
+
+        let Tables { gateway, executor, .. } = tables;
         let refuse = |table, cause: String| {
             source.error_at(offset_of(&source, table, None, &cause).unwrap_or(0), cause)
         };
@@ -74,8 +107,12 @@ impl Config {
             let parsed = policy.selector(&executor.selector);
             parsed.map_err(|error| refuse("executor", format!("executor, `selector`: {error}")))?;
         }
-        Ok(Self { policy, gateway, executor })
+        Ok(Self { policy, access, source, gateway, executor })
     }
+}
+
+fn access_error(source: &Source, error: &ConfigError) -> Failure {
+    source.error_at(offset_of(source, error.table, error.index, error.key).unwrap_or(0), error)
 }
 
 const EXPECTED_LIST: &str = "expected a list: [a, b], or a table in double brackets";

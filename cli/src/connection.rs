@@ -3,6 +3,7 @@
 use clap::Args;
 use headrace_client::{Client, Options};
 
+use crate::credentials::CredentialFlags;
 use crate::failure::Outcome;
 use crate::output::Printer;
 
@@ -12,16 +13,18 @@ pub(crate) struct Connection {
     #[arg(long, env = "HEADRACE_ENGINE", value_name = "ADDR[,ADDR]", global = true)]
     #[arg(default_value = "127.0.0.1:7420", display_order = 900)]
     engine: String,
+    #[command(flatten)]
+    pub(crate) credentials: CredentialFlags,
 }
 
 impl Connection {
-    pub(crate) fn options(&self) -> Options {
-        Options::new(&self.engine)
+    pub(crate) fn options(&self) -> Outcome<Options> {
+        Ok(Options::new(&self.engine).credentials(self.credentials.load()?))
     }
 
     /// Fails at once if no engine answers.
     pub(crate) async fn open(&self) -> Outcome<Client> {
-        Ok(self.options().connect().await?)
+        Ok(self.options()?.connect().await?)
     }
 }
 

@@ -110,6 +110,12 @@ impl<E: Error + 'static> From<E> for Failure {
 
 fn advice(error: &ClientError) -> Option<&'static str> {
     Some(match (error, error.refusal_kind()) {
+        (ClientError::Unreachable(cause), _) if cause.contains("TLS") => {
+            "for an engine with a [tls] table, give --tls or --tls-ca FILE; otherwise neither"
+        }
+        (_, Some(RefusalKind::Unauthenticated)) => {
+            "give a token of the engine's config in HEADRACE_TOKEN or --token-file"
+        }
         (ClientError::Unreachable(_) | ClientError::NotSent(_), _) => {
             "start one with `headrace up`, or give its address in --engine or HEADRACE_ENGINE"
         }

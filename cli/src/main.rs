@@ -4,6 +4,7 @@ mod args;
 mod commands;
 mod config;
 mod connection;
+mod credentials;
 mod failure;
 mod host;
 mod http;

@@ -33,9 +33,19 @@ fn check_tree(text: &str) {
             let (name, rest) = entry.split_once([':', '>']).unwrap_or((entry, ""));
             let (name, child) = (name.into(), Some(digest(rest.parse().unwrap_or(0)).to_proto()));
             match entry.as_bytes().get(entry.len() - rest.len() - 1) {
-                Some(b':') => directory.directories.push(reapi::DirectoryNode { name, digest: child }),
-                Some(b'>') => directory.symlinks.push(reapi::SymlinkNode { name, target: rest.into(), ..Default::default() }),
-                _ => directory.files.push(reapi::FileNode { name, digest: child, ..Default::default() }),
+                Some(b':') => {
+                    directory.directories.push(reapi::DirectoryNode { name, digest: child })
+                }
+                Some(b'>') => directory.symlinks.push(reapi::SymlinkNode {
+                    name,
+                    target: rest.into(),
+                    ..Default::default()
+                }),
+                _ => directory.files.push(reapi::FileNode {
+                    name,
+                    digest: child,
+                    ..Default::default()
+                }),
             }
         }
         directory.encode_to_vec().into()

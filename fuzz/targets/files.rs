@@ -30,7 +30,7 @@ mod output {
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(source) = input::Source::from_bytes("file".into(), bytes.into()) else { return };
-    let config = config::Config::parse(&source).map(drop);
+    let config = config::Config::parse(source.clone()).map(drop);
     for failure in [config, workflow::check(&source)].into_iter().filter_map(Result::err) {
         let line = failure.cause.split(':').nth(1).and_then(|line| line.parse::<usize>().ok());
         assert!(line.is_some(), "an error names no line: {}", failure.cause);

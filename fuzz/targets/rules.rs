@@ -25,7 +25,8 @@ fn check_query(text: &str) {
     match policy.selector(text) {
         Ok(query) => {
             assert_eq!(policy.selector(&query.to_string()).as_ref(), Ok(&query));
-            let attrs: Properties = text.split(['&', '|']).filter_map(|it| it.split_once('=')).collect();
+            let attrs: Properties =
+                text.split(['&', '|']).filter_map(|it| it.split_once('=')).collect();
             query.matches(&attrs);
             policy.explain("", &attrs, &attrs);
         }
@@ -47,7 +48,11 @@ fn check_windows(windows: &Windows, ms: u64) {
     let (open, change) = (calendar.is_open(ms), calendar.next_change(ms));
     assert!(change > ms, "a change goes backwards");
     for part in 1..=8 {
-        assert_eq!(calendar.is_open(ms + (change - 1 - ms) * part / 8), open, "a change was missed");
+        assert_eq!(
+            calendar.is_open(ms + (change - 1 - ms) * part / 8),
+            open,
+            "a change was missed"
+        );
     }
     assert!(calendar.is_open(change) != open || change - ms > 365 * 86_400_000, "nothing changed");
 }

@@ -6,9 +6,11 @@ use tonic::Request;
 
 const METADATA_HEADER: &str = "build.bazel.remote.execution.v2.requestmetadata-bin";
 
-/// All of it is optional, and none of it is checked.
+/// All of it is optional, and only the group is checked.
 #[derive(Debug, Default)]
 pub(crate) struct Caller {
+    /// The group that its token is tied to.
+    pub(crate) group: Option<String>,
     pub(crate) tool: String,
     pub(crate) tool_version: String,
     pub(crate) user_agent: String,
@@ -33,6 +35,7 @@ impl Caller {
         let tool = metadata.tool_details.unwrap_or_default();
         let invocations = [metadata.tool_invocation_id, metadata.correlated_invocations_id];
         Self {
+            group: crate::guard::group_of(request).map(Into::into),
             tool: tool.tool_name,
             tool_version: tool.tool_version,
             user_agent: text("user-agent"),

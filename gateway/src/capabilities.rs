@@ -1,5 +1,6 @@
 //! The Capabilities service.
 
+use headrace_access::Permission;
 use headrace_cas::proto::reapi::capabilities_server::Capabilities;
 use headrace_cas::proto::reapi::priority_capabilities::PriorityRange;
 use headrace_cas::proto::reapi::{self, compressor, symlink_absolute_path_strategy};
@@ -7,6 +8,7 @@ use headrace_cas::proto::semver::SemVer;
 use headrace_cas::{DigestFunction, MAX_BATCH_BYTES};
 use tonic::{Request, Response};
 
+use crate::guard::allows;
 use crate::service::{Reply, Service};
 
 #[tonic::async_trait]
@@ -23,7 +25,7 @@ impl Capabilities for Service {
         let cache = reapi::CacheCapabilities {
             digest_functions: functions.clone(),
             action_cache_update_capabilities: Some(reapi::ActionCacheUpdateCapabilities {
-                update_enabled: true,
+                update_enabled: allows(&request, Permission::WriteResults),
             }),
             cache_priority_capabilities: Some(any_priority.clone()),
             max_batch_total_size_bytes: MAX_BATCH_BYTES as i64,
@@ -34,7 +36,7 @@ impl Capabilities for Service {
             ..Default::default()
         };
         let execution = reapi::ExecutionCapabilities {
-            exec_enabled: true,
+            exec_enabled: allows(&request, Permission::Produce),
             digest_function: default_function.to_proto(),
             digest_functions: functions,
             execution_priority_capabilities: Some(any_priority),

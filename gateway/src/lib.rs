@@ -29,6 +29,10 @@ mod capabilities;
 mod compression;
 mod config;
 mod execution;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
+mod guard;
 mod instance;
 mod s3;
 mod server;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::{Stream, stream};
+use headrace_access::{Acceptor, Access, Listener};
 use headrace_cas::proto::bytestream::byte_stream_server::ByteStreamServer;
 use headrace_cas::proto::longrunning::operations_server::OperationsServer;
 use headrace_cas::proto::reapi::action_cache_server::ActionCacheServer;
@@ -17,7 +18,7 @@ use headrace_cas::proto::reapi::execution_server::ExecutionServer;
 use headrace_cas::store::Bucket;
 use headrace_cas::{Cas, MAX_MESSAGE_BYTES, RetryPolicy, Store, blocking};
 use headrace_client::Client;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tonic::server::NamedService;
 use tonic::service::Routes;
@@ -26,12 +27,12 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use crate::Config;
+use crate::guard::Guard;
 use crate::service::{Service, Shared};
 
 const DESCRIPTORS: &[u8] = include_bytes!("../descriptors/reapi.binpb");
 const PING_INTERVAL: Duration = Duration::from_secs(30);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
-const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_WRITES_AT_THE_DISK: usize = 32;
 /// Some clients keep a stream open for each action of a build, all on one connection.
 const MAX_STREAMS_PER_CONNECTION: u32 = 1 << 16;
@@ -85,6 +86,7 @@ pub struct Gateway {
     store: Store,
     activity: crate::Activity,
     config: Config,
+    access: Access,
 }
 
 impl Gateway {
@@ -105,7 +107,20 @@ impl Gateway {
         if let Some(s3) = &config.s3 {
             store = store.with_bucket(crate::s3::open(s3).await?);
         }
-        Ok(Self { listener, local_addr, store, activity: crate::Activity::new(), config })
+        Ok(Self {
+            listener,
+            local_addr,
+            store,
+            activity: crate::Activity::new(),
+            config,
+            access: Access::default(),
+        })
+    }
+
+    /// Sets who may call, and the certificate for TLS. Anyone, without TLS, by default.
+    #[must_use]
+    pub fn with_access(self, access: Access) -> Self {
+        Self { access, ..self }
     }
 
     /// Shares a bucket of any kind of object store, in place of one that the config names.
@@ -149,6 +164,8 @@ impl Gateway {
         }));
         let _stop_if_dropped = service.stopping.drop_guard_ref();
         let (health, routes) = routes(&service).await?;
+        let incoming = accept(Acceptor::new(self.listener, self.access.clone(), Listener::Grpc));
+        let guard = Guard { access: self.access, routes: routes.prepare() };
         let mut server = pin!(
             Server::builder()
                 .http2_keepalive_interval(Some(PING_INTERVAL))
@@ -159,8 +176,7 @@ impl Gateway {
                 .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
                 // An interrupted build cancels all of its calls at once.
                 .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
-                .add_routes(routes)
-                .serve_with_incoming_shutdown(accept(self.listener), service.stopping.cancelled())
+                .serve_with_incoming_shutdown(guard, incoming, service.stopping.cancelled())
         );
         let failed = |cause: tonic::transport::Error| Error::Serve(cause.to_string());
         tokio::select! {
@@ -226,19 +242,8 @@ async fn keep_house(service: &Service, health: HealthReporter) {
     }
 }
 
-/// Outlasts failures to accept, such as running out of file descriptors, without spinning.
-fn accept(listener: TcpListener) -> impl Stream<Item = io::Result<TcpStream>> {
-    stream::unfold(listener, |listener| async {
-        loop {
-            match listener.accept().await {
-                Ok((socket, _)) => {
-                    // It fails only on a socket that is dead already, which the server will find.
-                    let _ = socket.set_nodelay(true);
-                    return Some((Ok(socket), listener));
-                }
-                Err(error) => tracing::warn!(%error, "cannot accept a gRPC connection"),
-            }
-            tokio::time::sleep(ACCEPT_BACKOFF).await;
-        }
+fn accept(acceptor: Acceptor) -> impl Stream<Item = io::Result<headrace_access::Stream>> {
+    stream::unfold(acceptor, |mut acceptor| async {
+        Some((Ok(acceptor.accept().await.0), acceptor))
     })
 }

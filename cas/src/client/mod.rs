@@ -1,6 +1,7 @@
 //! Access to a store, near or far.
 
 mod backend;
+pub mod channel;
 mod remote;
 mod retry;
 
@@ -9,6 +10,7 @@ use std::fs::File;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use headrace_access::Credentials;
 
 pub use self::backend::Backend;
 use self::remote::Remote;
@@ -42,7 +44,14 @@ impl Cas {
     /// Uses the gateway at `grpc://HOST:PORT`. Connects at the first call, and again as needed.
     /// Call it inside a Tokio runtime.
     pub fn connect(url: &str, retry: RetryPolicy) -> Result<Self> {
-        Ok(Self::new(Remote::new(url, retry.timeout)?, retry))
+        Self::connect_as(url, Credentials::default(), retry)
+    }
+
+    /// Like [`connect`](Self::connect), with a token. `grpcs://HOST:PORT` means TLS, with the
+    /// system's roots if `credentials` name none.
+    pub fn connect_as(url: &str, credentials: Credentials, retry: RetryPolicy) -> Result<Self> {
+        let channel = channel::open(url, credentials, retry.timeout)?;
+        Ok(Self::new(Remote { channel, stall_timeout: retry.timeout }, retry))
     }
 
     /// Those of `digests` that the store lacks. Asking keeps the others from eviction for longer.

@@ -9,9 +9,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::stream;
 use tokio::sync::mpsc;
-use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status, Streaming};
 
+use super::channel::Channel;
 use super::retry::within;
 use super::{Backend, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES};
 use crate::blocking::{blocking, read_exact_at};
@@ -23,33 +23,14 @@ use crate::proto::{reapi, rpc};
 use crate::{Digest, Error, Hasher, Result};
 
 const CHUNK_BYTES: u64 = 512 << 10;
-const PING_INTERVAL: Duration = Duration::from_secs(15);
 
 #[derive(Debug)]
 pub(super) struct Remote {
-    channel: Channel,
-    stall_timeout: Duration,
+    pub(super) channel: Channel,
+    pub(super) stall_timeout: Duration,
 }
 
 impl Remote {
-    pub(super) fn new(url: &str, stall_timeout: Duration) -> Result<Self> {
-        let invalid = || Error::Invalid(format!("{url:?} is not of the form grpc://HOST:PORT"));
-        let address = url.strip_prefix("grpc://").unwrap_or(url).trim_end_matches('/');
-        let endpoint = Endpoint::from_shared(format!("http://{address}")).map_err(|_| invalid())?;
-        if address.contains('/') || endpoint.uri().port().is_none() {
-            return Err(invalid());
-        }
-        let channel = endpoint
-            .connect_timeout(stall_timeout)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_INTERVAL)
-            .keep_alive_while_idle(true)
-            .initial_stream_window_size(4 << 20)
-            .initial_connection_window_size(32 << 20)
-            .connect_lazy();
-        Ok(Self { channel, stall_timeout })
-    }
-
     fn storage(&self) -> ContentAddressableStorageClient<Channel> {
         ContentAddressableStorageClient::new(self.channel.clone())
             .max_decoding_message_size(MAX_MESSAGE_BYTES)

@@ -61,7 +61,7 @@ pub(crate) async fn run(args: Bench, out: Printer) -> Outcome {
         (None, Some(Arrival::Steady)) => (Mode::Steady, "steady"),
         (None, Some(Arrival::Phased) | None) => (Mode::Phased, "phased"),
     };
-    let options = args.connection.options().max_in_flight(pipeline as usize);
+    let options = args.connection.options()?.max_in_flight(pipeline as usize);
     let opened = HeadraceConnection::open(&options, connections as usize, payload_bytes as usize);
     let opened = opened.await.map_err(failure)?;
     let first = opened[0].clone();

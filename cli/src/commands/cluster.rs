@@ -55,7 +55,7 @@ pub(crate) fn peer(text: &str) -> Result<(u16, String), String> {
 }
 
 pub(crate) async fn run(args: ClusterArgs, out: Printer) -> Outcome {
-    let mut options = args.connection.options();
+    let mut options = args.connection.options()?;
     if matches!(args.command, ClusterCommand::Status) {
         options = options.connect_timeout(STATUS_WAIT);
     }

@@ -18,6 +18,7 @@ const LOOKALIKES: [(&[char], &str); 3] = [
     (&['\u{2018}', '\u{2019}', '\u{201C}', '\u{201D}'], "curly quotes"),
 ];
 
+#[derive(Clone, Default)]
 pub(crate) struct Source {
     pub(crate) name: String,
     pub(crate) text: String,
@@ -27,7 +28,11 @@ impl Source {
     /// Reads a file, or standard input for `-`.
     pub(crate) fn read(path: &Path) -> Result<Self, Failure> {
         let name = if path == "-" { "stdin".into() } else { path.display().to_string() };
-        match decode(Self::read_bytes(path)?) {
+        Self::from_bytes(name, Self::read_bytes(path)?)
+    }
+
+    pub(crate) fn from_bytes(name: String, bytes: Vec<u8>) -> Result<Self, Failure> {
+        match decode(bytes) {
             Ok(text) => Ok(Self { name, text }),
             Err(error) => Err(Failure::new(format!(
                 "{name}:{}: this is not UTF-8 or UTF-16 text; save the file as UTF-8",

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use clap::Args;
+use headrace_cas::channel::{self, Channel};
 use headrace_cas::proto::bytestream::byte_stream_client::ByteStreamClient;
 use headrace_cas::proto::longrunning::operations_client::OperationsClient;
 use headrace_cas::proto::reapi::GetCapabilitiesRequest;
@@ -10,9 +11,9 @@ use headrace_cas::proto::reapi::capabilities_client::CapabilitiesClient;
 use headrace_cas::proto::reapi::execution_client::ExecutionClient;
 use headrace_cas::{Cas, MAX_MESSAGE_BYTES, RetryPolicy};
 use tokio::time::{Instant, sleep, timeout};
-use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
+use crate::credentials::{CertificateFlags, CredentialFlags};
 use crate::failure::{Failure, Outcome};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
@@ -21,9 +22,13 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Args)]
 pub(super) struct GatewayFlags {
-    /// The gateway's address
+    /// The gateway's address; grpcs://ADDR for TLS
     #[arg(long, env = "HEADRACE_GRPC", value_name = "ADDR", default_value = "127.0.0.1:8980")]
     grpc: String,
+    #[command(flatten)]
+    credentials: CredentialFlags,
+    #[command(flatten)]
+    certificate: CertificateFlags,
 }
 
 pub(super) struct Gateway {
@@ -36,10 +41,9 @@ impl GatewayFlags {
     pub(super) fn connect(&self) -> Outcome<Gateway> {
         // With its pauses of 2 s, a transfer waits out an outage as long as an operation does.
         let retry = RetryPolicy::new(ANSWER_TIMEOUT, 60);
-        let cas = Cas::connect(&self.grpc, retry)?;
-        let url = format!("http://{}", self.grpc.trim_start_matches("grpc://"));
-        let endpoint = Endpoint::from_shared(url)?.connect_timeout(ANSWER_TIMEOUT);
-        let channel = endpoint.http2_keep_alive_interval(ANSWER_TIMEOUT).connect_lazy();
+        let credentials = self.certificate.add_to(self.credentials.load()?)?;
+        let cas = Cas::connect_as(&self.grpc, credentials.clone(), retry)?;
+        let channel = channel::open(&self.grpc, credentials, ANSWER_TIMEOUT)?;
         Ok(Gateway { cas, channel, address: self.grpc.clone() })
     }
 }

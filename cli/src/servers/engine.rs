@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 
 use clap::Args;
+use headrace_access::Listener;
 use headrace_engine::{Cluster, Engine, Error, Options, SyncMode};
 use tokio::task::spawn_blocking;
 
@@ -50,22 +51,27 @@ impl EngineFlags {
     }
 }
 
-/// Returns the bound address once the engine has recovered.
-pub(super) async fn start(process: &mut Process, flags: EngineFlags) -> Outcome<SocketAddr> {
+/// Returns how the other parts of this process reach it, once the engine has recovered.
+pub(super) async fn start(
+    process: &mut Process,
+    flags: EngineFlags,
+) -> Outcome<headrace_client::Options> {
     let policy = process.config.policy.clone();
     policy.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-    let listen = process.guard("--listen", flags.listen)?;
+    let listen = process.guard(Listener::Engine, "--listen", flags.listen)?;
     let mut options =
         Options::new(&process.flags.data).listen(listen).sync(flags.sync).policy(policy);
+    let access = process.access()?;
+    let own_credentials = access.own_credentials();
+    options = options.access(access.clone());
     if let Some(max) = flags.max_connections {
         options = options.max_connections(max.get());
     }
     if let Some(node) = flags.node {
         options = options.cluster(Cluster::new(node, flags.peers.clone())?);
     }
-    // Standard input cannot be read twice.
-    if let Some(path) = process.flags.config.path.clone().filter(|path| path != "-") {
-        options = options.on_reload(move || Ok(Config::read(&path).map_err(|it| it.cause)?.policy));
+    if let Some(path) = process.flags.config.path_to_reload() {
+        options = options.on_reload(move || Ok(Config::reload(&path, &access)?.policy));
     }
     let engine = spawn_blocking(|| Engine::start(options)).await?.map_err(|error| match error {
         Error::Listen { .. } => cannot_listen("--listen", error),
@@ -74,8 +80,9 @@ pub(super) async fn start(process: &mut Process, flags: EngineFlags) -> Outcome<
 
     let (bound, handle) = (engine.local_addr(), engine.handle());
     process.listening("engine", bound);
+    let connection = headrace_client::Options::new(bound.to_string()).credentials(own_credentials);
     process.running.engine = Some(handle.clone());
-    process.running.connection = Some(headrace_client::Options::new(bound.to_string()));
+    process.running.connection = Some(connection.clone());
     process.add(|stop| async move {
         let mut ended = pin!(spawn_blocking(|| engine.wait()));
         tokio::select! {
@@ -84,5 +91,5 @@ pub(super) async fn start(process: &mut Process, flags: EngineFlags) -> Outcome<
         }
         Ok(ended.await??)
     });
-    Ok(bound)
+    Ok(connection)
 }

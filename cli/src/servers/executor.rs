@@ -65,8 +65,9 @@ pub(super) async fn start(
     process.running.connection = Some(engine.clone());
     let data = &process.flags.data;
     let mut config = flags.over(process.config.executor.clone());
-    // Actions must not see an engine or a store that shares the folder, nor the config.
+    // Actions must not see an engine or a store that shares the folder, nor any secret.
     config.hide.push(data.clone());
+    config.hide.extend(process.config.access.private_files());
     config.hide.extend(process.flags.config.path.clone().filter(|path| path.is_file()));
     let s3 = process.config.gateway.s3.iter();
     config.hide.extend(s3.flat_map(|s3| s3.private_files()).map(Into::into));

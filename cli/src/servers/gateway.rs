@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use clap::Args;
+use headrace_access::Listener;
 use headrace_cas::Cas;
 use headrace_client::Options;
 use headrace_gateway::{Error, Gateway};
@@ -26,18 +27,24 @@ pub(super) async fn start(
 ) -> Outcome<Cas> {
     process.running.connection = Some(engine.clone());
     let client = engine.connect_lazy()?;
-    let (grpc, store) = (process.guard("--grpc", flags.grpc)?, process.flags.data.join("store"));
+    let (grpc, store) =
+        (process.guard(Listener::Grpc, "--grpc", flags.grpc)?, process.flags.data.join("store"));
     let gateway = Gateway::bind(grpc, store, process.config.gateway.clone()).await;
     let gateway = gateway.map_err(|error| match error {
         Error::Listen { .. } => cannot_listen("--grpc", error),
         _ => error.into(),
     })?;
+    let gateway = gateway.with_access(process.access()?);
 
     let (bound, cas) = (gateway.local_addr(), gateway.cas());
     process.listening("grpc", bound);
     process.running.gateway = Some(crate::http::GatewayPart::of(&gateway));
-    let flag = format!("--remote_executor=grpc://{}", crate::host::reachable(bound));
-    process.tell("bazel_flag", flag.clone(), format!("Build with: bazel build {flag} //..."));
+    let s = if process.config.access.tls.is_some() { "s" } else { "" };
+    let flag = format!("--remote_executor=grpc{s}://{}", crate::host::reachable(bound));
+    let token =
+        if process.access()?.has_tokens() { " --remote_header=x-api-key=TOKEN" } else { "" };
+    let line = format!("Build with: bazel build {flag}{token} //...");
+    process.tell("bazel_flag", flag, line);
     process.add(|stop| async { Ok(gateway.serve(client, stop).await?) });
     Ok(cas)
 }

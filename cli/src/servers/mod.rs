@@ -9,9 +9,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use clap::Args;
 use headrace_cas::{Cas, RetryPolicy};
-use headrace_client::Options;
 
 use crate::connection::Connection;
+use crate::credentials::CertificateFlags;
 use crate::failure::Outcome;
 use crate::output::Printer;
 use engine::EngineFlags;
@@ -69,10 +69,12 @@ pub(crate) struct GatewayArgs {
 
 #[derive(Args)]
 pub(crate) struct ExecutorArgs {
-    /// The gateway that holds the blobs
+    /// The gateway that holds the blobs; grpcs:// for TLS
     #[arg(long, env = "HEADRACE_CAS", value_name = "grpc://ADDR")]
     #[arg(default_value = "grpc://127.0.0.1:8980")]
     cas: String,
+    #[command(flatten)]
+    certificate: CertificateFlags,
     #[command(flatten)]
     apart: Apart,
     #[command(flatten)]
@@ -82,7 +84,7 @@ pub(crate) struct ExecutorArgs {
 pub(crate) fn up(args: UpArgs, out: Printer) -> Outcome {
     let (http, EngineArgs { engine, server, .. }) = (args.engine.http(), args.engine);
     process::run(server, http, out, async |process| {
-        let engine = Options::new(engine::start(process, engine).await?.to_string());
+        let engine = engine::start(process, engine).await?;
         let cas = gateway::start(process, args.gateway, engine.clone()).await?;
         executor::start(process, args.executor, engine, cas).await
     })
@@ -98,14 +100,17 @@ pub(crate) fn engine(args: EngineArgs, out: Printer) -> Outcome {
 pub(crate) fn gateway(args: GatewayArgs, out: Printer) -> Outcome {
     let Apart { connection, http, server } = args.apart;
     process::run(server, http, out, async |process| {
-        gateway::start(process, args.gateway, connection.options()).await.map(drop)
+        gateway::start(process, args.gateway, connection.options()?).await.map(drop)
     })
 }
 
 pub(crate) fn executor(args: ExecutorArgs, out: Printer) -> Outcome {
     let Apart { connection, http, server } = args.apart;
     process::run(server, http, out, async |process| {
-        let cas = Cas::connect(&args.cas, RetryPolicy::default())?;
-        executor::start(process, args.executor, connection.options(), cas).await
+        let credentials = args.certificate.add_to(connection.credentials.load()?)?;
+        let cas = Cas::connect_as(&args.cas, credentials, RetryPolicy::default())?;
+        let private = [&connection.credentials.token_file, &args.certificate.tls_key];
+        process.config.executor.hide.extend(private.into_iter().flatten().cloned());
+        executor::start(process, args.executor, connection.options()?, cas).await
     })
 }

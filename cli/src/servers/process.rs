@@ -3,8 +3,10 @@
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::pin::Pin;
+use std::sync::Arc;
 
 use clap::Args;
+use headrace_access::{Access, Listener};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{Map, Value};
 use tokio::net::TcpListener;
@@ -30,7 +32,7 @@ pub(super) struct ServerFlags {
     pub(super) data: PathBuf,
     #[command(flatten)]
     pub(super) config: ConfigFlag,
-    /// Listen beyond loopback, though whoever connects can then run any command
+    /// Listen beyond loopback without tokens, though whoever connects can then run any command
     #[arg(long, env = "HEADRACE_INSECURE", value_parser = clap::builder::FalseyValueParser::new())]
     insecure: bool,
     #[command(flatten)]
@@ -55,6 +57,8 @@ pub(super) type Stop = Pin<Box<dyn Future<Output = ()> + Send>>;
 pub(super) struct Process {
     pub(super) flags: ServerFlags,
     pub(super) config: Config,
+    /// Loaded for the first listener.
+    access: Option<Access>,
     /// What HTTP reports on. SIGHUP reloads the engine.
     pub(super) running: http::Parts,
     /// What to print once every part serves: a JSON key, its value, and a line for people.
@@ -78,15 +82,22 @@ pub(super) fn run(
         let (part_ended, mut endings) = mpsc::unbounded_channel();
         let config = flags.config.load()?;
         let (facts, parts) = (Vec::new(), Vec::new());
-        let mut process =
-            Process { flags, config, running: Default::default(), facts, parts, part_ended };
+        let mut process = Process {
+            flags,
+            config,
+            access: None,
+            running: Default::default(),
+            facts,
+            parts,
+            part_ended,
+        };
         let started = process.start(http, start).await;
         if started.is_ok() {
             process.announce(out);
             tokio::select! {
                 () = signals.next() => tracing::info!("stopping; signal again to stop at once"),
                 _ = endings.recv() => {}
-                () = reload_on(hangups, process.running.engine.clone()) => {}
+                () = reload_on(hangups, process.reload()) => {}
             }
         }
         tokio::select! {
@@ -115,13 +126,31 @@ impl Process {
         self.parts.push((stop, task));
     }
 
-    /// Refuses an address that other machines could reach.
-    pub(super) fn guard(&self, flag: &str, address: SocketAddr) -> Outcome<SocketAddr> {
-        if address.ip().to_canonical().is_loopback() || self.flags.insecure {
-            return Ok(address);
+    /// The tokens and certificates that every listener of the process shares.
+    pub(super) fn access(&mut self) -> Outcome<Access> {
+        let access = self.access.take().map_or_else(|| self.config.load_access(), Ok)?;
+        Ok(self.access.insert(access).clone())
+    }
+
+    /// Refuses an address that other machines could reach with no authentication.
+    pub(super) fn guard(
+        &mut self,
+        listener: Listener,
+        flag: &str,
+        address: SocketAddr,
+    ) -> Outcome<SocketAddr> {
+        let access = self.access()?;
+        match access.check_address(listener, address) {
+            Err(open) if !self.flags.insecure => Err(Failure::new(format!("{flag} {open}"))
+                .hint("add a [[token]] to the config, or on a network that you trust, --insecure")),
+            _ => {
+                let reachable = Access::default().check_address(listener, address).is_err();
+                if reachable && access.has_tokens() && access.server_tls(listener).is_none() {
+                    tracing::warn!("without a [tls] table, tokens reach {address} in the clear");
+                }
+                Ok(address)
+            }
         }
-        let cause = format!("{flag} {address} is not loopback, and there is no authentication");
-        Err(Failure::new(cause).hint("on a network that you trust, add --insecure"))
     }
 
     pub(super) fn listening(&mut self, listener: &'static str, address: SocketAddr) {
@@ -138,20 +167,34 @@ impl Process {
         start: impl AsyncFnOnce(&mut Self) -> Outcome,
     ) -> Outcome {
         let Some(address) = http else { return start(self).await };
-        let listener =
-            TcpListener::bind(self.guard("--http", address)?).await.map_err(|cause| {
+        let listener = TcpListener::bind(self.guard(Listener::Http, "--http", address)?)
+            .await
+            .map_err(|cause| {
                 cannot_listen(
                     "--http",
                     Failure::new(format!("cannot listen on {address}: {cause}")),
                 )
             })?;
         self.listening("http", listener.local_addr()?);
-        let url = format!("http://{}/", crate::host::reachable(listener.local_addr()?));
+        let s = if self.config.access.tls.is_some() { "s" } else { "" };
+        let url = format!("http{s}://{}/", crate::host::reachable(listener.local_addr()?));
         start(self).await?;
         if self.running.has_api() {
             self.tell("dashboard", url.clone(), format!("Dashboard: {url}"));
         }
-        http::start(listener, self.flags.http.clone(), Default::default(), self.running.clone())
+        http::start(listener, self.flags.http.clone(), self.access()?, self.running.clone())
+    }
+
+    /// An engine reloads its rules, tokens and certificates, and another server the last two.
+    fn reload(&self) -> Reload {
+        match (self.running.engine.clone(), self.access.clone(), self.flags.config.path_to_reload())
+        {
+            (Some(engine), ..) => Arc::new(move || engine.reload().map(drop)),
+            (_, Some(access), Some(path)) => {
+                Arc::new(move || Config::reload(&path, &access).map(drop))
+            }
+            _ => Arc::new(|| Err("this server has nothing to reload; restart it instead".into())),
+        }
     }
 
     /// A server goes on if nobody reads its standard output.
@@ -178,16 +221,15 @@ impl Process {
     }
 }
 
+type Reload = Arc<dyn Fn() -> Result<(), String> + Send + Sync>;
+
 /// Never returns.
-async fn reload_on(mut hangups: Signal, engine: Option<headrace_engine::Handle>) {
+async fn reload_on(mut hangups: Signal, reload: Reload) {
     loop {
         hangups.recv().await;
-        let Some(engine) = engine.clone() else {
-            tracing::warn!("only an engine reloads on SIGHUP; restart this server instead");
-            continue;
-        };
-        match spawn_blocking(move || engine.reload()).await.unwrap_or_else(|e| Err(e.to_string())) {
-            Ok(_) => tracing::info!("reloaded on SIGHUP"),
+        let reload = reload.clone();
+        match spawn_blocking(move || reload()).await.unwrap_or_else(|e| Err(e.to_string())) {
+            Ok(()) => tracing::info!("reloaded on SIGHUP"),
             Err(cause) => tracing::error!(cause, "SIGHUP left the old rules in force"),
         }
     }

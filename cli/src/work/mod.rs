@@ -57,11 +57,15 @@ pub(crate) async fn run(args: Work, out: Printer) -> Outcome {
         spec.name = format!("{}-{}", crate::host::name(), std::process::id());
     }
     tracing::info!(worker = spec.name, "waiting for jobs");
-    let client = args.connection.options().connect_lazy()?;
+    let client = args.connection.options()?.connect_lazy()?;
+    // A program runs as the same user, and could otherwise read the token from `/proc`.
+    #[cfg(target_os = "linux")]
+    rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
     let worker = Worker::new(client, spec).slots(args.slots).ttl(args.ttl.0);
     let shift = Arc::new(Shift {
         program: Program {
             command: args.command,
+            private_variables: args.connection.credentials.private_variables()?,
             timeout: args.timeout.map(|timeout| timeout.0),
             retry: args.retry,
             stdout_to_stderr: out.json,

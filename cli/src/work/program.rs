@@ -23,6 +23,8 @@ const OUTPUT_GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Program {
     pub(super) command: Vec<OsString>,
+    /// Variables that the program does not inherit.
+    pub(super) private_variables: Vec<OsString>,
     pub(super) timeout: Option<Duration>,
     /// Retry after any failure.
     pub(super) retry: bool,
@@ -113,6 +115,7 @@ impl Program {
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]).process_group(0);
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        self.private_variables.iter().for_each(|name| _ = command.env_remove(name));
         command.env("HEADRACE_JOB_ID", job.id()).env("HEADRACE_JOB_QUEUE", &job.queue);
         command.env("HEADRACE_JOB_ATTEMPT", job.attempt.to_string());
         for (key, _) in job.attrs.iter() {

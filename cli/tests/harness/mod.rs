@@ -8,6 +8,7 @@ mod build_tool;
 mod farm;
 mod http;
 mod process;
+mod secured;
 mod terminal;
 
 use std::path::PathBuf;
@@ -17,6 +18,7 @@ pub(crate) use build_tool::build;
 pub(crate) use farm::Farm;
 pub(crate) use http::Http;
 pub(crate) use process::{Finished, Process, headrace, run};
+pub(crate) use secured::Secured;
 pub(crate) use terminal::Terminal;
 
 /// How long anything may take on a heavily loaded machine.

@@ -2,7 +2,7 @@
 
 mod committed;
 mod read;
-mod resource;
+pub(crate) mod resource;
 mod uploads;
 mod write;
 
@@ -37,7 +37,7 @@ impl ByteStream for Service {
         if let Some((operation, stream)) = OperationName::parse_stream(&resource_name) {
             return read_output(self.clone(), operation, stream, range).await.map(Response::new);
         }
-        let BlobName { digest, compressed } = BlobName::parse(self, &resource_name)?;
+        let BlobName { digest, compressed } = BlobName::parse(&self.config, &resource_name)?;
         if compressed && limit != 0 {
             return Err(Status::invalid_argument("a compressed read takes no read_limit"));
         }
@@ -59,7 +59,7 @@ impl ByteStream for Service {
         &self,
         request: Request<QueryWriteStatusRequest>,
     ) -> Reply<QueryWriteStatusResponse> {
-        let name = UploadName::parse(self, &request.get_ref().resource_name)?;
+        let name = UploadName::parse(&self.config, &request.get_ref().resource_name)?;
         // In this order, an upload that ends between the two looks is still seen to be complete.
         // An unknown one is at 0 rather than NOT_FOUND, which Bazel would not retry.
         let resumable_bytes = self.uploads.resumable_bytes(&name);

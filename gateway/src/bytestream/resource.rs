@@ -3,22 +3,22 @@
 use headrace_cas::{Digest, DigestFunction};
 use tonic::Status;
 
+use crate::Config;
 use crate::instance::{self, quoted};
-use crate::service::Service;
 
 const BLOB_FORM: &str = "{blobs|compressed-blobs/zstd}/[function/]hash/size";
 const MAX_UUID_BYTES: usize = 255;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct BlobName {
-    pub(super) digest: Digest,
-    pub(super) compressed: bool,
+pub(crate) struct BlobName {
+    pub(crate) digest: Digest,
+    pub(crate) compressed: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) struct UploadName {
-    pub(super) uuid: String,
-    pub(super) blob: BlobName,
+pub(crate) struct UploadName {
+    pub(crate) uuid: String,
+    pub(crate) blob: BlobName,
 }
 
 fn malformed(name: &str, prefix: &str) -> Status {
@@ -27,10 +27,10 @@ fn malformed(name: &str, prefix: &str) -> Status {
 }
 
 impl BlobName {
-    pub(super) fn parse(service: &Service, name: &str) -> Result<Self, Status> {
+    pub(crate) fn parse(config: &Config, name: &str) -> Result<Self, Status> {
         let (instance, rest) = instance::split(name).ok_or_else(|| malformed(name, ""))?;
         let mut segments = rest.split('/');
-        let blob = Self::take(service.function(instance, 0)?, &mut segments)?;
+        let blob = Self::take(config.function(instance, 0)?, &mut segments)?;
         blob.filter(|_| segments.next().is_none()).ok_or_else(|| malformed(name, ""))
     }
 
@@ -64,13 +64,13 @@ impl BlobName {
 
 impl UploadName {
     /// Whatever follows the size is the client's own, and is ignored.
-    pub(super) fn parse(service: &Service, name: &str) -> Result<Self, Status> {
+    pub(crate) fn parse(config: &Config, name: &str) -> Result<Self, Status> {
         let malformed = || malformed(name, "uploads/uuid/");
         let (instance, rest) = instance::split(name).ok_or_else(malformed)?;
         let mut segments = rest.strip_prefix("uploads/").ok_or_else(malformed)?.split('/');
         let uuid = segments.next().filter(|uuid| uuid.len() <= MAX_UUID_BYTES);
         let uuid = uuid.ok_or_else(malformed)?.into();
-        let blob = BlobName::take(service.function(instance, 0)?, &mut segments)?;
+        let blob = BlobName::take(config.function(instance, 0)?, &mut segments)?;
         Ok(Self { uuid, blob: blob.ok_or_else(malformed)? })
     }
 }

@@ -24,7 +24,7 @@ pub(super) async fn write(
 ) -> Result<i64, Status> {
     let first = receive(&mut messages).await?;
     let first = first.ok_or_else(|| Status::invalid_argument("the write has no message"))?;
-    let name = UploadName::parse(service, &first.resource_name)?;
+    let name = UploadName::parse(&service.config, &first.resource_name)?;
     let early_reply = async || match dialect.already_stored(name.blob) {
         Some(reply) if service.store.missing(&[name.blob.digest]).await?.is_empty() => {
             service.uploads.end(&name);

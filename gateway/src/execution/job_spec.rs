@@ -16,7 +16,7 @@ pub(super) fn job_spec(config: &Config, caller: &Caller, admitted: &Admitted) ->
     let mut spec = JobSpec::default()
         .kind(KIND)
         .payload(job.encode())
-        .group(group(caller))
+        .group(caller.group.clone().unwrap_or_else(|| group(caller)))
         .attempts(config.attempts)
         .size_key(key(&[&job.command.hex()]))
         .unwatched_grace(config.unwatched_grace)

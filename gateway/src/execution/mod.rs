@@ -99,6 +99,8 @@ fn engine_status(error: headrace_client::Error) -> Status {
         Some(RefusalKind::NotFound) => Code::NotFound,
         Some(RefusalKind::Unroutable) => Code::FailedPrecondition,
         Some(RefusalKind::Full) => Code::ResourceExhausted,
+        // The gateway's own token is at fault, not the caller's.
+        Some(RefusalKind::Unauthenticated | RefusalKind::Forbidden) => Code::FailedPrecondition,
         _ if error.is_transient() => Code::Unavailable,
         _ => Code::Internal,
     };

@@ -15,6 +15,7 @@ use super::follow::Follower;
 use super::job_spec::INSTANCE_ATTR;
 use super::name::Subject;
 use super::{OperationName, engine_status, operation};
+use crate::guard::group_of;
 use crate::instance::{self, quoted};
 use crate::service::{Reply, Service};
 
@@ -151,6 +152,10 @@ impl Operations for Service {
             let job = self.job_of(&name).await?;
             operation::action_of(&name, &job)?;
             let id = &job.spec.id;
+            if id == name.own_job()? && group_of(&request).is_some_and(|own| own != job.spec.group)
+            {
+                return Err(Status::permission_denied("the operation is of another group"));
+            }
             if id == name.own_job()? && !self.waiters.is_shared(id, &name) {
                 self.engine.cancel(id).await.map_err(engine_status)?;
             } else if !job.state.is_final() || job.state == State::Cancelled {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{TryStreamExt, stream};
+use headrace_access::Access;
 use headrace_cas::proto::bytestream::byte_stream_client::ByteStreamClient;
 use headrace_cas::proto::bytestream::{ReadRequest, WriteRequest};
 use headrace_cas::proto::longrunning::operations_client::OperationsClient;
@@ -67,12 +68,18 @@ impl Farm {
         let server = Engine::start(Options::new(folder.path()).listen(any_port())).unwrap();
         let address = server.local_addr();
         let engine = Client::connect(address.to_string()).await.unwrap();
-        let front = Front::start(address, config, None).await;
+        let front = Front::start(address, config, |it| it).await;
         Self { front, engine, server: Some(server), address, folder }
     }
 
     pub(crate) async fn another_gateway(&self) -> Front {
-        Front::start(self.address, Config::default(), None).await
+        self.guarded_gateway(Access::default()).await
+    }
+
+    pub(crate) async fn guarded_gateway(&self, access: Access) -> Front {
+        let credentials = access.own_credentials();
+        Front::start_as(self.address, Config::default(), credentials, |it| it.with_access(access))
+            .await
     }
 
     /// Gateways in front of one new bucket.
@@ -81,7 +88,7 @@ impl Farm {
         let retention = Retention::new(Duration::from_hours(1), Duration::from_hours(1), None);
         let start = async || {
             let bucket = Bucket::open(objects.clone(), retention).await.unwrap();
-            Front::start(self.address, Config::default(), Some(bucket)).await
+            Front::start(self.address, Config::default(), |it| it.with_bucket(bucket)).await
         };
         [start().await, start().await]
     }
@@ -102,19 +109,29 @@ impl Farm {
 }
 
 impl Front {
-    async fn start(engine: SocketAddr, config: Config, bucket: Option<Arc<Bucket>>) -> Self {
+    async fn start(
+        engine: SocketAddr,
+        config: Config,
+        adjust: impl FnOnce(Gateway) -> Gateway,
+    ) -> Self {
+        Self::start_as(engine, config, Default::default(), adjust).await
+    }
+
+    async fn start_as(
+        engine: SocketAddr,
+        config: Config,
+        credentials: headrace_access::Credentials,
+        adjust: impl FnOnce(Gateway) -> Gateway,
+    ) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let mut gateway = Gateway::bind(any_port(), folder.path(), config).await.unwrap();
-        if let Some(bucket) = bucket {
-            gateway = gateway.with_bucket(bucket);
-        }
+        let gateway = adjust(Gateway::bind(any_port(), folder.path(), config).await.unwrap());
         let (address, store) = (gateway.local_addr(), gateway.store().clone());
         let engine = Client::connect(engine.to_string()).await.unwrap();
         let (stop, stopped) = oneshot::channel();
         let serving = tokio::spawn(gateway.serve(engine, async { _ = stopped.await }));
         let channel = Channel::from_shared(format!("http://{address}")).unwrap().connect_lazy();
         let retry = RetryPolicy::new(PATIENCE, 1);
-        let cas = Cas::connect(&format!("grpc://{address}"), retry).unwrap();
+        let cas = Cas::connect_as(&format!("grpc://{address}"), credentials, retry).unwrap();
         Self { channel, cas, store, stop, serving, _folder: folder }
     }
 

@@ -1,5 +1,6 @@
 //! A gateway and a real engine, driven over gRPC. The tests play the executor.
 
+mod access;
 mod action_cache;
 mod actions;
 mod bytestream;

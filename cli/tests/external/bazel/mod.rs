@@ -9,7 +9,7 @@ use std::process::Command;
 use rustix::process::{Pid, Signal, kill_process};
 
 use self::workspace::{Workspace, genrule, runners};
-use crate::harness::{Farm, eventually, run};
+use crate::harness::{Farm, Secured, eventually, run};
 
 const PRIMES: &str = "2\n3\n5\n7\n11\n13\n17\n19\n23\n29\n";
 
@@ -68,6 +68,31 @@ fn the_example_builds_and_tests_remotely_and_then_comes_from_the_cache() {
 
     workspace.define([genrule("broken", &[], "echo it $$((6 * 7)) broke >&2; exit 7")]);
     workspace.spawn("build //rules:broken").finish().exits(1).says("it 42 broke").says("Exit 7");
+}
+
+/// Without TLS: Debian's Bazel has no ALPN, and crashes on any `grpcs://` address.
+#[test]
+fn the_example_builds_with_a_producers_token_and_a_cache_readers_gets_its_results() {
+    let token = |role| {
+        format!(
+            "[[token]]\nname = '{role}'\nroles = ['{role}']\nsecret = '{}'\n",
+            Secured::secret(role)
+        )
+    };
+    let farm = Farm::up(&["producer", "cache-read"].map(token).concat(), 2);
+    let workspace = Workspace::new(&farm.server);
+    let header = |role| format!("--remote_header=x-api-key={}", Secured::secret(role));
+    workspace.spawn("test //...").finish().exits(34).says("needs an access token");
+
+    let first = workspace.bazel(&format!("test //... {}", header("producer")));
+    assert!(first.stdout.contains("PASSED") && runners(&first)["remote"] >= 6, "{first:#?}");
+    assert_eq!(run(&mut Command::new(workspace.path("bazel-bin/primes")), "").stdout, PRIMES);
+
+    workspace.bazel(&format!("clean {}", header("producer")));
+    let cache = format!("--remote_executor= --remote_cache=grpc://{}", farm.server.address("grpc"));
+    let local = "--spawn_strategy=local --noremote_upload_local_results";
+    let second = workspace.bazel(&format!("test //... {cache} {local} {}", header("cache-read")));
+    assert!(runners(&second)["remote cache hit"] >= 5, "{second:#?}");
 }
 
 #[test]

@@ -1,0 +1,116 @@
+//! Tokens and roles.
+
+use futures_util::stream;
+use headrace_access::Access;
+use headrace_cas::proto::bytestream::{QueryWriteStatusRequest, ReadRequest, WriteRequest};
+use headrace_cas::proto::longrunning::{CancelOperationRequest, ListOperationsRequest};
+use headrace_cas::proto::reapi::capabilities_client::CapabilitiesClient;
+use headrace_cas::proto::reapi::{self, ExecuteRequest};
+use headrace_client::ListQuery;
+use serde_json::json;
+use tonic::{Code, Request};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_client::HealthClient;
+
+use crate::farm::{Farm, Front, assert_refused, patiently};
+
+const ROLES: [&str; 6] = ["read-only", "cache-read", "cache-write", "worker", "producer", "admin"];
+
+/// A token for each role, named after it and tied to a group of that name.
+async fn start() -> (Farm, Front) {
+    let token = |role| json!({"name": role, "secret": format!("the-secret-of-{role}"), "roles": [role], "group": role});
+    let config = serde_json::from_value(json!({"token": ROLES.map(token)})).unwrap();
+    let farm = Farm::start().await;
+    let front = farm.guarded_gateway(Access::load(&config).unwrap()).await;
+    (farm, front)
+}
+
+fn by<T>(role: &str, message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    request.metadata_mut().insert("x-api-key", format!("the-secret-of-{role}").parse().unwrap());
+    request
+}
+
+#[tokio::test]
+async fn each_call_is_open_to_the_roles_that_need_it() {
+    let (_farm, front) = start().await;
+    for role in ROLES.into_iter().chain(["stranger"]) {
+        macro_rules! check {
+            ($allowed:expr, $($client:ident.$call:ident($message:expr)),+) => {$(
+                let code = front.$client().$call(by(role, $message)).await.err().map(|it| it.code());
+                let denial = code.filter(|code| matches!(code, Code::PermissionDenied | Code::Unauthenticated));
+                let expected = if role == "stranger" { Code::Unauthenticated } else { Code::PermissionDenied };
+                assert_eq!(denial, (!$allowed.contains(&role)).then_some(expected), "{role}: {}", stringify!($call));
+            )+};
+        }
+        check!(
+            ROLES[1..],
+            results.get_action_result(reapi::GetActionResultRequest::default()),
+            storage.find_missing_blobs(reapi::FindMissingBlobsRequest::default()),
+            storage.batch_read_blobs(reapi::BatchReadBlobsRequest::default()),
+            storage.get_tree(reapi::GetTreeRequest::default()),
+            bytes.read(ReadRequest::default())
+        );
+        check!(
+            ROLES[2..],
+            storage.batch_update_blobs(reapi::BatchUpdateBlobsRequest::default()),
+            bytes.write(stream::iter([WriteRequest::default()])),
+            bytes.query_write_status(QueryWriteStatusRequest::default())
+        );
+        check!(
+            ["cache-write", "worker", "admin"],
+            results.update_action_result(reapi::UpdateActionResultRequest::default())
+        );
+        check!(
+            ROLES[4..],
+            execution.execute(ExecuteRequest::default()),
+            operations.cancel_operation(CancelOperationRequest::default())
+        );
+        check!(
+            ["read-only", "worker", "producer", "admin"],
+            execution.wait_execution(reapi::WaitExecutionRequest::default()),
+            operations.list_operations(ListOperationsRequest::default())
+        );
+    }
+}
+
+#[tokio::test]
+async fn capabilities_are_the_callers_own_and_only_health_needs_no_token() {
+    let (_farm, front) = start().await;
+    let mut client = CapabilitiesClient::new(front.channel.clone());
+    let ask = reapi::GetCapabilitiesRequest::default;
+    assert_refused(client.get_capabilities(ask()).await, Code::Unauthenticated, "--remote_header");
+    for (role, expected) in [("producer", (true, false)), ("cache-write", (false, true))] {
+        let all = client.get_capabilities(by(role, ask())).await.unwrap().into_inner();
+        let updates = all.cache_capabilities.unwrap().action_cache_update_capabilities.unwrap();
+        assert_eq!(
+            (all.execution_capabilities.unwrap().exec_enabled, updates.update_enabled),
+            expected
+        );
+    }
+    HealthClient::new(front.channel.clone()).check(HealthCheckRequest::default()).await.unwrap();
+}
+
+#[tokio::test]
+async fn an_action_joins_its_tokens_group_and_no_other_group_cancels_it() {
+    let (farm, front) = start().await;
+    let command = reapi::Command { arguments: vec!["true".into()], ..Default::default() };
+    let action = reapi::Action {
+        command_digest: Some(front.put_message(&command).await.to_proto()),
+        input_root_digest: Some(front.put("").await.to_proto()),
+        ..Default::default()
+    };
+    let action_digest = Some(front.put_message(&action).await.to_proto());
+    let request = by("producer", ExecuteRequest { action_digest, ..Default::default() });
+    let mut updates = front.execution().execute(request).await.unwrap().into_inner();
+    let name = patiently(updates.message()).await.unwrap().unwrap().name;
+    assert_eq!(
+        farm.engine.list(ListQuery::default()).await.unwrap().jobs[0].spec.group,
+        "producer"
+    );
+
+    let cancel = |role| by(role, CancelOperationRequest { name: name.clone() });
+    let by_another = front.operations().cancel_operation(cancel("admin")).await;
+    assert_refused(by_another, Code::PermissionDenied, "another group");
+    front.operations().cancel_operation(cancel("producer")).await.unwrap();
+}
