@@ -10,6 +10,7 @@ mod data;
 mod deploy;
 mod docs;
 mod files;
+mod http_access;
 mod http_api;
 mod jobs;
 mod observing;

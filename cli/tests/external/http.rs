@@ -6,7 +6,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Farm, Http, build, in_repository, run};
+use crate::harness::{Farm, Http, Secured, build, in_repository, run};
 
 /// A farm that has run two builds, and its URL.
 fn farm_with_builds() -> (Farm, String) {
@@ -27,14 +27,30 @@ fn example(page: &str, language: &str) -> String {
     page.split(&format!("```{language}\n")).nth(1).unwrap().split("```").next().unwrap().into()
 }
 
+/// Each wait in a script has a bound, though together they may outlast the harness's.
+fn browse(script: &str, url: &str) -> Command {
+    let mut node = Command::new("node");
+    node.arg(script).current_dir(in_repository("cli/web/tests")).env("FARM_URL", url);
+    node.env("SCREENSHOTS", concat!(env!("CARGO_TARGET_TMPDIR"), "/screenshots"));
+    node
+}
+
 #[test]
 fn the_dashboard_works_in_chromium() {
     let (_farm, url) = farm_with_builds();
-    let mut node = Command::new("node");
-    node.arg("tests/dashboard.js").current_dir(in_repository("cli/web")).env("FARM_URL", url);
-    node.env("SCREENSHOTS", concat!(env!("CARGO_TARGET_TMPDIR"), "/screenshots"));
-    // Each wait in it has a bound, though together they may outlast the harness's.
-    assert!(node.status().expect("node").success());
+    assert!(browse("dashboard.js", &url).status().expect("node").success());
+}
+
+#[test]
+fn the_dashboard_asks_for_a_token_and_honours_roles_over_tls() {
+    let files = Secured::new(&["read-only", "producer", "admin"], "");
+    let engine = files.server("engine");
+    let url = format!("https://{}", engine.address("http"));
+    assert!(engine.stdout().contains(&url), "{}", engine.stdout());
+    let mut node = browse("roles.js", &url);
+    assert!(
+        node.env("NODE_EXTRA_CA_CERTS", files.path("ca.pem")).status().expect("node").success()
+    );
 }
 
 #[test]
