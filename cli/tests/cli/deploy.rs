@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use crate::harness::{headrace, in_repository, run};
+use serde_json::Value;
+
+use crate::harness::{Farm, headrace, in_repository, run};
 
 fn read(path: &str) -> String {
     fs::read_to_string(in_repository("deploy").join(path)).expect(path)
@@ -16,6 +18,30 @@ fn assert_parses(args: &[String]) {
 #[track_caller]
 fn assert_valid(config: &str) {
     run(&mut headrace(["config", "check", "-", "--strict"]), config).exits(0);
+}
+
+fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+/// The last object of a manifest that has `spec.KEY`, and that part of it.
+fn spec(manifest: &str, key: &str) -> Value {
+    let text = read(&format!("kubernetes/{manifest}.yaml"));
+    let mut objects = text.split("\n---\n").map(|it| serde_saphyr::from_str::<Value>(it).unwrap());
+    objects.find_map(|object| object["spec"].get(key).cloned()).expect(key)
+}
+
+/// Whether a pod has a volume that can hold this file.
+fn is_mounted(pod: &Value, path: &str) -> bool {
+    let (folder, name) = path.rsplit_once('/').unwrap();
+    let mounts = list(&pod["containers"][0]["volumeMounts"]).iter();
+    let mut volumes = mounts
+        .filter(|mount| mount["mountPath"] == folder)
+        .flat_map(|mount| list(&pod["volumes"]).iter().filter(|it| it["name"] == mount["name"]));
+    volumes.any(|volume| {
+        let items = list(&volume["secret"]["items"]);
+        items.is_empty() || items.iter().any(|item| item["path"] == name)
+    })
 }
 
 #[test]
@@ -42,4 +68,33 @@ fn the_images_commands_parse() {
     for command in commands {
         assert_parses(&serde_json::from_str::<Vec<_>>(command).unwrap());
     }
+}
+
+#[test]
+fn each_pod_has_a_valid_command_and_config_and_the_files_that_they_name() {
+    for server in ["engine", "gateway", "executor"] {
+        let pod = &spec(server, "template")["spec"];
+        let args = list(&pod["containers"][0]["args"]).iter();
+        let args: Vec<_> = args.map(|it| it.as_str().unwrap().replace("$(NODE)", "1")).collect();
+        assert_parses(&args);
+        assert!(args.contains(&format!("--config=/etc/headrace/{server}.toml")));
+        let config = read(&format!("kubernetes/{server}.toml"));
+        assert_valid(&config);
+        let values = args.iter().flat_map(|arg| arg.split('=')).chain(config.split('"'));
+        for path in values.filter(|value| value.starts_with('/')) {
+            assert!(is_mounted(pod, path), "the {server} has no {path}");
+        }
+    }
+}
+
+#[test]
+fn the_autoscaler_reads_a_metric_that_counts_the_backlog() {
+    let metric = &spec("autoscaler", "metrics")[0]["external"]["metric"];
+    let (name, queue) = (&metric["name"], &metric["selector"]["matchLabels"]["queue"]);
+    let farm = Farm::engine("");
+    farm.one("enqueue");
+    let sample = format!("{}{{queue={queue}}} 1", name.as_str().unwrap());
+    crate::harness::eventually(&sample, || {
+        farm.server.http_get("/metrics").contains(&sample).then_some(())
+    });
 }
