@@ -17,6 +17,7 @@ const SETTLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// A child that is killed when this is dropped.
 pub(crate) struct Process {
     child: Child,
+    program: String,
     log: PathBuf,
 }
 
@@ -31,16 +32,27 @@ impl Process {
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
         let program = command.get_program().display().to_string();
         let child = command.spawn().with_context(|| format!("cannot start {program}"))?;
-        let mut process = Self { child, log };
-        let started = Instant::now();
-        while TcpStream::connect(address).await.is_err() {
-            if let Some(status) = process.child.try_wait()? {
-                bail!("{program} ended with {status}: {}", fs::read_to_string(&process.log)?);
+        let mut process = Self { child, program, log };
+        let listens = async || TcpStream::connect(address).await.is_ok();
+        process.wait_until(&format!("listen on {address}"), listens).await?;
+        Ok(process)
+    }
+
+    /// Waits for a step of the start-up, and fails with the log if the process ends first.
+    pub(crate) async fn wait_until(
+        &mut self,
+        step: &str,
+        is_done: impl AsyncFn() -> bool,
+    ) -> Result<()> {
+        let (program, started) = (&self.program, Instant::now());
+        while !is_done().await {
+            if let Some(status) = self.child.try_wait()? {
+                bail!("{program} ended with {status}: {}", fs::read_to_string(&self.log)?);
             }
-            ensure!(started.elapsed() < START_TIMEOUT, "{program} does not listen on {address}");
+            ensure!(started.elapsed() < START_TIMEOUT, "{program} does not {step}");
             sleep(Duration::from_millis(1)).await;
         }
-        Ok(process)
+        Ok(())
     }
 
     pub(crate) fn kill(&mut self) {
@@ -96,6 +108,11 @@ pub(crate) fn cpu_time(pid: u32) -> Result<Duration> {
         }
     }
     Ok(Duration::from_nanos(total_ns))
+}
+
+/// Over the last minute.
+pub(crate) fn load_average() -> Result<f64> {
+    Ok(fs::read_to_string("/proc/loadavg")?.split(' ').next().unwrap_or_default().parse()?)
 }
 
 /// All are held at once, so that they differ.

@@ -12,7 +12,7 @@ pub(crate) const PAYLOAD_BYTES: usize = 256;
 
 #[derive(Args)]
 pub(crate) struct Settings {
-    /// What to measure [default: all].
+    /// What to measure [default: all, but remote execution only with --headrace].
     #[arg(long = "only", value_name = "SCENARIO", value_delimiter = ',')]
     scenarios: Vec<Scenario>,
     /// Which servers to compare [default: all].
@@ -33,11 +33,16 @@ pub(crate) struct Settings {
     /// Measure this `headrace` binary, not the engine that is built into this program.
     #[arg(long, value_name = "FILE")]
     pub(crate) headrace: Option<PathBuf>,
+    /// Settings that your Bazel needs, such as local copies of its rules.
+    #[arg(long, value_name = "FILE")]
+    pub(crate) bazelrc: Option<PathBuf>,
 }
 
 impl Settings {
-    pub(crate) fn scenarios(&self) -> &[Scenario] {
-        all_if_empty(&self.scenarios)
+    pub(crate) fn scenarios(&self) -> Vec<Scenario> {
+        let skips_remote = self.scenarios.is_empty() && self.headrace.is_none();
+        let all = all_if_empty(&self.scenarios).iter().copied();
+        all.filter(|scenario| !(skips_remote && scenario.is_remote())).collect()
     }
 
     pub(crate) fn systems(&self) -> &[System] {

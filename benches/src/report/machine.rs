@@ -40,7 +40,7 @@ impl Machine {
             memory,
             kernel: first_word(&read_to_string("/proc/sys/kernel/osrelease")?),
             filesystem: first_word(mount.map_or("unknown", |(_, rest)| rest)),
-            load_average: first_word(&read_to_string("/proc/loadavg")?),
+            load_average: format!("{:.2}", crate::process::load_average()?),
         })
     }
 }

@@ -22,20 +22,20 @@ pub(super) struct Verdict {
 #[derive(Clone, Copy)]
 enum Figure {
     Of(&'static str),
-    /// This system's over Valkey's.
-    OverValkey(&'static str),
+    /// The first subject's over the second's.
+    Over(&'static str, &'static str),
     /// The larger size's over the smaller one's.
     Growth,
 }
 
 /// Each holds for every case of its scenario that has the metric.
-const TARGETS: [(&str, &str, Figure, Bound); 13] = {
+const TARGETS: [(&str, &str, Figure, Bound); 16] = {
     use {Bound::*, Figure::*};
     [
-        ("pipelined", "jobs_per_second", OverValkey("headrace"), AtLeast(10.0)),
-        ("pipelined", "jobs_per_second", OverValkey("headrace-cluster"), AtLeast(1.0)),
-        ("concurrent", "jobs_per_second", OverValkey("headrace"), AtLeast(2.0)),
-        ("serial", "jobs_per_second", OverValkey("headrace"), AtLeast(1.25)),
+        ("pipelined", "jobs_per_second", Over("headrace", "valkey"), AtLeast(10.0)),
+        ("pipelined", "jobs_per_second", Over("headrace-cluster", "valkey"), AtLeast(1.0)),
+        ("concurrent", "jobs_per_second", Over("headrace", "valkey"), AtLeast(2.0)),
+        ("serial", "jobs_per_second", Over("headrace", "valkey"), AtLeast(1.25)),
         ("memory", "bytes_per_job", Of("headrace"), AtMost(200.0)),
         ("snapshot", "max_ms", Of("during a snapshot"), AtMost(50.0)),
         ("restart", "seconds", Of("headrace"), AtMost(2.0)),
@@ -46,6 +46,9 @@ const TARGETS: [(&str, &str, Figure, Bound); 13] = {
         // The cost is that of one job, so a linear graph gives 1 and a quadratic one 10.
         ("graphs", "server_cpu_us", Growth, AtMost(2.0)),
         ("soak", "peak_mib", Growth, AtMost(1.1)),
+        ("actions", "actions_per_second", Over("headrace", "bare spawns"), AtLeast(0.3)),
+        ("action-latency", "p50_ms", Of("headrace"), AtMost(8.0)),
+        ("bazel", "seconds", Over("headrace", "local sandbox"), AtMost(1.0)),
     ]
 };
 
@@ -57,7 +60,7 @@ pub(super) fn judge(measurements: &[Measurement]) -> Vec<Verdict> {
             let named = |subject| case.iter().find(|row| row.subject == subject);
             let (subject, base) = match figure {
                 Figure::Of(subject) => (named(subject), None),
-                Figure::OverValkey(subject) => (named(subject), Some(named("valkey"))),
+                Figure::Over(subject, peer) => (named(subject), Some(named(peer))),
                 Figure::Growth => (case.get(1), Some(case.first())),
             };
             let (what, value) = match (subject, base) {

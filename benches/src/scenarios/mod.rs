@@ -7,6 +7,7 @@ mod disk;
 mod failover;
 mod graphs;
 mod matching;
+mod remote;
 mod soak;
 
 use anyhow::{Context, Result};
@@ -46,12 +47,24 @@ pub(crate) enum Scenario {
     Graphs,
     /// 10,000 worker connections with churn, for ten minutes.
     Soak,
+    /// Small actions a second, beside bare process spawns.
+    Actions,
+    /// One small action, from Execute to its result.
+    ActionLatency,
+    /// A large blob up and down, beside the hash and the disk.
+    Blobs,
+    /// Bazel with 1,000 trivial genrules, beside its local sandbox.
+    Bazel,
 }
 
 impl Scenario {
     fn has_peers(self) -> bool {
         use Scenario::{Concurrent, Latency, Memory, Pipelined, Serial};
         matches!(self, Pipelined | Concurrent | Serial | Latency | Memory)
+    }
+
+    pub(crate) fn is_remote(self) -> bool {
+        matches!(self, Self::Actions | Self::ActionLatency | Self::Blobs | Self::Bazel)
     }
 
     async fn measure(self, settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
@@ -71,11 +84,18 @@ impl Scenario {
             Self::Idle => matching::idle(settings, out).await,
             Self::Graphs => graphs::measure(settings, out).await,
             Self::Soak => soak::measure(settings, out).await,
+            Self::Actions => remote::actions::throughput(settings, out).await,
+            Self::ActionLatency => remote::actions::latency(settings, out).await,
+            Self::Blobs => remote::blobs::measure(settings, out).await,
+            Self::Bazel => remote::bazel::measure(settings, out).await,
         }
     }
 }
 
 pub(crate) async fn run(settings: &Settings) -> Result<()> {
+    if settings.scenarios().iter().any(|scenario| scenario.is_remote()) {
+        remote::program(settings)?;
+    }
     for folder in [&settings.data, &settings.out] {
         std::fs::create_dir_all(folder)
             .with_context(|| format!("cannot make {}", folder.display()))?;
@@ -84,7 +104,7 @@ pub(crate) async fn run(settings: &Settings) -> Result<()> {
     let systems = if compares { settings.systems() } else { &[System::Headrace] };
     let mut report = Report::new(settings, systems)?;
     for scenario in settings.scenarios() {
-        let name = name(scenario);
+        let name = name(&scenario);
         let measured = scenario.measure(settings, &mut report.recorder(&name)).await;
         // What is done so far survives a later failure.
         report.write(&settings.out)?;

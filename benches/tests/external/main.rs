@@ -31,3 +31,23 @@ fn the_cycle_runs_beside_valkey_and_is_charted() {
     assert_eq!(results["targets"].as_array().unwrap().len(), 2);
     assert_eq!(std::fs::read_dir(folder.path().join("data")).unwrap().count(), 0);
 }
+
+/// Needs the `headrace` binary of the same build, Bazel, and a host that allows namespaces.
+#[test]
+fn remote_execution_is_measured_and_judged() {
+    let folder = tempfile::tempdir().unwrap();
+    let benches = std::path::Path::new(env!("CARGO_BIN_EXE_headrace-benches"));
+    let mut command = Command::new(benches);
+    command.args(["--only=actions,action-latency,blobs,bazel", "--runs=1", "--shrink=100"]);
+    command.args(["--data=data", "--out=out"]).current_dir(&folder);
+    let refusal = command.output().unwrap().stderr;
+    assert!(String::from_utf8_lossy(&refusal).contains("only with --headrace"));
+
+    let output =
+        command.arg("--headrace").arg(benches.with_file_name("headrace")).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let results = std::fs::read(folder.path().join("out/results.json")).unwrap();
+    let results: Value = serde_json::from_slice(&results).unwrap();
+    assert_eq!(results["targets"].as_array().unwrap().len(), 3);
+    assert!(folder.path().join("out/blobs-down-mib-per-second.svg").exists());
+}
