@@ -35,7 +35,9 @@ def check(value: Any, described: Any) -> None:
     Draft202012Validator(described["content"]["application/json"]["schema"]).validate(value)
 
 
-def call(operation_id: str, name: str = "", body: Any = None, status: int = 200, **query: Any) -> Any:
+def call(
+    operation_id: str, name: str = "", body: Any = None, status: int = 200, **query: Any
+) -> Any:
     path, method, operation = next(
         (path, method, closed(operation))
         for path, item in API["paths"].items()
@@ -45,7 +47,12 @@ def call(operation_id: str, name: str = "", body: Any = None, status: int = 200,
     assert set(query) <= {parameter["name"] for parameter in operation.get("parameters", [])}
     if body is not None:
         check(body, operation["requestBody"])
-    url = URL + path.replace("{name}", urllib.parse.quote(name, safe="")) + "?" + urllib.parse.urlencode(query)
+    url = (
+        URL
+        + path.replace("{name}", urllib.parse.quote(name, safe=""))
+        + "?"
+        + urllib.parse.urlencode(query)
+    )
     data = None if body is None else json.dumps(body).encode()
     try:
         reply = urllib.request.urlopen(urllib.request.Request(url, data, method=method.upper()))
@@ -73,7 +80,9 @@ def work() -> None:
     ]
     for verb, fields, state in endings:
         call("rerunJob", "a")
-        lease = call("claim", body={**worker, "id": "a", "max": 1, "ttl": "5m", "wait": "0s"})["jobs"][0]["lease"]
+        lease = call("claim", body={**worker, "id": "a", "max": 1, "ttl": "5m", "wait": "0s"})[
+            "jobs"
+        ][0]["lease"]
         call("renew", "a", {"lease": lease, "ttl": "5m", "progress": "half"})
         assert call(verb, "a", {"lease": lease, **fields})["state"] == state
         call("showJob", "a")
@@ -92,27 +101,50 @@ def steer() -> None:
     assert call("pause", "q")["paused"]
     assert not call("resume", "q")["paused"]
     call("migrate", body={"dry_run": True})
-    call("putSchedule", "n", {"cron": "H 2 * * *", "zone": "UTC", "missed": "skip", "jobs": [{"queue": "q"}]})
+    call(
+        "putSchedule",
+        "n",
+        {"cron": "H 2 * * *", "zone": "UTC", "missed": "skip", "jobs": [{"queue": "q"}]},
+    )
 
 
 def main() -> None:
     validate(API)
-    call("enqueue", body={"id": "a", "queue": "q", "set": "s", "payload_base64": "/w==", "attrs": {"k": ["1", "2"]}})
-    call("enqueueBatch", body={"jobs": [{"id": "b", "queue": "q", "set": "s", "after": "a", "delay": "1h"}]})
+    call(
+        "enqueue",
+        body={
+            "id": "a",
+            "queue": "q",
+            "set": "s",
+            "payload_base64": "/w==",
+            "attrs": {"k": ["1", "2"]},
+        },
+    )
+    call(
+        "enqueueBatch",
+        body={"jobs": [{"id": "b", "queue": "q", "set": "s", "after": "a", "delay": "1h"}]},
+    )
     work()
     steer()
     for operation_id in ["live", "ready", "metrics", "describe", "whoami", "reload", "history"]:
         call(operation_id)
     for key in ["jobs", "queues", "workers", "sets", "schedules", "builds"]:
         assert call("list" + key.title(), max=10)[key]
-    for operation_id, name in [("showQueue", "q"), ("showSet", "s"), ("showGraph", "s"), ("deleteSchedule", "n")]:
+    for operation_id, name in [
+        ("showQueue", "q"),
+        ("showSet", "s"),
+        ("showGraph", "s"),
+        ("deleteSchedule", "n"),
+    ]:
         call(operation_id, name)
     assert call("events", after=0, set="s")["events"]
     call("showAction", call("showBuild", "first-build")["failures"][0]["id"])
     assert call("showCluster")["members"] == []
     call("showJob", "unknown", status=404)
 
-    operations = [op for item in API["paths"].values() for key, op in item.items() if key != "parameters"]
+    operations = [
+        op for item in API["paths"].values() for key, op in item.items() if key != "parameters"
+    ]
     assert {operation["operationId"] for operation in operations} == called
 
 
