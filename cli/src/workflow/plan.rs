@@ -39,6 +39,13 @@ impl Stage {
         let follows = pairs.map(|pair| (pair[1].clone(), pair[0].clone())).collect();
         Self { names: branches.concat(), follows, detached, jobs: Vec::new() }
     }
+
+    /// A stage that started while one of its jobs was blocked would hold its lock and wait, and two
+    /// such stages could wait for each other for ever.
+    fn share_blockers(&mut self) {
+        let all: BTreeSet<_> = self.jobs.iter().flat_map(|job| job.blocked_by.clone()).collect();
+        self.jobs.iter_mut().for_each(|job| job.blocked_by = all.iter().cloned().collect());
+    }
 }
 
 impl Workflow {
@@ -75,6 +82,7 @@ impl Workflow {
                     stage.jobs.push(job.after(before.clone()));
                 }
             }
+            stage.share_blockers();
         }
         Ok(Self { name, stages })
     }
@@ -214,4 +222,19 @@ fn define(
     check_name("the name", name).and_then(|()| job.validate()).map_err(|cause| cause.message)?;
     Calendar::parse(&job.windows).map_err(|cause| cause.to_string())?;
     Ok(job.share_lock(true))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_blocker_of_one_job_holds_back_its_whole_stage() {
+        let text =
+            "name: w\nworkflow: [{parallel: [a, b]}, x]\njobs: {a: {}, b: {blocked_by: x}, x: {}}";
+        let source = Source::from_bytes("w.yaml".into(), text.into()).ok().unwrap();
+        let workflow = Workflow::parse(&source).ok().unwrap();
+        let blockers: Vec<_> = workflow.jobs().map(|(.., job)| job.blocked_by.join(" ")).collect();
+        assert_eq!(blockers, ["w/x", "w/x", ""]);
+    }
 }

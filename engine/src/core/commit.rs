@@ -42,7 +42,10 @@ impl Core {
                 (self.restate(slot, event), true)
             }
             // Nothing about a running job's place depends on these, and its lease must stay as it is.
-            Event::Forced(slot) | Event::Prioritized { slot, .. } | Event::UnitStarted(slot)
+            Event::Forced(slot)
+            | Event::Prioritized { slot, .. }
+            | Event::UnitStarted(slot)
+            | Event::Overtaken(slot)
                 if self.ledger.jobs[slot].state != State::Running =>
             {
                 (self.restate(slot, event), false)
@@ -204,6 +207,27 @@ impl Core {
         }
     }
 
+    /// Selectors see other attributes now, so jobs that looked alike may differ.
+    pub(super) fn reshape_jobs(&mut self) {
+        for slot in self.ledger.jobs.ids() {
+            let job = &self.ledger.jobs[slot];
+            if job.state.is_final() || job.rules().attrs.is_empty() {
+                continue;
+            }
+            let is_pending = job.state == State::Pending;
+            if is_pending {
+                self.leave_state(slot);
+            }
+            self.shapes.unassign(slot);
+            let shape = self.shape_for(slot);
+            self.shapes.assign(slot, shape);
+            if is_pending {
+                self.enter_state(slot);
+            }
+            self.refresh_gates();
+        }
+    }
+
     fn shape_for(&mut self, slot: Slot) -> ShapeId {
         let job = &self.ledger.jobs[slot];
         let (rules, size) = (job.rules(), job.progress().size);
@@ -213,13 +237,7 @@ impl Core {
             return id;
         }
         let queues = &self.ledger.queues;
-        let (id, is_new) = self.shapes.intern(ShapeKey {
-            queue: job.queue,
-            kind: rules.kind.clone(),
-            properties: rules.properties.clone(),
-            attrs: self.policy.selectable(queues.name(job.queue), &rules.attrs),
-            size,
-        });
+        let (id, is_new) = self.shapes.intern(ShapeKey::new(job.queue, rules, size, &self.policy));
         if is_new {
             self.profiles.add_shape(id, &mut self.shapes.table[id], queues, &self.policy);
         }

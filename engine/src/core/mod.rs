@@ -173,8 +173,14 @@ impl Core {
     }
 
     pub(crate) fn set_policy(&mut self, policy: Policy) {
-        self.policy = policy;
-        self.shapes.plain.clear();
+        // New rules may leave a job with no worker, and its grace then starts now.
+        for shape in self.shapes.table.ids() {
+            self.shapes.table[shape].matched_ms = self.clock.mono_ms;
+        }
+        let old = std::mem::replace(&mut self.policy, policy);
+        if !old.has_attributes_of(&self.policy) {
+            self.reshape_jobs();
+        }
         self.profiles.rematch(&mut self.shapes, &self.ledger.queues, &self.policy);
         self.agenda.shapes.extend(self.shapes.table.ids());
     }

@@ -26,7 +26,7 @@ const KNOWN: [&str; 12] = [
 ];
 
 /// The known attributes and those that the config declares.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, PartialEq)]
 pub(super) struct Vocabulary {
     declared: BTreeSet<String>,
 }

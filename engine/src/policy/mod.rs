@@ -105,14 +105,25 @@ impl Policy {
         })
     }
 
-    /// What a selector sees of a job in `queue`. `target` is left out because nearly every job
-    /// has its own, and jobs that look alike to selectors share an index entry.
+    /// What a selector sees of a job in `queue`.
     pub fn selectable(&self, queue: &str, attrs: &Properties) -> Properties {
         let own_name = attributes::own_name(attrs);
-        let own = attrs.iter().filter(|&(key, _)| key != TARGET && self.rules.vocabulary.has(key));
         let inherited = self.provision(queue).into_iter().flat_map(|entry| entry.attrs.iter());
         let names = own_name.as_deref().into_iter().chain([queue]).map(|name| (NAME, name));
-        own.chain(inherited).chain(names).collect()
+        self.visible(attrs).chain(inherited).chain(names).collect()
+    }
+
+    /// Those of a job's attributes that a selector can use. `target` is left out because nearly
+    /// every job has its own, and jobs that look alike to selectors share an index entry.
+    pub(crate) fn visible<'a>(
+        &self,
+        attrs: &'a Properties,
+    ) -> impl Iterator<Item = (&'a str, &'a str)> {
+        attrs.iter().filter(|&(key, _)| key != TARGET && self.rules.vocabulary.has(key))
+    }
+
+    pub(crate) fn has_attributes_of(&self, other: &Self) -> bool {
+        self.rules.vocabulary == other.rules.vocabulary
     }
 
     /// The engine's time and size settings.

@@ -16,6 +16,8 @@ use crate::core::{Answer, Call, Core};
 /// Overdue jobs that one claim ends on its way to a live one, before it leaves the rest to the
 /// timers.
 const OVERDUE_PER_CLAIM: usize = 4096;
+/// Each job costs a look at every shape that fits, so among very many a claim takes fewer jobs.
+const SHAPE_VISITS_PER_CLAIM: usize = 1 << 20;
 
 /// A claim, as much of it as is needed to fill it later.
 #[derive(Clone, Copy)]
@@ -71,7 +73,9 @@ impl Core {
         if self.is_quarantined(order.taker.worker) {
             return jobs;
         }
-        while jobs.len() < order.max
+        let shapes = self.profiles.table[order.taker.profile].common_shapes.len();
+        let max = order.max.min(1 + SHAPE_VISITS_PER_CLAIM / (1 + shapes));
+        while jobs.len() < max
             && bytes < REPLY_BYTES
             && let Some(slot) = self.pick(order.taker)
         {
@@ -94,7 +98,7 @@ impl Core {
         let takeable = self.find(id).filter(|&slot| {
             self.state_of(slot) == State::Pending
                 && !self.is_quarantined(order.taker.worker)
-                && self.can_take(order.taker, self.shapes.id_of(slot))
+                && self.may_take_out_of_turn(order.taker, slot)
         });
         match takeable {
             Some(slot) if !self.end_if_overdue(slot) => vec![self.grant(order, slot)],
@@ -103,7 +107,7 @@ impl Core {
     }
 
     fn grant(&mut self, order: Order, slot: Slot) -> Claimed {
-        self.start_unit(slot);
+        self.start_under_lock(slot);
         self.waits.count_claim(&self.ledger.jobs[slot], self.clock.wall_ms);
         let group = self.ledger.jobs[slot].group;
         let weight = self.policy.group_weight(self.ledger.groups.name(group));

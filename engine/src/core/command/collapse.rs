@@ -5,90 +5,121 @@ use std::collections::BTreeSet;
 use headrace_wire::{Collapse, State};
 
 use crate::core::Core;
-use crate::core::index::unit;
-use crate::core::ledger::{Event, Job, Slot};
+use crate::core::index::{Lock, unit};
+use crate::core::ledger::{Event, Slot};
 
-fn is_triggered(job: &Job) -> bool {
-    job.progress().unmet_dependencies == 0
-}
+/// Indirect dependencies searched for those that a collapsing job must spare.
+const ANCESTORS_SEARCHED: usize = 256;
 
 impl Core {
     pub(super) fn collapse_on_enqueue(&mut self, slot: Slot) {
         let job = &self.ledger.jobs[slot];
         if job.rules().collapse == Collapse::OnEnqueue && !job.state.is_final() {
-            self.replace_older(slot, |_| true);
-        } else if is_triggered(job) {
+            let victims = self.replaceable_on_enqueue(slot).unwrap_or_default();
+            let reason = format!("replaced by {}", job.id());
+            self.collapse_units(victims, &reason);
+        } else if job.is_triggered() {
             self.collapse_on_trigger(slot);
         }
     }
 
-    /// Runs when a job's dependencies are met.
-    pub(super) fn collapse_on_trigger(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
-        let rules = job.rules();
-        if rules.collapse != Collapse::WhenTriggered
-            || job.state.is_final()
-            || job.progress().started
-        {
-            return;
-        }
-        let overtaker = self.rivals(slot).map(|rival| &self.ledger.jobs[rival]).find(|rival| {
-            rival.seq > job.seq && rival.rules().collapse != Collapse::Never && is_triggered(rival)
-        });
-        let overtaken =
-            self.locks.get(&rules.lock).is_some_and(|lock| lock.newest_holder_seq > job.seq);
-        let reason = match overtaker {
-            Some(newer) => format!("replaced by {}", newer.id()),
-            None if overtaken => format!("a newer job has already run under lock {}", rules.lock),
-            None => return self.replace_older(slot, is_triggered),
+    /// The older jobs of its lock, but for those that it would then wait for in vain.
+    fn replaceable_on_enqueue(&self, slot: Slot) -> Option<Vec<Slot>> {
+        let jobs = &self.ledger.jobs;
+        let older = self.lock_of(slot)?.unstarted.fronts(..(jobs[slot].seq, 0));
+        let mut rivals = older.filter(|&other| self.are_rivals(slot, other)).peekable();
+        rivals.peek()?;
+        let needed = self.unfinished_ancestors(slot)?;
+        let of_lock = needed.iter().filter(|&&it| jobs[it].rules().lock == jobs[slot].rules().lock);
+        let units: BTreeSet<_> = of_lock.map(|&it| unit(&jobs[it])).collect();
+        let is_needed = |rival: &Slot| match unit(&jobs[*rival]) {
+            "" => needed.contains(rival),
+            unit => units.contains(unit),
         };
-        self.collapse_units(vec![slot], &reason);
+        Some(rivals.filter(|rival| !is_needed(rival)).collect())
     }
 
-    /// Before a job's lease: makes the rest of its unit hold the lock with it.
-    pub(super) fn start_unit(&mut self, slot: Slot) {
+    /// `None` if there are too many to tell.
+    fn unfinished_ancestors(&self, slot: Slot) -> Option<BTreeSet<Slot>> {
+        let mut budget = self.dependencies(&self.ledger.jobs[slot]).count() + ANCESTORS_SEARCHED;
+        let (mut found, mut next) = (BTreeSet::new(), vec![slot]);
+        while let Some(child) = next.pop() {
+            for (id, _) in self.dependencies(&self.ledger.jobs[child]) {
+                budget = budget.checked_sub(1)?;
+                let parent = self.find(id).filter(|&it| !self.ledger.jobs[it].state.is_final());
+                next.extend(parent.filter(|&parent| found.insert(parent)));
+            }
+        }
+        Some(found)
+    }
+
+    /// Runs when a job's dependencies are met. A rerun is no newer trigger, so it replaces nothing.
+    pub(super) fn collapse_on_trigger(&mut self, slot: Slot) {
+        let jobs = &self.ledger.jobs;
+        let (job, progress) = (&jobs[slot], jobs[slot].progress());
+        let takes_part = job.rules().collapse == Collapse::WhenTriggered
+            && !(job.state.is_final() || progress.started || progress.rerun);
+        let Some(lock) = self.lock_of(slot).filter(|_| takes_part) else { return };
+        let overtaker = lock.triggered.fronts((job.seq + 1, 0)..).find(|&newer| {
+            self.are_rivals(slot, newer)
+                && jobs[newer].rules().collapse != Collapse::Never
+                && !jobs[newer].progress().rerun
+        });
+        let (victims, reason) = match overtaker {
+            Some(newer) => (vec![slot], format!("replaced by {}", jobs[newer].id())),
+            None if progress.overtaken => {
+                (vec![slot], format!("a newer job has already run under lock {}", job.rules().lock))
+            }
+            None => {
+                let older = lock.triggered.fronts(..(job.seq, 0));
+                let rivals = older.filter(|&older| self.are_rivals(slot, older));
+                (rivals.collect(), format!("replaced by {}", job.id()))
+            }
+        };
+        self.collapse_units(victims, &reason);
+    }
+
+    /// Before a job's first lease: makes the rest of its unit hold the lock with it, and notes
+    /// which older jobs it overtakes.
+    pub(super) fn start_under_lock(&mut self, slot: Slot) {
         let job = &self.ledger.jobs[slot];
-        if job.rules().share_lock && !job.progress().started {
-            let members =
-                self.unstarted(slot).filter(|&other| unit(&self.ledger.jobs[other]) == unit(job));
-            for member in members.collect::<Vec<_>>() {
-                self.commit(Event::UnitStarted(member));
+        let Some(lock) = self.lock_of(slot).filter(|_| !job.progress().started) else { return };
+        let until = if job.progress().rerun { 0 } else { job.seq };
+        let older = lock.overtakable.range(..(until, 0)).map(|&(_, older)| older);
+        let overtaken = older.filter(|&older| self.are_rivals(slot, older)).map(Event::Overtaken);
+        let started = lock.unstarted.members(unit(job)).map(Event::UnitStarted);
+        for event in started.chain(overtaken).collect::<Vec<_>>() {
+            self.commit(event);
+        }
+    }
+
+    /// Lets a job that arrives in a unit which holds its lock hold it too.
+    pub(super) fn join_started_unit(&mut self, slot: Slot) {
+        let job = &self.ledger.jobs[slot];
+        let holder = self.lock_of(slot).and_then(|lock| lock.holders.first());
+        if !job.state.is_final() && holder.is_some_and(|&holder| !self.are_rivals(slot, holder)) {
+            self.commit(Event::UnitStarted(slot));
+        }
+    }
+
+    /// Collapses unstarted jobs of one lock, each with the rest of its unit.
+    fn collapse_units(&mut self, victims: Vec<Slot>, reason: &str) {
+        for victim in victims {
+            let Some(lock) = self.lock_of(victim) else { return };
+            let members: Vec<_> = lock.unstarted.members(unit(&self.ledger.jobs[victim])).collect();
+            for slot in [victim].into_iter().chain(members) {
+                self.end(slot, State::Collapsed, reason.into());
             }
         }
     }
 
-    fn replace_older(&mut self, slot: Slot, replaceable: fn(&Job) -> bool) {
-        let jobs = &self.ledger.jobs;
-        let older = self.rivals(slot).take_while(|&rival| jobs[rival].seq < jobs[slot].seq);
-        let victims = older.filter(|&rival| replaceable(&jobs[rival])).collect();
-        self.collapse_units(victims, &format!("replaced by {}", jobs[slot].id()));
+    fn lock_of(&self, slot: Slot) -> Option<&Lock> {
+        self.locks.get(&self.ledger.jobs[slot].rules.as_deref()?.lock)
     }
 
-    /// Collapses jobs of one lock, each with the rest of its unit.
-    fn collapse_units(&mut self, mut victims: Vec<Slot>, reason: &str) {
-        let jobs = &self.ledger.jobs;
-        let units: BTreeSet<_> =
-            victims.iter().map(|&slot| unit(&jobs[slot])).filter(|unit| !unit.is_empty()).collect();
-        if !units.is_empty() {
-            let members =
-                self.unstarted(victims[0]).filter(|&slot| units.contains(unit(&jobs[slot])));
-            victims.extend(members);
-        }
-        for slot in victims {
-            self.end(slot, State::Collapsed, reason.into());
-        }
-    }
-
-    /// The unstarted jobs of this job's lock, oldest first.
-    fn unstarted(&self, slot: Slot) -> impl Iterator<Item = Slot> + use<'_> {
-        let lock = self.locks.get(&self.ledger.jobs[slot].rules().lock);
-        lock.into_iter().flat_map(|lock| &lock.unstarted).map(|&(_, slot)| slot)
-    }
-
-    /// Those of them outside its own unit.
-    fn rivals(&self, slot: Slot) -> impl Iterator<Item = Slot> {
+    /// Whether two jobs of one lock are not of one unit.
+    fn are_rivals(&self, slot: Slot, other: Slot) -> bool {
         let own = unit(&self.ledger.jobs[slot]);
-        self.unstarted(slot)
-            .filter(move |&other| own.is_empty() || unit(&self.ledger.jobs[other]) != own)
+        own.is_empty() || unit(&self.ledger.jobs[other]) != own
     }
 }

@@ -1,5 +1,7 @@
 //! Task graphs: checking them, linking them, and passing endings down them.
 
+use std::collections::BTreeMap;
+
 use headrace_wire::{EnqueuedAs, JobSpec, Refusal, RefusalKind, State};
 
 use super::plan::{Draft, JobRef, Seen};
@@ -14,6 +16,8 @@ pub(super) struct Link {
     pub(super) child: usize,
     pub(super) parent: JobRef,
     pub(super) need: Need,
+    /// The place of the job that the child names, if that was merged into `parent`.
+    pub(super) alias: Option<usize>,
 }
 
 fn needs(rules: &JobSpec) -> impl Iterator<Item = (&str, Need)> {
@@ -28,7 +32,9 @@ impl Core {
         &self,
         job: &'a Job,
     ) -> impl Iterator<Item = (&'a str, Need)> + use<'a> {
-        needs(job.rules())
+        let aliases: BTreeMap<_, _> =
+            job.progress().aliases.iter().map(|it| (&*it.name, &*it.id)).collect();
+        needs(job.rules()).map(move |(name, need)| (*aliases.get(name).unwrap_or(&name), need))
     }
 
     pub(super) fn plan_links(
@@ -54,7 +60,9 @@ impl Core {
                     })?;
                 if !matches!(parent, JobRef::Stored(slot) if need.is_met_by(self.ledger.jobs[slot].state))
                 {
-                    links.push(Link { child, parent, need });
+                    let alias =
+                        ids.get(id).copied().filter(|&at| fates[at].1 == EnqueuedAs::Merged);
+                    links.push(Link { child, parent, need, alias });
                 }
             }
         }
@@ -79,6 +87,7 @@ impl Core {
                 broken.push((parent, child));
             } else {
                 self.commit(Event::Linked { parent, child, need });
+                self.locks.follow_dependencies(child, &self.ledger.jobs[child]);
             }
         }
         for (parent, child) in broken {
@@ -103,7 +112,8 @@ impl Core {
             }
             if let Some(parent_id) = broken_by {
                 self.end_with_dependency(edge.child, &parent_id, outcome);
-            } else if self.ledger.jobs[edge.child].progress().unmet_dependencies == 0 {
+            } else if self.ledger.jobs[edge.child].is_triggered() {
+                self.locks.follow_dependencies(edge.child, &self.ledger.jobs[edge.child]);
                 self.collapse_on_trigger(edge.child);
                 self.ready_if_due(edge.child);
             }

@@ -5,7 +5,7 @@ use headrace_wire::{Enqueued, EnqueuedAs, JobSpec, Refusal, RefusalKind};
 
 use super::plan::{JobRef, Plan, Step};
 use crate::core::clock::millis;
-use crate::core::ledger::{Body, Event, NewJob, Slot};
+use crate::core::ledger::{Alias, Body, Event, NewJob, Slot};
 use crate::core::{Call, Core};
 
 fn outcome_unknown(job: &str) -> Refusal {
@@ -114,12 +114,23 @@ impl Core {
             JobRef::New(index) => steps[index].slot(),
             JobRef::Stored(slot) => slot,
         };
+        for (link, alias) in links.iter().filter_map(|link| Some((link, link.alias?))) {
+            let (name, id) =
+                (steps[alias].draft.id.clone(), self.ledger.jobs[slot(link.parent)].id().into());
+            self.commit(Event::Aliased {
+                slot: steps[link.child].slot(),
+                alias: Alias { name, id },
+            });
+        }
         self.link_all(
             links.iter().map(|link| (slot(link.parent), steps[link.child].slot(), link.need)),
         );
         for step in steps.iter().filter(|step| step.draft.rules.is_some()) {
             match step.outcome {
-                EnqueuedAs::Created => self.collapse_on_enqueue(step.slot()),
+                EnqueuedAs::Created => {
+                    self.join_started_unit(step.slot());
+                    self.collapse_on_enqueue(step.slot());
+                }
                 // Whoever sent this is about to watch the job.
                 _ => self.restart_unwatched_grace(step.slot()),
             }
@@ -131,11 +142,10 @@ impl Core {
         let (draft, rules) = (&step.draft, step.draft.rules());
         let (slot, now_ms) = (self.ledger.jobs.vacant(), self.clock.wall_ms);
         let delayed = !rules.delay.is_zero();
-        let learned = (!rules.size_key.is_empty()).then(|| self.ledger.sizes.get(&rules.size_key));
         let new = NewJob {
             slot,
             seq: self.position() + 1,
-            size: learned.flatten().copied().unwrap_or_default(),
+            size: self.learned_size(rules),
             body: Body::new(&draft.id, &draft.payload, &mut self.scratch),
             queue: step.queue.clone(),
             routed: draft.named_queue.is_empty(),

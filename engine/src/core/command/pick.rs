@@ -26,23 +26,15 @@ impl Core {
 
     /// The first job that has room, and the shapes that have none.
     fn next_in_order(&self, taker: Taker) -> Option<(ShapeId, Head, Vec<ShapeId>)> {
-        let (worker, profile) = (&self.workers[taker.worker], &self.profiles.table[taker.profile]);
-        let offered = || {
-            let shapes = profile.shapes.iter().map(|&id| (id, &self.shapes.table[id]));
-            shapes.filter(|(_, shape)| self.offers_to(shape, taker))
-        };
-        let starved = worker.draining_for.and_then(|id| offered().find(|&(other, _)| other == id));
-        if let Some((id, shape)) = starved
-            && worker.shortfall(&profile.capacity, &shape.demand, None).is_none()
+        let offered = || self.offered_shapes(taker);
+        if let Some((id, shape)) = self.starved_shape(taker)
+            && self.has_room(taker, id)
         {
             return Some((id, shape.head()?, Vec::new()));
         }
-        let reserved = starved.map(|(_, shape)| &shape.demand);
-        let has_room =
-            |shape: &Shape| worker.shortfall(&profile.capacity, &shape.demand, reserved).is_none();
         let (mut best, mut with_room, mut too_big) = (None::<(ShapeId, Head)>, 0, Vec::new());
         for (id, shape) in offered() {
-            if !has_room(shape) {
+            if !self.has_room(taker, id) {
                 too_big.push(id);
                 continue;
             }
@@ -55,19 +47,36 @@ impl Core {
         let (mut id, mut head) = best?;
         if with_room > 1 {
             let firsts =
-                offered().filter_map(|(id, shape)| Some((shape.first_of(head.group)?, id, shape)));
-            let fitting =
-                firsts.filter(|(_, _, shape)| has_room(shape)).map(|(rank, id, _)| (rank, id));
+                offered().filter_map(|(id, shape)| Some((shape.first_of(head.group)?, id)));
+            let fitting = firsts.filter(|&(_, id)| self.has_room(taker, id));
             (head.rank, id) = fitting.min()?;
         }
         Some((id, head, too_big))
     }
 
-    /// Whether a shape of the taker's profile has a job for this very worker, room aside.
-    fn offers_to(&self, shape: &Shape, taker: Taker) -> bool {
-        !shape.pool.is_empty()
-            && !self.ledger.queues[shape.key.queue].paused
-            && self.pin_allows(shape, taker)
+    /// The shapes for which [`Self::fits`] holds. Those pinned to other workers cost nothing.
+    pub(super) fn fitting_shapes(&self, taker: Taker) -> impl Iterator<Item = ShapeId> {
+        let profile = &self.profiles.table[taker.profile];
+        let pinned = self.shapes.pinned_to(self.workers.name(taker.worker));
+        let own = pinned.filter(move |&id| !profile.names_itself && self.fits(taker, id));
+        profile.common_shapes.iter().copied().chain(own)
+    }
+
+    /// The shapes that have a job for the worker, room aside.
+    fn offered_shapes(&self, taker: Taker) -> impl Iterator<Item = (ShapeId, &Shape)> {
+        let shapes = self.fitting_shapes(taker).map(|id| (id, &self.shapes.table[id]));
+        shapes.filter(|(_, shape)| self.is_on_offer(shape))
+    }
+
+    fn is_on_offer(&self, shape: &Shape) -> bool {
+        !shape.pool.is_empty() && !self.ledger.queues[shape.key.queue].paused
+    }
+
+    /// The shape that the worker keeps room free for.
+    fn starved_shape(&self, taker: Taker) -> Option<(ShapeId, &Shape)> {
+        let id = self.workers[taker.worker].draining_for?;
+        let shape = self.shapes.table.get(id)?;
+        (self.fits(taker, id) && self.is_on_offer(shape)).then_some((id, shape))
     }
 
     fn pin_allows(&self, shape: &Shape, taker: Taker) -> bool {
@@ -88,17 +97,33 @@ impl Core {
 
     /// Whether the worker could take a job of this shape now, out of turn.
     pub(super) fn can_take(&self, taker: Taker, id: ShapeId) -> bool {
-        let (shape, capacity) =
-            (&self.shapes.table[id], &self.profiles.table[taker.profile].capacity);
-        self.fits(taker, id)
-            && self.offers_to(shape, taker)
-            && self.workers[taker.worker].shortfall(capacity, &shape.demand, None).is_none()
+        self.fits(taker, id) && self.is_on_offer(&self.shapes.table[id]) && self.has_room(taker, id)
+    }
+
+    fn has_room(&self, taker: Taker, id: ShapeId) -> bool {
+        let starved = self.starved_shape(taker).filter(|&(starved, _)| starved != id);
+        let reserved = starved.map(|(_, shape)| &shape.demand);
+        let capacity = &self.profiles.table[taker.profile].capacity;
+        let demand = &self.shapes.table[id].demand;
+        self.workers[taker.worker].shortfall(capacity, demand, reserved).is_none()
     }
 
     /// The shapes for which [`Self::can_take`] holds.
     pub(super) fn takeable_shapes(&self, taker: Taker) -> impl Iterator<Item = ShapeId> {
-        let shapes = self.profiles.table[taker.profile].shapes.iter().copied();
-        shapes.filter(move |&id| !self.shapes.table[id].pool.is_empty() && self.can_take(taker, id))
+        self.offered_shapes(taker).map(|(id, _)| id).filter(move |&id| self.has_room(taker, id))
+    }
+
+    /// Whether the worker may have this pending job. Claims by id must not starve large jobs either.
+    pub(super) fn may_take_out_of_turn(&mut self, taker: Taker, slot: Slot) -> bool {
+        let (id, job) = (self.shapes.id_of(slot), &self.ledger.jobs[slot]);
+        if !self.can_take(taker, id) {
+            return false;
+        }
+        let turn = self.ledger.groups[job.group].turn;
+        let chosen = Head { turn, group: job.group, rank: Rank::of(slot, job) };
+        let offered = self.offered_shapes(taker).map(|(id, _)| id);
+        let too_big = offered.filter(|&id| !self.has_room(taker, id)).collect();
+        !self.starts_draining(taker.worker, chosen, too_big) || self.has_room(taker, id)
     }
 
     /// Notes that `chosen` goes ahead of jobs that have no room. Returns whether one of them has

@@ -9,10 +9,12 @@ use headrace_wire::{EnqueuedAs, JobSpec, Refusal, RefusalKind, Size, Windows};
 
 use super::dependencies::Link;
 use crate::calendar::Calendar;
-use crate::core::index::Demand;
+use crate::core::index::{Demand, ShapeKey};
 use crate::core::ledger::{Job, NO_RULES, Slot, definition_bytes};
 use crate::core::store::{Map, seeded_map};
 use crate::core::{Core, full};
+
+const MAX_SHAPES: usize = 200_000;
 
 /// A job's definition, split as the ledger stores it.
 #[derive(PartialEq)]
@@ -192,7 +194,33 @@ impl Core {
             }
         }
         self.check_queue_count(new_queues)?;
+        self.check_shape_count(plan)?;
         if bytes == 0 { Ok(()) } else { self.check_storage(bytes) }
+    }
+
+    fn check_shape_count(&self, plan: &Plan) -> Result<(), Refusal> {
+        if self.shapes.table.len() + plan.steps.len() <= MAX_SHAPES {
+            return Ok(());
+        }
+        let made = plan.steps.iter().filter(|step| step.outcome == EnqueuedAs::Created);
+        let keys = made.filter_map(|Step { draft, queue, .. }| {
+            let queue = self.ledger.queues.find(queue).unwrap_or(u32::MAX);
+            let rules = draft.rules.as_deref()?;
+            Some(ShapeKey::new(queue, rules, self.learned_size(rules), &self.policy))
+        });
+        let mut new = seeded_map(self.position());
+        new.extend(keys.filter(|key| !self.shapes.contains(key)).map(|key| (key, ())));
+        if !new.is_empty() && self.shapes.table.len() + new.len() > MAX_SHAPES {
+            return Err(full(format!(
+                "the engine has its limit of {MAX_SHAPES} different sets of properties and attributes; round the amounts that jobs ask for"
+            )));
+        }
+        Ok(())
+    }
+
+    pub(super) fn learned_size(&self, rules: &JobSpec) -> Size {
+        let learned = (!rules.size_key.is_empty()).then(|| self.ledger.sizes.get(&rules.size_key));
+        learned.flatten().copied().unwrap_or_default()
     }
 
     pub(super) fn check_storage(&self, more_bytes: u64) -> Result<(), Refusal> {

@@ -65,7 +65,13 @@ impl Core {
         self.commit(Event::Paused { queue: queue.clone(), paused });
         let id = self.ledger.queues.find(&queue).expect("pausing makes the queue");
         let shapes = self.shapes.table.iter().filter(|(_, shape)| shape.key.queue == id);
-        self.agenda.shapes.extend(shapes.map(|(id, _)| id));
+        for shape in shapes.map(|(id, _)| id).collect::<Vec<_>>() {
+            if paused {
+                self.stop_draining_for(shape);
+            } else {
+                self.agenda.shapes.insert(shape);
+            }
+        }
         Ok(self.queue_stats(id))
     }
 

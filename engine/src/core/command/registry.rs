@@ -54,10 +54,13 @@ impl Core {
         }
         let Some(old) = std::mem::replace(&mut self.workers[worker].profile, new) else { return };
         self.profiles.table[old].users -= 1;
-        // The grace of jobs that only this worker could take starts now.
-        for index in 0..self.profiles.table[old].shapes.len() {
-            let shape = self.profiles.table[old].shapes[index];
-            if !self.is_quarantined(worker) && self.fits(Taker { worker, profile: old }, shape) {
+        self.start_unmatched_grace(Taker { worker, profile: old });
+    }
+
+    /// Before a worker stops fitting jobs: the grace of those that only it could take starts now.
+    pub(in crate::core) fn start_unmatched_grace(&mut self, taker: Taker) {
+        if !self.is_quarantined(taker.worker) {
+            for shape in self.fitting_shapes(taker).collect::<Vec<_>>() {
                 self.shapes.table[shape].matched_ms = self.clock.mono_ms;
             }
         }
@@ -119,7 +122,11 @@ impl Core {
             if quarantined {
                 check_count(self.ledger.quarantined.len(), "quarantined workers")?;
             }
-            self.agenda.workers.extend(self.workers.find(&worker));
+            let known = self.workers.find(&worker);
+            if let Some(taker) = known.and_then(|known| self.live_worker(known)) {
+                self.start_unmatched_grace(taker);
+            }
+            self.agenda.workers.extend(known);
             self.commit(Event::Quarantined { worker, quarantined });
         }
         Ok(())

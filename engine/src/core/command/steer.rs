@@ -49,6 +49,7 @@ impl Core {
             deadline_ms,
         });
         self.link_all(links.into_iter());
+        self.join_started_unit(slot);
         Ok(self.status(slot))
     }
 

@@ -2,6 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use headrace_wire::Collapse;
+
+use super::line::{Arrival, Line};
 use crate::core::ledger::{Job, Slot};
 
 #[derive(Default)]
@@ -10,10 +13,11 @@ pub(crate) struct Lock {
     pub(crate) holders: BTreeSet<Slot>,
     /// The set whose jobs share the lock, or empty.
     unit: String,
-    /// `(seq, slot)`, oldest first.
-    pub(crate) unstarted: BTreeSet<(u64, Slot)>,
-    /// The newest job that has held the lock while this entry lived.
-    pub(crate) newest_holder_seq: u64,
+    pub(crate) unstarted: Line,
+    /// Those of them whose dependencies are met.
+    pub(crate) triggered: Line,
+    /// Those of them that will collapse at their trigger if a newer job runs before it.
+    pub(crate) overtakable: BTreeSet<Arrival>,
 }
 
 #[derive(Default)]
@@ -44,14 +48,25 @@ impl Locks {
         let key = &job.rules().lock;
         if job.holds_lock() {
             let lock = self.by_key.entry(key.clone()).or_default();
-            lock.newest_holder_seq = lock.newest_holder_seq.max(job.seq);
             lock.holders.insert(slot);
             if lock.holders.len() == 1 {
                 unit(job).clone_into(&mut lock.unit);
                 self.changed.push(key.clone());
             }
         } else if !job.progress().started {
-            self.by_key.entry(key.clone()).or_default().unstarted.insert((job.seq, slot));
+            let lock = self.by_key.entry(key.clone()).or_default();
+            lock.unstarted.set(slot, job, true);
+            lock.triggered.set(slot, job, job.is_triggered());
+            if job.rules().collapse == Collapse::WhenTriggered && !job.progress().overtaken {
+                lock.overtakable.insert((job.seq, slot));
+            }
+        }
+    }
+
+    /// Follows a change in the number of dependencies that an unfinished job waits for.
+    pub(crate) fn follow_dependencies(&mut self, slot: Slot, job: &Job) {
+        if let Some(lock) = self.by_key.get_mut(&job.rules().lock) {
+            lock.triggered.set(slot, job, job.is_triggered() && !job.progress().started);
         }
     }
 
@@ -59,7 +74,9 @@ impl Locks {
         let key = &job.rules().lock;
         let Some(lock) = self.by_key.get_mut(key) else { return };
         let held = lock.holders.remove(&slot);
-        lock.unstarted.remove(&(job.seq, slot));
+        lock.unstarted.set(slot, job, false);
+        lock.triggered.set(slot, job, false);
+        lock.overtakable.remove(&(job.seq, slot));
         if lock.holders.is_empty() && (held || lock.unstarted.is_empty()) {
             self.changed.push(key.clone());
         }

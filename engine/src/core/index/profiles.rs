@@ -25,6 +25,8 @@ pub(crate) struct Profile {
     pub(crate) names_itself: bool,
     /// The shapes that it fits when all of its capacity is free, in order.
     pub(crate) shapes: Vec<ShapeId>,
+    /// Those of them that do not depend on a worker's name.
+    pub(crate) common_shapes: Vec<ShapeId>,
     pub(crate) waiters: BTreeSet<Ticket>,
     /// It is in the `waiting` set of each of its shapes.
     pub(crate) listed: bool,
@@ -36,7 +38,6 @@ impl Profile {
     pub(crate) fn takes_from(&self, shape: &Shape, queue: &str, policy: &Policy) -> bool {
         match &self.selector {
             _ if self.spec.queues.iter().any(|named| named == queue) => true,
-            // Asking again brings in the queue's own attributes as they are after a reload.
             Some(query) => query.matches(&policy.selectable(queue, &shape.key.attrs)),
             None => self.spec.queues.is_empty() && policy.serves(queue, &self.spec.properties),
         }
@@ -57,6 +58,8 @@ impl Profile {
     fn match_all(&mut self, shapes: &Shapes, queues: &Named<Queue>, policy: &Policy) {
         let fitting = shapes.table.iter().filter(|(_, shape)| self.fits(shape, queues, policy));
         self.shapes = fitting.map(|(id, _)| id).collect();
+        let common = self.shapes.iter().filter(|&&id| self.wakes_for(&shapes.table[id]));
+        self.common_shapes = common.copied().collect();
         self.listed = false;
     }
 }
@@ -124,6 +127,8 @@ impl Profiles {
             let profile = &mut self.table[profile_id];
             profile.shapes.insert(profile.shapes.partition_point(|&other| other < id), id);
             if profile.wakes_for(shape) {
+                let common = &mut profile.common_shapes;
+                common.insert(common.partition_point(|&other| other < id), id);
                 shape.waiting.insert(profile_id);
             }
         }
@@ -133,10 +138,8 @@ impl Profiles {
     pub(crate) fn list(&mut self, id: ProfileId, shapes: &mut Shapes) {
         let profile = &mut self.table[id];
         if !std::mem::replace(&mut profile.listed, true) {
-            for &shape in &profile.shapes {
-                if profile.wakes_for(&shapes.table[shape]) {
-                    shapes.table[shape].waiting.insert(id);
-                }
+            for &shape in &profile.common_shapes {
+                shapes.table[shape].waiting.insert(id);
             }
         }
     }
@@ -157,7 +160,10 @@ impl Profiles {
         let shapes_went = shapes.sweep();
         for id in self.table.ids() {
             if shapes_went {
-                self.table[id].shapes.retain(|&shape| shapes.table.get(shape).is_some());
+                let (profile, stays) =
+                    (&mut self.table[id], |id: &_| shapes.table.get(*id).is_some());
+                profile.shapes.retain(stays);
+                profile.common_shapes.retain(stays);
             }
             if self.table[id].users == 0
                 && let Some(profile) = self.table.remove(id)

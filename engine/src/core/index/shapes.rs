@@ -6,11 +6,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use headrace_wire::{Properties, Size};
+use headrace_wire::{JobSpec, Properties, Size};
 
 use super::{Demand, ProfileId, WORKER_KEY, WorkerId};
 use crate::core::ledger::{Job, Slot};
 use crate::core::store::{CowVec, Map, Sorted, Table, seeded_map};
+use crate::policy::Policy;
 
 pub(crate) type ShapeId = u32;
 
@@ -19,9 +20,16 @@ pub(crate) struct ShapeKey {
     pub(crate) queue: u32,
     pub(crate) kind: String,
     pub(crate) properties: Properties,
-    /// Only those that a selector can see.
+    /// Those of the job's own that a selector can see.
     pub(crate) attrs: Properties,
     pub(crate) size: Size,
+}
+
+impl ShapeKey {
+    pub(crate) fn new(queue: u32, rules: &JobSpec, size: Size, policy: &Policy) -> Self {
+        let (kind, properties) = (rules.kind.clone(), rules.properties.clone());
+        Self { queue, kind, properties, attrs: policy.visible(&rules.attrs).collect(), size }
+    }
 }
 
 /// A job's place in its group: lower goes first.
@@ -114,14 +122,24 @@ pub(crate) struct Shapes {
     ids: Map<Arc<ShapeKey>, ShapeId>,
     /// By queue, the shape of jobs that require nothing: the usual case skips building a key.
     pub(crate) plain: BTreeMap<u32, ShapeId>,
+    /// By the name that they are pinned to.
+    pinned: BTreeMap<String, BTreeSet<ShapeId>>,
     /// By slot. Meaningful for unfinished jobs only.
     places: CowVec<Place>,
 }
 
 impl Shapes {
     pub(crate) fn new(seed: u64) -> Self {
-        let (table, plain, places) = Default::default();
-        Self { table, ids: seeded_map(seed), plain, places }
+        let (table, plain, pinned, places) = Default::default();
+        Self { table, ids: seeded_map(seed), plain, pinned, places }
+    }
+
+    pub(crate) fn contains(&self, key: &ShapeKey) -> bool {
+        self.ids.contains_key(key)
+    }
+
+    pub(crate) fn pinned_to(&self, worker: &str) -> impl Iterator<Item = ShapeId> + use<'_> {
+        self.pinned.get(worker).into_iter().flatten().copied()
     }
 
     /// The shape with this key, and whether it is new.
@@ -137,6 +155,9 @@ impl Shapes {
             key: key.clone(),
             ..Shape::default()
         });
+        if let Some(worker) = key.properties.get(WORKER_KEY) {
+            self.pinned.entry(worker.into()).or_default().insert(id);
+        }
         self.ids.insert(key, id);
         (id, true)
     }
@@ -199,7 +220,16 @@ impl Shapes {
         let before = self.table.len();
         for id in unused {
             if std::mem::replace(&mut self.table[id].unused_since_sweep, true) {
-                self.ids.remove(&self.table[id].key);
+                let key = &self.table[id].key;
+                if let Some(worker) = key.properties.get(WORKER_KEY)
+                    && self
+                        .pinned
+                        .get_mut(worker)
+                        .is_some_and(|ids| ids.remove(&id) && ids.is_empty())
+                {
+                    self.pinned.remove(worker);
+                }
+                self.ids.remove(key);
                 self.table.remove(id);
             }
         }

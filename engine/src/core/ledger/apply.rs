@@ -66,6 +66,14 @@ impl Ledger {
                 self.expect(slot, |state| !state.is_final())?;
                 self.change(slot, |job| job.progress_mut().started = true);
             }
+            Event::Overtaken(slot) => {
+                self.expect(slot, |state| !state.is_final())?;
+                self.change(slot, |job| job.progress_mut().overtaken = true);
+            }
+            Event::Aliased { slot, alias } => {
+                self.expect(slot, |_| true)?;
+                self.change(slot, |job| job.progress_mut().aliases.push(alias));
+            }
             Event::Paused { queue, paused } => {
                 let id = self.queues.intern(&queue);
                 self.queues[id].paused = paused;

@@ -7,7 +7,7 @@ use compact_str::CompactString;
 use headrace_wire::{JobSpec, Schedule, Size, State, sparse_serde};
 use serde::{Deserialize, Serialize};
 
-use super::{Body, Ending, Need, Slot, Sweep};
+use super::{Alias, Body, Ending, Need, Slot, Sweep};
 
 /// One decided change. Events hold outcomes, never requests, so a release with another scheduling
 /// policy still reads an old log exactly.
@@ -100,6 +100,12 @@ pub(crate) enum Event {
     AffinityLearned {
         key: String,
         worker: CompactString,
+    },
+    /// A newer job of this one's lock started before it.
+    Overtaken(Slot),
+    Aliased {
+        slot: Slot,
+        alias: Alias,
     },
 }
 

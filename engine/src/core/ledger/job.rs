@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use compact_str::CompactString;
-use headrace_wire::limits::DEFAULT_ATTEMPTS;
+use headrace_wire::limits::{DEFAULT_ATTEMPTS, MAX_NAME_BYTES};
 use headrace_wire::{AttemptEnd, JobSpec, Outcome, Size, State, sparse_serde};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -137,6 +137,9 @@ pub(crate) struct Progress {
     pub(crate) rerun: bool,
     /// When it last became pending, if that was after its enqueue.
     pub(crate) ready_ms: u64,
+    /// A newer job of its lock started before it.
+    pub(crate) overtaken: bool,
+    pub(crate) aliases: Vec<Alias>,
 }
 
 sparse_serde!(Progress {
@@ -156,6 +159,8 @@ sparse_serde!(Progress {
     unmatched,
     rerun,
     ready_ms,
+    overtaken,
+    aliases,
 });
 
 /// One lease.
@@ -211,6 +216,13 @@ pub(crate) struct Edge {
     /// Tells the dependent from a later job in its slot, and from its own rerun.
     pub(crate) child_seq: u64,
     pub(crate) need: Need,
+}
+
+/// A dependency that was merged into its twin, and so never had the id by which it is named.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Alias {
+    pub(crate) name: String,
+    pub(crate) id: String,
 }
 
 /// What a dependent needs of the job that it waits for.
@@ -276,6 +288,10 @@ impl Job {
         self.progress().spent_attempts.saturating_add((self.state == State::Running).into())
     }
 
+    pub(crate) fn is_triggered(&self) -> bool {
+        self.progress().unmet_dependencies == 0
+    }
+
     pub(crate) fn holds_lock(&self) -> bool {
         match self.rules.as_deref() {
             Some(rules) if rules.share_lock => self.progress().started && !self.state.is_final(),
@@ -293,6 +309,7 @@ impl Job {
             + progress.runs.len() * size_of::<Run>()
             + reasons.sum::<usize>()
             + progress.dependents.len() * size_of::<Edge>()
+            + progress.aliases.len() * (size_of::<Alias>() + 2 * MAX_NAME_BYTES)
             + progress.result.len()
             + progress.reason.len()) as u64
     }

@@ -24,7 +24,7 @@ use feed::Feed;
 pub(super) use feed::FeedEntry;
 use hints::Hints;
 pub(crate) use image::Image;
-pub(super) use job::{Body, Edge, Ending, Job, NO_RULES, Need, Run, Slot, definition_bytes};
+pub(super) use job::{Alias, Body, Edge, Ending, Job, NO_RULES, Need, Run, Slot, definition_bytes};
 pub(super) use rows::{Group, Queue, ScheduleRow, Set, Signal, Sweep};
 
 use super::store::{Named, Table};

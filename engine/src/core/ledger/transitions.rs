@@ -208,12 +208,14 @@ impl Ledger {
             job.seq = seq;
             job.state = if waiting { State::Waiting } else { State::Pending };
             let progress = job.progress_mut();
-            let Progress { runs, dependents, size, first_priority, .. } = std::mem::take(progress);
+            let Progress { runs, dependents, size, first_priority, aliases, .. } =
+                std::mem::take(progress);
             *progress = Progress {
                 runs,
                 dependents,
                 size,
                 first_priority,
+                aliases,
                 deadline_ms,
                 rerun: true,
                 ..Progress::default()

@@ -191,3 +191,15 @@ fn a_set_changes_priority_as_one() {
     rig.call(Request::Prioritize(Target::Set("s".into()), -1));
     assert_eq!(ids(&rig.claim_all()), ["a", "b", "other"]);
 }
+
+#[test]
+fn a_dependency_that_merged_into_its_twin_is_that_twin_for_good() {
+    let mut rig = Rig::new();
+    rig.enqueue([job("twin").unique("k")]);
+    rig.enqueue([job("a").unique("k"), job("b").after(["a"])]);
+    rig.cancel("b");
+    rig.restart();
+    rig.call(Request::Rerun("b".into()));
+    rig.restart();
+    assert_eq!(rig.show("b").reason, "waits for dependency twin, which is pending");
+}

@@ -144,3 +144,14 @@ fn a_peer_with_a_group_steers_only_that_groups_jobs() {
     }
     assert_eq!((rig.state("theirs"), rig.state("ours")), (State::Pending, State::Cancelled));
 }
+
+#[test]
+fn jobs_that_all_differ_are_bounded_in_number_and_in_the_work_of_a_claim() {
+    let mut rig = Rig::new();
+    let sized = |bytes: usize| job(&format!("j{bytes}")).property("min-mem", bytes.to_string());
+    rig.enqueue((1..=5000).map(sized));
+    assert!((1..500).contains(&rig.claim_all().len()));
+    let refusal = rig.refusal(enqueue((5001..=200_001).map(sized)));
+    assert!(refusal.message.contains("limit of 200000 different"), "{refusal}");
+    rig.enqueue([sized(1).id("like-another")]);
+}

@@ -138,3 +138,71 @@ fn a_step_triggered_after_its_successor_is_itself_collapsed() {
     running.iter().rev().for_each(|job| rig.complete(&job.lease));
     assert_eq!((ids(&running), &*collapsed(&mut rig)), (vec!["slow", "new"], "old"));
 }
+
+#[test]
+fn a_step_stays_overtaken_across_restarts() {
+    let mut rig = Rig::new();
+    let deploy = |id| job(id).lock("deploy").collapse(Collapse::WhenTriggered);
+    rig.enqueue([job("slow"), deploy("old").after(["slow"]), deploy("new")]);
+    let slow = rig.take("slow");
+    rig.run("new", Outcome::Complete);
+    rig.restart();
+    rig.restart();
+    rig.complete(&slow);
+    assert_eq!(collapsed(&mut rig), "old");
+}
+
+#[test]
+fn rerunning_a_step_of_an_old_run_collapses_no_newer_run() {
+    for finishes_first in [false, true] {
+        let mut rig = Rig::new();
+        trigger(&mut rig, 1);
+        rig.run("A1", Outcome::Complete);
+        rig.run("B1", Outcome::Fail);
+        rig.run("C1", Outcome::Complete);
+        trigger(&mut rig, 2);
+        let newer = rig.take("A2");
+        rig.call(Request::Rerun("B1".into()));
+        if finishes_first {
+            rig.run("B1", Outcome::Complete);
+        }
+        rig.complete(&newer);
+        while let jobs @ [_, ..] = &rig.claim_all()[..] {
+            jobs.iter().for_each(|job| rig.complete(&job.lease));
+        }
+        assert_eq!(["B1", "D2"].map(|id| rig.state(id)), [State::Completed; 2]);
+    }
+}
+
+#[test]
+fn a_job_does_not_replace_what_it_depends_on() {
+    let mut rig = Rig::new();
+    rig.enqueue([job("stale").lock("l"), job("a").lock("l"), job("between").after(["a"])]);
+    rig.enqueue([job("b").lock("l").collapse(Collapse::OnEnqueue).after(["between"])]);
+    assert_eq!(collapsed(&mut rig), "stale");
+    for id in ["a", "between", "b"] {
+        rig.run(id, Outcome::Complete);
+    }
+}
+
+#[test]
+fn a_job_that_joins_a_started_unit_holds_the_lock_with_it() {
+    let mut rig = Rig::new();
+    let member = |id| job(id).set("s").lock("l").share_lock(true);
+    rig.enqueue([member("first")]);
+    let first = rig.take("first");
+    rig.enqueue([member("late").delay(ms(5))]);
+    rig.enqueue([job("newer").lock("l").collapse(Collapse::OnEnqueue)]);
+    rig.complete(&first);
+    assert_eq!(rig.show("newer").reason, "waits for lock l, held by late");
+}
+
+#[test]
+fn a_large_unit_is_enqueued_and_replaced_whole() {
+    let mut rig = Rig::new();
+    for set in ["old", "new"] {
+        let member = |n| job(&format!("{set}{n}")).set(set).lock("l").share_lock(true);
+        rig.enqueue((0..20_000).map(|n| member(n).collapse(Collapse::WhenTriggered)));
+    }
+    assert_eq!((rig.stats()[0].collapsed, rig.counts()), (20_000, [0, 20_000, 0, 0]));
+}

@@ -239,3 +239,65 @@ fn a_reload_wakes_a_claim_that_now_serves_a_queue() {
     rig.reload(json!({}));
     assert_eq!(ids(&rig.granted(waiting)), ["a"]);
 }
+
+#[test]
+fn selectors_follow_a_reload_of_queue_attributes_and_of_declared_ones() {
+    let config = |urgency, declared: &[&str]| json!({"engine": {"attributes": declared}, "queue": [{"name": "q", "attrs": {"urgency": urgency}}]});
+    let mut rig = Rig::with(config("high", &[]));
+    rig.enqueue([
+        job("a").queue("q").attr("team", "ants"),
+        job("b").queue("q").attr("team", "bees").lock("l"),
+    ]);
+    rig.reload(config("low", &["team"]));
+    let mut sees = |selector| sample(&mut rig, &worker("w").selector(selector), 9);
+    assert_eq!(sees("urgency=high"), [""; 0]);
+    assert_eq!(sees("urgency=low & team=bees"), ["b"]);
+    assert_eq!(sees("team=ants"), ["a"]);
+}
+
+#[test]
+fn the_grace_starts_again_when_the_only_worker_is_quarantined() {
+    let mut rig = Rig::with(json!({"engine": {"worker_timeout": "1h"}}));
+    rig.call(Request::Heartbeat(worker("w")));
+    rig.enqueue([job("a").unmatched_grace(ms(MINUTE_MS))]);
+    rig.pass(MINUTE_MS - 1);
+    rig.call(Request::Quarantine("w".into(), true));
+    rig.pass(MINUTE_MS - 1);
+    assert_eq!(rig.state("a"), State::Pending);
+    rig.pass(100);
+    assert_eq!(rig.state("a"), State::Failed);
+}
+
+/// A worker with two cores that runs `j0`, and has passed over `large` for long enough.
+fn starving() -> (Rig, WorkerSpec, impl Fn(&mut Rig, &str) -> Vec<Claimed>) {
+    let (mut rig, me) = (Rig::new(), worker("w").property("cores", "2"));
+    let claim = Claim::default().worker(me.clone()).ttl(ms(HOUR_MS));
+    let by_id = move |rig: &mut Rig, id: &str| {
+        reply!(Claimed, rig.call(Request::Claim(claim.clone().id(id))))
+    };
+    rig.enqueue([job("large").queue("large").property("cores", "2")]);
+    rig.enqueue(numbered(3).map(|job| job.property("cores", "1")));
+    by_id(&mut rig, "j0");
+    let passing = by_id(&mut rig, "j1").remove(0).lease;
+    rig.complete(&passing);
+    rig.pass(10_000);
+    (rig, me, by_id)
+}
+
+#[test]
+fn claims_by_id_do_not_starve_a_large_job() {
+    let (mut rig, me, by_id) = starving();
+    assert_eq!(by_id(&mut rig, "j2"), []);
+    assert_eq!(sample(&mut rig, &me, 9), [""; 0]);
+    rig.cancel("j0");
+    assert_eq!(sample(&mut rig, &me, 9), ["large"]);
+    assert_eq!(ids(&by_id(&mut rig, "large")), ["large"]);
+}
+
+#[test]
+fn pausing_a_large_jobs_queue_frees_the_room_kept_for_it() {
+    let (mut rig, me, _) = starving();
+    let waiting = rig.wait_as(&me);
+    rig.call(Request::Pause("large".into(), true));
+    assert_eq!(ids(&rig.granted(waiting)), ["j2"]);
+}
