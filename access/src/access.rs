@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard};
 
 use rustls::ServerConfig;
@@ -44,6 +44,7 @@ pub struct Access(Arc<Shared>);
 struct Shared {
     rules: RwLock<Rules>,
     reloads: AtomicU64,
+    is_member: AtomicBool,
     own: OnceLock<(Secret, Identity)>,
 }
 
@@ -67,6 +68,14 @@ impl Access {
         let mut old = self.0.rules.write().unwrap_or_else(PoisonError::into_inner);
         if old.has_tokens() && !new.has_tokens() {
             return Err(ConfigError::token(0, "name", "removing the last token takes a restart"));
+        }
+        if self.0.is_member.load(Ordering::Relaxed) && new.has_tokens() && new.peer_token.is_none()
+        {
+            return Err(ConfigError::token(
+                0,
+                "roles",
+                "a cluster needs a token with the role \"peer\"",
+            ));
         }
         let switched = |key| Err(ConfigError::tls(key, "adding or removing it takes a restart"));
         if old.tls.is_some() != new.tls.is_some() {
@@ -167,6 +176,13 @@ impl Access {
         });
         let tls = self.rules().tls.is_some().then(|| ClientTls::pinned_to(self.clone()));
         Credentials { token: Some(secret.clone()), tls }
+    }
+
+    /// Checks that there are [credentials for peers](Self::peer_credentials), and from now on refuses
+    /// a reload that would leave none.
+    pub fn become_member(&self) -> Result<(), Unusable> {
+        self.0.is_member.store(true, Ordering::Relaxed);
+        self.peer_credentials().map(drop)
     }
 
     /// What a node of a cluster needs to reach the others: the first token with the role `peer`,

@@ -9,6 +9,7 @@ use headrace_access::{ClientTls, Credentials, Secret};
 use crate::failure::{Failure, Outcome};
 
 const ACCESS: &str = "Access";
+const FILE_VARIABLE: &str = "HEADRACE_TOKEN_FILE";
 /// Variables whose names start with this hold or name secrets.
 const PRIVATE_PREFIX: &str = "HEADRACE_TOKEN";
 
@@ -20,7 +21,7 @@ pub(crate) struct CredentialFlags {
     #[arg(global = true, allow_hyphen_values = true, help_heading = ACCESS)]
     token: Option<String>,
     /// A file that holds the access token
-    #[arg(long, env = "HEADRACE_TOKEN_FILE", value_name = "FILE", conflicts_with = "token")]
+    #[arg(long, env = FILE_VARIABLE, value_name = "FILE")]
     #[arg(global = true, help_heading = ACCESS)]
     pub(crate) token_file: Option<PathBuf>,
     /// Speak TLS, and trust what the system trusts
@@ -43,10 +44,13 @@ impl CredentialFlags {
     }
 
     fn secret(&self) -> Outcome<Option<Secret>> {
-        let (flag, secret) = match (self.token.as_deref(), &self.token_file) {
-            (_, Some(path)) => ("--token-file", Secret::from_file(path)),
-            (None | Some(""), None) => return Ok(None),
-            (Some(text), None) => ("--token or HEADRACE_TOKEN", Secret::new(text)),
+        // A flag overrides either variable.
+        let file_is_flag = self.token_file != std::env::var_os(FILE_VARIABLE).map(PathBuf::from);
+        let token = self.token.as_deref().filter(|token| !token.is_empty() && !file_is_flag);
+        let (flag, secret) = match (token, &self.token_file) {
+            (Some(text), _) => ("--token or HEADRACE_TOKEN", Secret::new(text)),
+            (None, Some(path)) => ("--token-file", Secret::from_file(path)),
+            (None, None) => return Ok(None),
         };
         secret.map(Some).map_err(|cause| Failure::new(format!("{flag}: {cause}")))
     }

@@ -18,7 +18,7 @@ const MIN_INTERVAL: Duration = Duration::from_millis(1);
 #[must_use]
 pub struct Options {
     pub(crate) addresses: Vec<String>,
-    pub(crate) token: String,
+    pub(crate) token: Arc<dyn Fn() -> String + Send + Sync>,
     pub(crate) tls: Option<ClientTls>,
     pub(crate) timeout: Duration,
     pub(crate) connect_timeout: Duration,
@@ -36,7 +36,7 @@ impl Options {
     pub fn new(addresses: impl AsRef<str>) -> Self {
         Self {
             addresses: addresses.as_ref().split(',').map(|one| one.trim().to_owned()).collect(),
-            token: String::new(),
+            token: Arc::new(String::new),
             tls: None,
             timeout: Duration::from_secs(30),
             connect_timeout: Duration::from_secs(10),
@@ -50,8 +50,14 @@ impl Options {
     }
 
     /// The access token. None by default.
-    pub fn token(mut self, token: impl Into<String>) -> Self {
-        self.token = token.into();
+    pub fn token(self, token: impl Into<String>) -> Self {
+        let token = token.into();
+        self.token_from(move || token.clone())
+    }
+
+    /// Asks for the token at each connection, so that it can be rotated.
+    pub fn token_from(mut self, token: impl Fn() -> String + Send + Sync + 'static) -> Self {
+        self.token = Arc::new(token);
         self
     }
 
@@ -63,9 +69,8 @@ impl Options {
 
     /// Sets the [token](Self::token) and [TLS](Self::tls) at once, or unsets them.
     pub fn credentials(mut self, credentials: Credentials) -> Self {
-        self.token = credentials.token.map(|token| token.expose().into()).unwrap_or_default();
         self.tls = credentials.tls;
-        self
+        self.token(credentials.token.as_ref().map_or("", |token| token.expose()))
     }
 
     /// How long a request may take, reconnects included, on top of any wait that it asks for.

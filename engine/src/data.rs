@@ -38,9 +38,10 @@ fn lock(data: &Path) -> Result<Folder, StorageError> {
 pub fn verify(data: &Path) -> Result<Summary, StorageError> {
     let (folder, mut stored) = (lock(data)?, Stored::new(Policy::default(), 0));
     let scan = storage::scan(&folder, &mut |record, _| stored.replay(record))?;
+    let last_entry = stored.last_entry();
     let core = stored.into_ledger().and_then(|ledger| ledger.finish(Now::default()));
     core.map_err(|corrupt| folder.damaged_at(&scan.end, corrupt))?;
-    Ok(scan.summary())
+    Ok(Summary { last_entry, ..scan.summary() })
 }
 
 /// Gives `visit` each batch that the snapshot has not replaced, in order, until it breaks.
@@ -86,7 +87,8 @@ fn repair_if(data: &Path, apply: bool) -> Result<Option<Repair>, StorageError> {
 }
 
 /// Copies `data`, on which an engine may be running, to the folder `to`, and checks the copy. It
-/// holds every change acknowledged before the call, and is itself a data folder.
+/// is itself a data folder, and holds every change acknowledged before the call or, of a cluster's
+/// member, all that the member had written.
 ///
 /// # Errors
 /// If `data` is damaged, `to` holds an engine's data already, or the copy cannot be written.

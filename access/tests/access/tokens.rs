@@ -132,3 +132,12 @@ fn only_loopback_may_go_without_authentication() {
         guarded.check_address(Listener::Engine, address).unwrap();
     }
 }
+
+#[test]
+fn a_reload_never_cuts_a_member_off_from_its_peers() {
+    for access in [Access::default(), Access::load(&inline(SECRET, "peer")).unwrap()] {
+        access.become_member().unwrap();
+        assert!(access.reload(&inline(SECRET, "admin")).unwrap_err().to_string().contains("peer"));
+        access.reload(&inline("another-long-secret", "peer")).unwrap();
+    }
+}

@@ -87,14 +87,18 @@ fn advise(error: StorageError) -> Failure {
 }
 
 fn describe(folder: &Path, summary: Summary) -> Value {
-    json!({
+    let mut fields = json!({
         "folder": folder.to_string_lossy(),
         "last_batch": summary.last_batch,
         "snapshot_bytes": summary.snapshot_bytes,
         "log_batches": summary.log_batches,
         "log_bytes": summary.log_bytes,
         "torn_bytes": summary.torn_bytes,
-    })
+    });
+    if let Some((term, index)) = summary.last_entry {
+        (fields["last_term"], fields["last_entry"]) = (term.into(), index.into());
+    }
+    fields
 }
 
 fn dump(folder: &Path, out: Printer) -> Outcome {

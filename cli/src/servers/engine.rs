@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 
 use clap::Args;
-use headrace_access::Listener;
+use headrace_access::{Access, Listener};
 use headrace_engine::{Cluster, Engine, Error, Options, SyncMode};
 use tokio::task::spawn_blocking;
 
@@ -51,6 +51,26 @@ impl EngineFlags {
     }
 }
 
+/// A member's parts must reach whichever node leads, and so go as its peers do.
+fn connection(
+    flags: &EngineFlags,
+    bound: SocketAddr,
+    access: Access,
+) -> Outcome<headrace_client::Options> {
+    let Some(own) = flags.own_address() else {
+        return Ok(
+            headrace_client::Options::new(bound.to_string()).credentials(access.own_credentials())
+        );
+    };
+    let credentials = access.peer_credentials()?;
+    // Its certificate has the name by which the peers know it.
+    let address = if credentials.tls.is_some() { own.clone() } else { bound.to_string() };
+    Ok(headrace_client::Options::new(address).credentials(credentials).token_from(move || {
+        let token = access.peer_credentials().ok().and_then(|now| now.token);
+        token.map(|token| token.expose().into()).unwrap_or_default()
+    }))
+}
+
 /// Returns how the other parts of this process reach it, once the engine has recovered.
 pub(super) async fn start(
     process: &mut Process,
@@ -62,7 +82,6 @@ pub(super) async fn start(
     let mut options =
         Options::new(&process.flags.data).listen(listen).sync(flags.sync).policy(policy);
     let access = process.access()?;
-    let own_credentials = access.own_credentials();
     options = options.access(access.clone());
     if let Some(max) = flags.max_connections {
         options = options.max_connections(max.get());
@@ -71,6 +90,7 @@ pub(super) async fn start(
         options = options.cluster(Cluster::new(node, flags.peers.clone())?);
     }
     if let Some(path) = process.flags.config.path_to_reload() {
+        let access = access.clone();
         options = options.on_reload(move || Ok(Config::reload(&path, &access)?.policy));
     }
     let engine = spawn_blocking(|| Engine::start(options)).await?.map_err(|error| match error {
@@ -80,7 +100,7 @@ pub(super) async fn start(
 
     let (bound, handle) = (engine.local_addr(), engine.handle());
     process.listening("engine", bound);
-    let connection = headrace_client::Options::new(bound.to_string()).credentials(own_credentials);
+    let connection = connection(&flags, bound, access)?;
     process.running.engine = Some(handle.clone());
     process.running.connection = Some(connection.clone());
     process.add(|stop| async move {

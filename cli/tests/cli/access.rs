@@ -51,7 +51,9 @@ fn up_needs_no_token_of_its_own_and_clients_are_told_what_they_lack() {
     run(client("", "stats").env_remove("HEADRACE_TOKEN"), "").exits(1).says("--token-file");
     run(client("producer", "stats").env_remove("HEADRACE_TLS_CA"), "").exits(1).says("--tls-ca");
     run(&mut client("producer", "stats --tls-ca client.pem"), "").exits(1).says("name the CA");
-    run(client("", "stats --token-file producer.token").env_remove("HEADRACE_TOKEN"), "").exits(0);
+    run(&mut client("stranger", "stats --token-file producer.token"), "").exits(0);
+    let flagged = format!("stats --token {}", Secured::secret("producer"));
+    run(client("stranger", &flagged).env("HEADRACE_TOKEN_FILE", "none"), "").exits(0);
 
     let help = run(&mut client("producer", "stats --help"), "").exits(0).stdout;
     let ended = up.terminate().exits(0);

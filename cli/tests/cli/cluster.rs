@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, TcpListener};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{Farm, Finished, Process, eventually, headrace, run};
+use crate::harness::{Farm, Finished, Http, Process, eventually, headrace, run};
 
 struct Nodes {
     addresses: Vec<String>,
@@ -87,4 +87,28 @@ fn peers_that_make_no_cluster_are_refused_with_the_cause() {
     engine("--node 1 --peer 1=0.0.0.0:1").exits(1).says("others can reach");
     assert_eq!(farm.run("cluster status").exits(0).lines().len(), 0);
     farm.run("cluster remove 1").exits(1).says("runs alone");
+}
+
+#[test]
+fn with_tokens_every_member_is_ready_and_a_stopped_one_tells_how_far_its_log_goes() {
+    let nodes = Nodes::new();
+    let config = "token = [{name = 'peers', roles = ['peer'], secret = 'the-secret-of-the-peers'}]";
+    std::fs::write(nodes.folder.path().join("tokens.toml"), config).unwrap();
+    let flags = ["--config", "tokens.toml", "--http", "127.0.0.1:0"];
+    let mut engines: Vec<_> = (0..3).map(|node| nodes.start(node, &flags)).collect();
+    for http in engines.iter().map(Http::of) {
+        eventually("a member to be ready", || {
+            (http.send("GET /readyz", "").status == 200).then_some(())
+        });
+        assert_eq!(http.send("GET queues", "").status, 401);
+    }
+    let committed =
+        nodes.insist("cluster status --token the-secret-of-the-peers").lines()[0]["committed"]
+            .as_u64();
+    engines.iter_mut().for_each(Process::kill);
+    let ends = ["0", "1", "2"].map(|data| {
+        let mut verify = headrace(["log", "verify", "--json", "--data", data]);
+        run(verify.current_dir(&nodes.folder), "").exits(0).one()["last_entry"].as_u64()
+    });
+    assert!(committed > Some(0) && ends.into_iter().max().unwrap() >= committed, "{ends:?}");
 }

@@ -108,6 +108,7 @@ impl<'a> Exchange<'a> {
         successor: &mut Option<Connection>,
     ) -> io::Result<()> {
         let (now, cluster) = (Instant::now(), connection.cluster.take());
+        let address = connection.address.clone();
         let longest = if cluster.is_some() { CLUSTER_PING_INTERVAL } else { Duration::MAX };
         let ping_interval = link.options.ping_interval.min(longest);
         link.calls().connected(connection.position, now);
@@ -134,7 +135,7 @@ impl<'a> Exchange<'a> {
                 let search = search.get_or_insert_with(|| {
                     Box::pin(async {
                         sleep(SUSPICION).await;
-                        link.find_successor(cluster).await
+                        link.find_successor(cluster, &address).await
                     })
                 });
                 if let Poll::Ready(found) = search.as_mut().poll(cx) {

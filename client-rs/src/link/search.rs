@@ -49,11 +49,13 @@ impl Link {
 
     /// Resolves once another node than the one that greeted with `cluster` leads. A leader that is
     /// paused or cut off closes no connection, so this is how its clients learn of its successor.
-    pub(super) async fn find_successor(&self, cluster: &ClusterInfo) -> Connection {
+    pub(super) async fn find_successor(&self, cluster: &ClusterInfo, silent: &str) -> Connection {
         let old = cluster.members.iter().find(|member| member.node == cluster.node);
         loop {
             let mut search = Search::new(self, old.map(|member| &*member.address));
             cluster.members.iter().for_each(|member| search.add(&member.address));
+            // Nodes may have joined since the greeting.
+            self.options.addresses.iter().filter(|it| *it != silent).for_each(|it| search.add(it));
             match search.run().await {
                 Ok(connection) => return connection,
                 Err(_) => sleep(MAX_PAUSE).await,

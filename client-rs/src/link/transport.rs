@@ -37,7 +37,7 @@ pub(super) enum Answer {
 impl Link {
     pub(super) async fn greet(&self, address: &str) -> io::Result<Answer> {
         let mut hello = Vec::new();
-        let token = self.options.token.clone();
+        let token = (self.options.token)();
         if frame::write(&Hello::new(self.session, token), &mut hello) > MAX_HELLO_BYTES {
             return Ok(Answer::Refused(Refusal::invalid("the access token is too long")));
         }

@@ -15,6 +15,8 @@ use super::{Failure, Job, LeaseGuard};
 use crate::{Client, Result};
 
 const CLAIM_WAIT: Duration = Duration::from_secs(20);
+/// Renewals do not say what a busy worker offers, which an engine forgets when it restarts.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// How long a stopping worker tries to hand its jobs back. After that their leases expire.
 const HAND_BACK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -117,8 +119,11 @@ impl Worker {
     }
 
     async fn claim_for_free_slots(&mut self, running: &mut JoinSet<()>) -> Result<Vec<Claimed>> {
-        if running.len() >= self.slots as usize {
-            running.join_next().await;
+        while running.len() >= self.slots as usize {
+            if timeout(HEARTBEAT_INTERVAL, running.join_next()).await.is_err() {
+                let _ =
+                    timeout(RETRY_PAUSE, self.client.heartbeat(self.claim.worker.clone())).await;
+            }
         }
         while running.try_join_next().is_some() {}
         self.claim.max = self.slots.saturating_sub(running.len() as u32);

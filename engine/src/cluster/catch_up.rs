@@ -199,6 +199,10 @@ impl Replica {
         journal: &mut Journal,
     ) -> Result<(), Corrupt> {
         let heard_ms = self.now_ms;
+        // The chunks of a broken transfer can be compacted away only between two transfers.
+        if number == 0 && self.receipt.take().is_some() && self.ledger.is_some() {
+            self.keep_snapshots(None, journal);
+        }
         if let (0, Some(ledger)) = (number, &self.ledger) {
             self.receipt =
                 Some(Receipt { transfer, chunks: 0, ledger: ledger.emptied(), heard_ms });

@@ -3,6 +3,8 @@
 //! The leader first takes no more requests and lets its entries commit. Its clients then have all
 //! their replies, and it keeps its ledger in place of rebuilding it.
 
+use raft::StateRole;
+
 use super::Replica;
 use super::roster::Id;
 
@@ -43,6 +45,11 @@ impl Replica {
 
     pub(super) fn continue_handover(&mut self) {
         if self.unsynced.front().is_some_and(|it| self.now_ms > it.since_ms + STUCK_DISK_MS) {
+            let raft = &mut self.raw.raft;
+            // One whose first entry is stuck has served nobody, and its heartbeats keep others from standing.
+            if self.lead.is_none() && raft.state == StateRole::Leader {
+                raft.become_follower(raft.term, raft::INVALID_ID);
+            }
             self.hand_over();
         }
         let Some(lead) = &mut self.lead else { return };

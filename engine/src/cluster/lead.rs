@@ -118,7 +118,8 @@ impl Replica {
         self.steer();
         self.settle(journal);
         let is_full = |id| self.contacts.get(id).is_some_and(|it| it.intro.disk_full);
-        self.disk_full || !self.roster().is_majority(|id| !is_full(id))
+        let (roster, has_room) = (self.roster(), |id| self.is_reachable(id) && !is_full(id));
+        self.disk_full || (roster.voters().any(is_full) && !roster.is_majority(has_room))
     }
 
     /// An estimate of a snapshot's size.

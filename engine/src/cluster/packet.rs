@@ -116,7 +116,7 @@ impl Packet {
 
     /// Whether it may be large, and so must not travel in front of a heartbeat.
     pub(crate) fn is_bulky(&self) -> bool {
-        self.is(MessageType::MsgAppend)
+        self.is(MessageType::MsgAppend) || matches!(self.body, Body::Chunk { .. })
     }
 
     /// Whether it tells a peer only that the sender is alive, however often it is repeated.
@@ -190,5 +190,27 @@ impl Packet {
             }
         };
         Ok(Self { route, body })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Nodes of different releases meet in a rolling upgrade.
+    #[test]
+    fn the_packets_of_version_1_are_read_and_written() {
+        let append = [1, 2, 3, 1, 0, 7, 6, 9, 8, 0, 0, 0, 0, 10, 7, 0, 1, 42];
+        let intro = [0, 2, 0, 0, 1, b'a', 2, 1, 2, 2, 5, 1];
+        let chunk = [1, 2, 3, 2, 4, 0, 1, 42];
+        let snapshot = [1, 2, 3, 3, 4, 1, 7, 9, 6, 1, 2, 1, b'a', 2, 2];
+        for body in [&append[..], &intro, &chunk, &snapshot] {
+            let mut frame = Vec::new();
+            Packet::read(body).unwrap().write(&mut frame);
+            assert_eq!(&frame[PREFIX_BYTES..], body);
+        }
+        let Body::Raft(it) = Packet::read(&append).unwrap().body else { panic!() };
+        assert_eq!((it.msg_type, it.term, it.index, it.commit), (MessageType::MsgAppend, 7, 9, 8));
+        assert_eq!((it.entries[0].index, &*it.entries[0].data), (10, &[42][..]));
     }
 }

@@ -1,9 +1,9 @@
 //! One node's part in a cluster: its state, its clock ticks, and what it does with a packet.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use raft::eraftpb::{Message, MessageType};
-use raft::{RawNode, StateRole};
+use raft::{ProgressState, RawNode, StateRole};
 
 use super::catch_up::{Capture, Receipt, Sending};
 use super::contacts::{Contacts, INTRO_EVERY_MS};
@@ -23,6 +23,8 @@ const HEARTBEAT_TICKS: usize = 4;
 const ELECTION_TICKS: usize = 20;
 const MAX_APPEND_BYTES: u64 = 1 << 20;
 const MAX_APPENDS_IN_FLIGHT: usize = 256;
+const LARGE_PROBE_BYTES: usize = 256 << 10;
+const LARGE_PROBE_MS: u64 = 1000;
 
 /// Why a replica takes no further step.
 #[derive(Debug)]
@@ -58,6 +60,8 @@ pub(crate) struct Replica {
     tick_at_ms: u64,
     intro_at_ms: u64,
     election_ticks: usize,
+    /// When each was sent, by follower, term and index.
+    large_probes: BTreeMap<(u64, u64, u64), u64>,
     pub policy: Policy,
     pub kept_bytes: usize,
     pub outgoing: Vec<Outgoing>,
@@ -137,6 +141,7 @@ impl Replica {
             tick_at_ms: now_ms,
             intro_at_ms: now_ms,
             election_ticks: ELECTION_TICKS,
+            large_probes: BTreeMap::new(),
             policy,
             kept_bytes: KEPT_BYTES,
             outgoing: Vec::new(),
@@ -227,6 +232,10 @@ impl Replica {
 
     fn step(&mut self, message: Message) {
         let raft = &self.raw.raft;
+        // The library takes a message without a term for one of its own, and does not check it.
+        if message.term == 0 {
+            return;
+        }
         // A heartbeat commits only what this node has said that it holds.
         if message.msg_type == MessageType::MsgHeartbeat
             && message.term >= raft.term
@@ -273,7 +282,26 @@ impl Replica {
         if message.msg_type == MessageType::MsgSnapshot {
             return self.send_snapshot(address, &message);
         }
-        let packet = Packet { route: self.route(to), body: Body::Raft(Box::new(message)) };
-        self.outgoing.push(Outgoing::Packet { address, packet });
+        if !self.repeats_large_probe(&message) {
+            let packet = Packet { route: self.route(to), body: Body::Raft(Box::new(message)) };
+            self.outgoing.push(Outgoing::Packet { address, packet });
+        }
+    }
+
+    /// Until a follower answers its first append, Raft sends that again for each heartbeat, and
+    /// copies of a large one would hold up the entries behind them.
+    fn repeats_large_probe(&mut self, message: &Message) -> bool {
+        if message.entries.iter().map(|entry| entry.data.len()).sum::<usize>() < LARGE_PROBE_BYTES {
+            return false;
+        }
+        let progress = self.raw.raft.prs().get(message.to);
+        if progress.is_none_or(|it| it.state != ProgressState::Probe) {
+            return false;
+        }
+        let probe = (message.to, message.term, message.index);
+        self.large_probes.retain(|_, sent_ms| self.now_ms < *sent_ms + LARGE_PROBE_MS);
+        let is_repeat = self.large_probes.contains_key(&probe);
+        self.large_probes.entry(probe).or_insert(self.now_ms);
+        is_repeat
     }
 }

@@ -53,6 +53,11 @@ impl Stored {
         (self.cluster != 0 && identity == Some(self.owner.0)).then(|| self.owner.node())
     }
 
+    /// Its term and index, if a member wrote the log.
+    pub(crate) fn last_entry(&self) -> Option<(u64, u64)> {
+        (self.cluster != 0).then(|| (self.log.base_at(self.log.end()).term, self.log.end()))
+    }
+
     /// The ledger, for use outside the cluster that the folder may have been in.
     pub(crate) fn into_ledger(mut self) -> Result<Restorer, Corrupt> {
         self.leave().map(|()| self.ledger)

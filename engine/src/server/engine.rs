@@ -68,7 +68,7 @@ impl Engine {
     /// If the folder is in use, damaged or not writable, or the address cannot be had.
     pub fn start(options: Options) -> Result<Self, Error> {
         if options.cluster.is_some() {
-            options.access.peer_credentials().map_err(|cause| Error::Unfit(cause.to_string()))?;
+            options.access.become_member().map_err(|cause| Error::Unfit(cause.to_string()))?;
             if options.sync != SyncMode::Always {
                 let cause =
                     "it needs --sync always, as a node must never forget a vote or an entry";

@@ -20,6 +20,8 @@ pub(super) struct Link<S> {
     pub id: ConnId,
     pub identity: Identity,
     pub readable: bool,
+    /// It has brought entries or a snapshot. Heartbeats have a link of their own.
+    pub is_bulky: bool,
     stream: S,
     inbox: Inbox,
     heard_ms: u64,
@@ -37,7 +39,15 @@ impl<S: Stream> Link<S> {
         frame::write(&Greeting::Welcome { version: VERSION, position: 0 }, &mut greeting);
         stream.write_all(&greeting)?;
         stream.flush()?;
-        Ok(Self { id, identity, readable: true, stream, inbox: Inbox::default(), heard_ms: now_ms })
+        Ok(Self {
+            id,
+            identity,
+            readable: true,
+            is_bulky: false,
+            stream,
+            inbox: Inbox::default(),
+            heard_ms: now_ms,
+        })
     }
 
     /// Gives `take` the packets that have arrived. After an error the link is of no more use.
@@ -63,7 +73,10 @@ impl<S: Stream> Link<S> {
             }
             let read = |body: &[u8]| (!body.is_empty()).then(|| Packet::read(body)).transpose();
             while let Some(read) = self.inbox.take(MAX_PACKET_BYTES, read).map_err(invalid)? {
-                read.map_err(invalid)?.map(&mut take);
+                if let Some(packet) = read.map_err(invalid)? {
+                    self.is_bulky |= packet.is_bulky();
+                    take(packet);
+                }
             }
         }
         if now_ms > self.heard_ms + SILENCE_MS { Err(ErrorKind::TimedOut.into()) } else { Ok(()) }

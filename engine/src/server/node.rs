@@ -43,6 +43,8 @@ pub(crate) struct Node<S> {
     core: Option<Core>,
     pub replica: Option<Box<Replica>>,
     links: Vec<Link<S>>,
+    /// A member's new connections that have input.
+    greeters: Vec<ConnId>,
     pub journal: Journal,
     connections: Connections<S>,
     max_connections: usize,
@@ -80,6 +82,7 @@ impl<S: Stream> Node<S> {
             core,
             replica,
             links: Vec::new(),
+            greeters: Vec::new(),
             journal,
             connections: Connections::new(),
             max_connections: max_connections.min(MAX_SLOTS - MAX_REFUSED_CONNECTIONS),
@@ -115,16 +118,24 @@ impl<S: Stream> Node<S> {
             return;
         }
         let conn = self.connections.insert(stream, now.mono_ms);
-        if open >= cap {
-            let cause = format!("the engine is at its limit of {cap} connections");
-            self.close(conn, Some(Refusal::new(RefusalKind::Unavailable, cause)));
+        // A member must first hear whether it is a peer, which no client may keep out.
+        if open >= cap && self.replica.is_none() {
+            self.turn_away(conn);
         }
+    }
+
+    fn turn_away(&mut self, conn: ConnId) {
+        let cause = format!("the engine is at its limit of {} connections", self.max_connections);
+        self.close(conn, Some(Refusal::new(RefusalKind::Unavailable, cause)));
     }
 
     /// The stream has input. With `hung_up`, its end or an error may follow without more notice.
     pub(crate) fn readable(&mut self, conn: ConnId, hung_up: bool) {
         if let Some(connection) = self.connections.get(conn) {
             connection.set_readable(hung_up);
+            if connection.phase == Phase::Greeting && self.replica.is_some() {
+                self.greeters.push(conn);
+            }
             self.connections.review(conn);
         } else if let Some(link) = self.links.iter_mut().find(|link| link.id == conn) {
             link.readable = true;
@@ -204,6 +215,7 @@ impl<S: Stream> Node<S> {
     pub(crate) fn advance(&mut self, now: Now) {
         self.now_ms = now.mono_ms;
         self.follow_access();
+        self.hear_greeters();
         self.hear_peers(now);
         let is_handing_over = self.replica.as_deref().is_some_and(Replica::is_handing_over);
         if let Some(core) = self.core.as_mut().filter(|_| !is_handing_over) {
@@ -297,8 +309,13 @@ impl<S: Stream> Node<S> {
             self.drop_connection(conn);
         }
         let mut requests = 0;
-        while requests < SLICE_REQUESTS && self.log_has_room() {
-            let Some(connection) = self.connections.get(conn) else { break };
+        while requests < SLICE_REQUESTS {
+            let has_room = self.log_has_room();
+            let connection = self.connections.get(conn);
+            let Some(connection) = connection.filter(|it| has_room || it.phase == Phase::Greeting)
+            else {
+                break;
+            };
             let Some(message) = connection.next_message(&self.access, self.now_ms) else { break };
             requests += usize::from(matches!(message, Message::Request(_) | Message::Refused(..)));
             match message {
@@ -314,6 +331,11 @@ impl<S: Stream> Node<S> {
                 },
                 Message::PeerHello(identity) => self.welcome_peer(conn, identity),
                 Message::Hello(_) if self.core.is_none() => self.redirect(conn),
+                Message::Hello(_)
+                    if self.replica.is_some() && self.connections.len() > self.max_connections =>
+                {
+                    self.turn_away(conn)
+                }
                 Message::Hello(admitted) => self.welcome(conn, *admitted),
                 Message::Refused(id, refusal) => self.reply(conn, id, Reply::Refused(refusal)),
                 Message::Fatal(refusal) => self.close(conn, Some(refusal)),

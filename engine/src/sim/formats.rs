@@ -15,6 +15,12 @@ use crate::storage::disk::Disk;
 
 const DISK_BYTES: u64 = 1 << 20;
 
+type Start = fn(SimDisk) -> Rig;
+
+/// The subfolder of each kind of engine, and how it starts.
+const KINDS: [(&str, Start); 2] =
+    [("alone", Rig::on), ("member", |disk| Rig::member_on(disk, 100))];
+
 fn jobs(round: &str) -> Request {
     let job = |name: &str| JobSpec::default().id(format!("{name}-{round}")).payload(name);
     Request::Enqueue(Batch(vec![
@@ -32,8 +38,8 @@ fn claim(rig: &mut Rig, id: String) -> Lease {
 }
 
 /// The same jobs twice: in the snapshot, and in the log after it.
-fn write() -> SimDisk {
-    let mut rig = Rig::on(SimDisk::new(1, DISK_BYTES));
+fn write(start: Start) -> SimDisk {
+    let mut rig = start(SimDisk::new(1, DISK_BYTES));
     for round in ["snapshot", "log"] {
         rig.call(jobs(round));
         let lease = claim(&mut rig, format!("done-{round}"));
@@ -43,16 +49,18 @@ fn write() -> SimDisk {
         rig.call(Request::PutSchedule(Box::new(schedule.jobs(vec![JobSpec::default()]))));
         if round == "snapshot" {
             rig.machine.node.journal.hasten_snapshot();
-            rig.call(Request::Ping);
+            for _ in 0..3 {
+                rig.call(Request::Ping);
+            }
         }
     }
     rig.machine.stop().unwrap();
     rig.disk
 }
 
-fn check(disk: SimDisk) {
+fn check(disk: SimDisk, start: Start) {
     assert!(disk.list().unwrap().iter().any(|name| name.ends_with(".snap")));
-    let mut rig = Rig::on(disk);
+    let mut rig = start(disk);
     for round in ["snapshot", "log"] {
         let [done, running, waiting, pending] =
             ["done", "running", "waiting", "pending"].map(|name| {
@@ -81,22 +89,29 @@ fn check(disk: SimDisk) {
 
 #[test]
 fn what_this_version_writes_is_read() {
-    let disk = write();
-    if let Some(folder) = std::env::var_os("HEADRACE_WRITE_FORMAT") {
-        for name in disk.list().unwrap() {
-            fs::write(Path::new(&folder).join(&name), &**disk.read(&name).unwrap()).unwrap();
+    for (kind, start) in KINDS {
+        let disk = write(start);
+        if let Some(folder) = std::env::var_os("HEADRACE_WRITE_FORMAT") {
+            let folder = Path::new(&folder).join(kind);
+            fs::create_dir_all(&folder).unwrap();
+            for name in disk.list().unwrap() {
+                fs::write(folder.join(&name), &**disk.read(&name).unwrap()).unwrap();
+            }
         }
+        check(disk, start);
     }
-    check(disk);
 }
 
 #[test]
 fn format_1_is_read() {
-    let disk = SimDisk::new(1, DISK_BYTES);
-    for file in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats/1")).unwrap() {
-        let file = file.unwrap();
-        let mut copy = disk.create(file.file_name().to_str().unwrap()).unwrap();
-        copy.write(0, &fs::read(file.path()).unwrap()).unwrap();
+    for (kind, start) in KINDS {
+        let disk = SimDisk::new(1, DISK_BYTES);
+        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/formats/1").join(kind);
+        for file in fs::read_dir(folder).unwrap() {
+            let file = file.unwrap();
+            let mut copy = disk.create(file.file_name().to_str().unwrap()).unwrap();
+            copy.write(0, &fs::read(file.path()).unwrap()).unwrap();
+        }
+        check(disk, start);
     }
-    check(disk);
 }

@@ -1,7 +1,7 @@
 //! The node's rules of time and order, which real sockets could show only by sleeping.
 
 use headrace_wire::codec::Batch;
-use headrace_wire::frame::ReplyFrame;
+use headrace_wire::frame::{Greeting, Hello, ReplyFrame};
 use headrace_wire::{JobSpec, Request};
 
 use super::network::Line;
@@ -131,4 +131,25 @@ fn one_result_for_many_watches_may_take_only_a_share_of_the_buffers() {
     ask(&worker, Request::Report(report.result(vec![1; 2 << 10])));
     (0..100).for_each(|_| rig.sync());
     assert_eq!((replies(&mut worker), watcher.is_closed()), (3, true));
+}
+
+#[test]
+fn a_member_lets_a_peer_in_past_its_limit_of_connections_and_with_its_log_full() {
+    let mut rig = Rig::member_on(super::disk::SimDisk::new(1, 1 << 40), 1);
+    let greet = |rig: &mut Rig, magic: &[u8; 4]| {
+        let line = rig.machine.accept(1 << 20, rig.now);
+        line.send(&Hello { magic: *magic, ..Hello::new(9, String::new()) });
+        rig.turn();
+        line
+    };
+    let client = rig.connect(1 << 20);
+    let mut refused = greet(&mut rig, b"HDRC");
+    rig.sync();
+    assert!(matches!(refused.receive(), Some(Greeting::Refused(_))));
+
+    let large = headrace_wire::JobSpec::default().payload(vec![1; 4 << 20]);
+    ask(&client, Request::Enqueue(headrace_wire::codec::Batch(vec![large; 5])));
+    (0..400).for_each(|_| rig.turn());
+    assert!(!rig.machine.node.journal.has_room(0));
+    assert!(matches!(greet(&mut rig, b"HDRP").receive(), Some(Greeting::Welcome { .. })));
 }

@@ -6,8 +6,10 @@ use headrace_wire::{Reply, Request};
 use super::disk::SimDisk;
 use super::machine::Machine;
 use super::network::Line;
+use crate::cluster::{Cluster, Replica};
 use crate::core::Now;
 use crate::policy::Policy;
+use crate::server::node::Node;
 use crate::storage::SyncMode;
 
 pub(super) struct Rig {
@@ -25,6 +27,24 @@ impl Rig {
         let now = Now { wall_ms: 1_800_000_000_000, mono_ms: 0 };
         let machine = Machine::boot(disk.folder(), SyncMode::Always, Policy::default(), 1, now);
         Self { disk, machine: machine.unwrap(), now }
+    }
+
+    /// A cluster of one, once it leads.
+    pub(super) fn member_on(disk: SimDisk, max_connections: usize) -> Self {
+        let now = Now { wall_ms: 1_800_000_000_000, mono_ms: 0 };
+        let (folder, config) =
+            (disk.folder(), Cluster::new(1, [(1, "node-1:7420".to_owned())]).unwrap());
+        let (replica, journal, writer) =
+            Replica::open(&folder, config, Policy::default(), 1, || 0).unwrap();
+        let machine =
+            Machine::new(Node::member(replica, journal, max_connections, now), folder, writer);
+        let mut rig = Self { disk, machine, now };
+        while !rig.machine.node.is_serving() {
+            assert!(rig.now.mono_ms < 60_000, "it never leads");
+            rig.now.mono_ms += 25;
+            rig.sync();
+        }
+        rig
     }
 
     /// A turn of the loop with all input delivered, and none of the log thread.

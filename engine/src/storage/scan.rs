@@ -41,6 +41,9 @@ pub struct Summary {
     pub last_batch: u64,
     /// What a crash left unfinished after it, which the next start cuts off.
     pub torn_bytes: u64,
+    /// The term and index of the last replicated entry, where [`verify`](crate::data::verify) has
+    /// read the data of a cluster's member.
+    pub last_entry: Option<(u64, u64)>,
 }
 
 /// Reads a folder that should hold data, from start to end.
@@ -99,7 +102,7 @@ impl Scan {
     pub(crate) fn summary(&self) -> Summary {
         let Self { snapshot_bytes, log_bytes, torn_bytes, start, end, .. } = *self;
         let (log_batches, last_batch) = (end.index - start.index, end.index);
-        Summary { snapshot_bytes, log_batches, log_bytes, last_batch, torn_bytes }
+        Summary { snapshot_bytes, log_batches, log_bytes, last_batch, torn_bytes, last_entry: None }
     }
 
     /// Reads every batch after the snapshot, and fails unless what ends them is a crash's doing.

@@ -45,7 +45,11 @@ impl<S: Stream> Node<S> {
         replica.set_time(now.mono_ms);
         links.retain_mut(|link| {
             let take = |packet| replica.receive(packet, journal);
-            let heard = if can_listen { link.receive(scratch, now.mono_ms, take) } else { Ok(()) };
+            let heard = if can_listen || !link.is_bulky {
+                link.receive(scratch, now.mono_ms, take)
+            } else {
+                Ok(())
+            };
             if let Some(error) =
                 heard.as_ref().err().filter(|it| it.kind() == ErrorKind::InvalidData)
             {
@@ -67,13 +71,13 @@ impl<S: Stream> Node<S> {
         }
     }
 
-    /// A leader must always hear acknowledgements. A follower takes no more than its disk can.
+    /// A leader must always hear acknowledgements. A follower takes no more entries than its disk can.
     fn can_listen(&self) -> bool {
         self.core.is_some() || self.journal.has_room(0)
     }
 
     pub(super) fn has_peer_input(&self) -> bool {
-        self.can_listen() && self.links.iter().any(|link| link.readable)
+        self.links.iter().any(|link| link.readable && (self.can_listen() || !link.is_bulky))
     }
 
     /// What a deposed leader had not been cleared to say is never said. Its clients resend.
@@ -101,6 +105,16 @@ impl<S: Stream> Node<S> {
             self.reply(conn, id, reply);
         }
         full
+    }
+
+    /// A full log holds clients back, but may wait for the very peer that is saying hello.
+    pub(super) fn hear_greeters(&mut self) {
+        for conn in std::mem::take(&mut self.greeters) {
+            if !self.log_has_room() {
+                self.serve_connection(conn);
+                self.connections.review(conn);
+            }
+        }
     }
 
     /// Tells a client where else to look.

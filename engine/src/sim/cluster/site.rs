@@ -23,6 +23,8 @@ pub(super) struct Site {
     pub is_wanted: bool,
     /// Until then it is paused or, without a process, down.
     pub frozen_until_ms: u64,
+    /// Until then no write to its log ends.
+    pub stalled_until_ms: u64,
     /// The part of that pause which its monotonic clock misses.
     pub unnoticed_ms: u64,
     pub wall_offset_ms: u64,
@@ -49,6 +51,7 @@ impl Site {
             machine: None,
             is_wanted: false,
             frozen_until_ms: 0,
+            stalled_until_ms: 0,
             unnoticed_ms: 0,
             wall_offset_ms: 1_800_000_000_000,
             crashes: 0,
@@ -122,6 +125,7 @@ impl Site {
                 machine.hear(fabric.arrivals(self.node, ms), now);
                 machine.turn(now);
             }
+            7..9 if ms < self.stalled_until_ms => {}
             7..9 => machine.write_log(rng.usize(1..8))?,
             _ => machine.do_chore(rng),
         }

@@ -22,6 +22,7 @@ pub(super) struct Storm {
     disk_error: f64,
     partition: f64,
     pause: f64,
+    stalled_disk: f64,
     /// That a member comes, goes, loses its disk or is asked to lead, if the cluster is whole.
     change: f64,
     snapshot: f64,
@@ -42,6 +43,7 @@ impl Default for Storm {
             disk_error: 0.0,
             partition: 0.0,
             pause: 0.0,
+            stalled_disk: 0.0,
             change: 0.0,
             snapshot: 0.0,
             broken_connection: 0.0,
@@ -62,6 +64,7 @@ impl Storm {
             disk_error: some_rate(rng, 0.002),
             partition: some_rate(rng, 0.002),
             pause: some_rate(rng, 0.001),
+            stalled_disk: some_rate(rng, 0.0005),
             change: some_rate(rng, 0.02),
             snapshot: some_rate(rng, 0.01),
             broken_connection: 0.001 + some_rate(rng, 0.005),
@@ -82,7 +85,7 @@ impl World {
         self.storm = Storm { skews_clocks: self.storm.skews_clocks, ..Storm::default() };
         self.fabric.calm_down();
         for site in &mut self.sites {
-            site.unnoticed_ms = 0;
+            (site.unnoticed_ms, site.stalled_until_ms) = (0, 0);
             let mut disk = site.disk.state();
             (disk.error_rate, disk.steps_to_crash, site.frozen_until_ms) = (0.0, None, 0);
         }
@@ -106,6 +109,10 @@ impl World {
         }
         if self.chance(|it| it.pause) {
             self.pause(node);
+        }
+        if self.chance(|it| it.stalled_disk) {
+            self.site(node).stalled_until_ms = ms + self.rng.u64(..10_000);
+            self.count("stalled disks");
         }
         for node in 0..self.sites.len() as u16 {
             if (ms + 1..ms + 5).contains(&self.site(node).frozen_until_ms) {

@@ -39,6 +39,7 @@ fn clusters() {
         "power cuts of every node",
         "resent requests",
         "snapshots sent",
+        "stalled disks",
     ];
     for what in expected.into_iter().filter(|_| runs >= QUICK_RUNS) {
         assert!(total.get(what).is_some_and(|count| *count > 0), "the runs had no {what}");
