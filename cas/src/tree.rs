@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use bytes::Bytes;
 
-use crate::proto::{Message, reapi};
+use crate::proto::{decode_directory, reapi};
 use crate::{Digest, DigestFunction, Error, Result};
 
 /// Most levels of directories beneath a root.
@@ -47,8 +47,7 @@ pub struct Directory {
 impl Directory {
     /// Decodes and checks the blob that `digest` names.
     pub fn decode(digest: Digest, data: &[u8]) -> Result<Self> {
-        reapi::Directory::decode(data)
-            .map_err(|cause| Error::Invalid(cause.to_string()))
+        decode_directory(data)
             .and_then(|message| Self::from_proto(digest.function(), message))
             .map_err(|cause| Error::Invalid(format!("directory {digest}: {cause}")))
     }
@@ -130,11 +129,15 @@ impl Extent {
             extent.depth = extent.depth.max(child.depth + 1);
         }
         check_depth(extent.depth)?;
-        if extent.entries > MAX_ENTRIES {
-            return Err(Error::Invalid(format!("the tree expands to over {MAX_ENTRIES} entries")));
-        }
-        Ok(extent)
+        check_entries(extent.entries).map(|()| extent)
     }
+}
+
+fn check_entries(entries: u64) -> Result<()> {
+    if entries > MAX_ENTRIES {
+        return Err(Error::Invalid(format!("the tree expands to over {MAX_ENTRIES} entries")));
+    }
+    Ok(())
 }
 
 pub(crate) fn check_depth(depth: usize) -> Result<()> {
@@ -161,7 +164,7 @@ impl Loaded {
         let mut loaded = Self::default();
         let mut seen = HashSet::from([root]);
         let mut level = vec![root];
-        let mut total_bytes = 0;
+        let (mut total_bytes, mut entries) = (0, 0);
         for depth in 0.. {
             level.retain(|digest| !skip(*digest));
             if level.is_empty() {
@@ -184,6 +187,8 @@ impl Loaded {
                     continue;
                 };
                 let directory = Directory::decode(digest, &blob)?;
+                entries += directory.entries.len() as u64;
+                check_entries(entries)?;
                 level.extend(directory.children().filter(|child| seen.insert(*child)));
                 loaded.directories.insert(digest, directory);
             }

@@ -63,8 +63,16 @@ impl Executor {
         let slots = Slots::new(platform::slots(&config), work, host, &config);
         let (stage, watched) = watch::channel(Stage::Serving);
         let meter = crate::Meter::new(slots.count());
-        let performer =
-            Arc::new(Performer { client, cas, inputs, meter, spec, config, stage: watched });
+        let performer = Arc::new(Performer {
+            client,
+            cas,
+            inputs,
+            meter,
+            spec,
+            config,
+            stage: watched,
+            faults: Default::default(),
+        });
         Ok(Self { performer, slots, stage, isolated, _lock: lock })
     }
 

@@ -159,6 +159,7 @@ impl Gateway {
             activity: self.activity,
             uploads: Default::default(),
             disk_turns: Semaphore::new(MAX_WRITES_AT_THE_DISK),
+            room_turns: Default::default(),
             waiters: Default::default(),
             stopping: Default::default(),
         }));

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::stream::BoxStream;
 use headrace_cas::{Cas, DigestFunction, Store};
 use headrace_client::Client;
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status};
 
@@ -31,6 +31,8 @@ pub(crate) struct Shared {
     pub(crate) uploads: Uploads,
     /// When the disk is slow, data waits under HTTP/2's flow control rather than in the heap.
     pub(crate) disk_turns: Semaphore,
+    /// The queue of actions whose inputs the store has no room to hold yet.
+    pub(crate) room_turns: Mutex<()>,
     pub(crate) waiters: Waiters,
     /// Ends the streams that could otherwise stay open for hours.
     pub(crate) stopping: CancellationToken,

@@ -15,8 +15,8 @@ use headrace_access::Credentials;
 pub use self::backend::Backend;
 use self::remote::Remote;
 pub use self::retry::RetryPolicy;
-use crate::proto::Message;
 use crate::proto::reapi::ActionResult;
+use crate::proto::{self, Message};
 use crate::tree::Tree;
 use crate::{Digest, Error, Result};
 
@@ -92,13 +92,21 @@ impl Cas {
 
     /// Reads and decodes a message of at most [`MAX_MESSAGE_BYTES`].
     pub async fn read_message<M: Message + Default>(&self, digest: Digest) -> Result<M> {
-        let name = std::any::type_name::<M>().rsplit("::").next().unwrap_or_default();
+        Ok(self.read_message_and_blob(digest).await?.0)
+    }
+
+    /// Like [`read_message`](Self::read_message), and gives the message's bytes too.
+    pub async fn read_message_and_blob<M: Message + Default>(
+        &self,
+        digest: Digest,
+    ) -> Result<(M, Bytes)> {
         if digest.size_bytes() > MAX_MESSAGE_BYTES as u64 {
+            let name = proto::name_of::<M>();
             let fault = format!("{name} {digest} is over the limit of {MAX_MESSAGE_BYTES} bytes");
             return Err(Error::Invalid(fault));
         }
-        M::decode(self.read(&[digest]).await?.pop().unwrap_or_default())
-            .map_err(|cause| Error::Invalid(format!("blob {digest} is no {name}: {cause}")))
+        let blob = self.read(&[digest]).await?.pop().unwrap_or_default();
+        Ok((proto::decode(digest, blob.clone())?, blob))
     }
 
     /// Loads and checks the tree beneath a directory.

@@ -5,11 +5,11 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::{VERSION, check_version};
-use crate::proto::{Message, reapi};
+use crate::proto::{self, Message, reapi};
 use crate::{Cas, Digest, DigestFunction, Error, Result};
 
-/// A larger command is left in the store, because payloads live in the engine's memory and log.
-const MAX_INLINE_COMMAND_BYTES: u64 = 2 << 10;
+/// A larger action or command is left in the store, because payloads live in the engine's memory and log.
+const MAX_INLINE_BYTES: usize = 2 << 10;
 
 /// All that an executor needs of an `Action` and its request.
 #[derive(Clone, Debug, PartialEq)]
@@ -29,7 +29,8 @@ pub struct ActionJob {
     pub do_not_cache: bool,
     /// When the gateway accepted the action.
     pub queued_at: SystemTime,
-    inline_command: Option<reapi::Command>,
+    /// Blobs that are believed only for their digests.
+    inline: Vec<Bytes>,
 }
 
 #[derive(Message)]
@@ -52,8 +53,8 @@ struct Payload {
     do_not_cache: bool,
     #[prost(uint64, tag = "9")]
     queued_us: u64,
-    #[prost(message, optional, tag = "10")]
-    inline_command: Option<reapi::Command>,
+    #[prost(bytes = "bytes", repeated, tag = "10")]
+    inline: Vec<Bytes>,
 }
 
 impl ActionJob {
@@ -74,23 +75,38 @@ impl ActionJob {
             timeout,
             do_not_cache: action.do_not_cache,
             queued_at: SystemTime::now(),
-            inline_command: None,
+            inline: Vec::new(),
         })
     }
 
-    /// Carries the action's command along if it is small, which saves the executor a round trip.
+    /// Carries the blob of the action or of its command along if it is small, which saves the
+    /// executor a round trip.
     #[must_use]
-    pub fn with_command(mut self, command: reapi::Command) -> Self {
-        let small = self.command.size_bytes() <= MAX_INLINE_COMMAND_BYTES;
-        self.inline_command = small.then_some(command);
+    pub fn with_inline(mut self, blob: Bytes) -> Self {
+        self.inline.extend((blob.len() <= MAX_INLINE_BYTES).then_some(blob));
         self
     }
 
-    /// The command, from the payload or else from the store.
+    /// The command. Any producer can write a payload, so this first checks that the job is what its
+    /// action says: otherwise a result of one command could be cached as that of another.
     pub async fn load_command(&self, cas: &Cas) -> Result<reapi::Command> {
-        match &self.inline_command {
-            Some(command) => Ok(command.clone()),
-            None => cas.read_message(self.command).await,
+        let stated = Self::new("", self.action, &self.load(cas, self.action).await?, self.timeout)?;
+        if (stated.command, stated.input_root) != (self.command, self.input_root)
+            || (stated.do_not_cache && !self.do_not_cache)
+        {
+            return Err(Error::Invalid(format!("the job differs from action {}", self.action)));
+        }
+        self.load(cas, self.command).await
+    }
+
+    async fn load<M: Message + Default>(&self, cas: &Cas, digest: Digest) -> Result<M> {
+        let is_it = |blob: &&Bytes| {
+            blob.len() as u64 == digest.size_bytes()
+                && Digest::of(digest.function(), blob) == digest
+        };
+        match self.inline.iter().find(is_it) {
+            Some(blob) => proto::decode(digest, blob.clone()),
+            None => cas.read_message(digest).await,
         }
     }
 
@@ -108,7 +124,7 @@ impl ActionJob {
             timeout_us: micros(self.timeout),
             do_not_cache: self.do_not_cache,
             queued_us: micros(queued),
-            inline_command: self.inline_command.clone(),
+            inline: self.inline.clone(),
         };
         payload.encode_to_vec().into()
     }
@@ -127,7 +143,7 @@ impl ActionJob {
             timeout: Duration::from_micros(payload.timeout_us),
             do_not_cache: payload.do_not_cache,
             queued_at: SystemTime::UNIX_EPOCH + Duration::from_micros(payload.queued_us),
-            inline_command: payload.inline_command,
+            inline: payload.inline,
         })
     }
 }

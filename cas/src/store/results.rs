@@ -5,8 +5,8 @@ use bytes::Bytes;
 use super::Store;
 use super::layout::Key;
 use crate::blocking::blocking;
-use crate::proto::Message;
-use crate::proto::reapi::{self, ActionResult};
+use crate::proto::reapi::ActionResult;
+use crate::proto::{Message, decode_directory, delimited_fields};
 use crate::tree::{Directory, Loaded, MAX_TREE_BYTES};
 use crate::{Digest, DigestFunction, Error, Hasher, Result};
 
@@ -142,21 +142,12 @@ impl Store {
     }
 }
 
-/// `Tree` with its directories left encoded, so that they can be decoded one at a time.
-#[derive(Message)]
-struct EncodedTree {
-    #[prost(bytes = "bytes", tag = "1")]
-    root: Bytes,
-    #[prost(bytes = "bytes", repeated, tag = "2")]
-    children: Vec<Bytes>,
-}
-
+/// Decodes a `Tree`'s root and children one at a time.
 fn files_in_tree(function: DigestFunction, blob: Bytes) -> Result<Vec<Digest>> {
-    let malformed = |cause: prost::DecodeError| Error::Invalid(cause.to_string());
-    let tree = EncodedTree::decode(blob).map_err(malformed)?;
     let mut files = Vec::new();
-    for directory in tree.children.into_iter().chain([tree.root]) {
-        for file in reapi::Directory::decode(directory).map_err(malformed)?.files {
+    for field in delimited_fields(&blob) {
+        let (1 | 2, directory) = field? else { continue };
+        for file in decode_directory(directory)?.files {
             files.push(Digest::required(function, file.digest.as_ref(), "a file's digest")?);
         }
     }

@@ -2,7 +2,7 @@ use std::time::{Duration, SystemTime};
 
 use headrace_cas::job::{ActionJob, LiveOutput, LiveReader, Stream, read_result};
 use headrace_cas::proto::reapi::{Action, ActionResult, Command, ExecuteResponse};
-use headrace_cas::proto::{self, Code};
+use headrace_cas::proto::{self, Code, Message};
 
 use crate::fixture::{Fixture, digest};
 
@@ -16,7 +16,7 @@ fn job(name: &str) -> ActionJob {
 #[test]
 fn a_payload_round_trips_and_a_later_format_is_refused() {
     let command = Command { arguments: vec!["true".into()], ..Default::default() };
-    let mut job = job("action").with_command(command);
+    let mut job = job("action").with_inline(command.encode_to_vec().into());
     job.queued_at = SystemTime::UNIX_EPOCH + Duration::from_secs(1);
     let mut payload = job.encode().to_vec();
     assert_eq!(ActionJob::decode(&payload).unwrap(), job);
@@ -73,4 +73,28 @@ async fn live_output_reaches_a_follower_from_its_offset() {
         }
     }
     assert_eq!(read, b"cdefg");
+}
+
+#[tokio::test]
+async fn a_job_runs_only_what_its_action_names() {
+    let f = Fixture::with_blocks(100);
+    let [honest, forged] = ["cc", "evil"]
+        .map(|program| Command { arguments: vec![program.into()], ..Default::default() });
+    let command_digest = Some(f.put_message(&honest).await.to_proto());
+    let action = Action {
+        command_digest,
+        input_root_digest: Some(digest("").to_proto()),
+        do_not_cache: true,
+        ..Default::default()
+    };
+    let job = ActionJob::new("", f.put_message(&action).await, &action, Duration::ZERO).unwrap();
+    let job = job.with_inline(forged.encode_to_vec().into());
+    assert_eq!(job.load_command(&f.cas()).await.unwrap(), honest);
+    let [mut command, mut inputs, mut cached] = [(); 3].map(|()| job.clone());
+    (command.command, inputs.input_root, cached.do_not_cache) =
+        (f.put_message(&forged).await, digest("other"), false);
+    for job in [command, inputs, cached] {
+        let error = job.load_command(&f.cas()).await.unwrap_err();
+        assert!(error.to_string().contains("differs from action"), "{error}");
+    }
 }

@@ -81,3 +81,19 @@ async fn a_hold_names_every_missing_blob_once() {
     expected.sort();
     assert_eq!(missing, expected);
 }
+
+#[tokio::test]
+async fn a_small_blob_of_countless_empty_entries_is_refused_before_it_is_decoded() {
+    let f = Fixture::with_blocks(2000);
+    let empties = [0x0a, 0].repeat(600_000);
+    let within = |tag: u8, content: &[u8]| {
+        let mut field = vec![tag << 3 | 2];
+        prost::encode_length_delimiter(content.len(), &mut field).unwrap();
+        [&field, content].concat()
+    };
+    for blob in [empties.clone(), within(5, &empties), within(1, &within(6, &empties))] {
+        let root = Digest::of(headrace_cas::DigestFunction::Sha256, &blob);
+        f.store.put(root, &blob).unwrap();
+        assert_refused(&f, root, "500000 entries").await;
+    }
+}

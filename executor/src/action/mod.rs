@@ -3,6 +3,7 @@
 mod live;
 mod plan;
 mod response;
+mod rest;
 mod upload;
 mod usage;
 
@@ -19,12 +20,13 @@ use tokio::time::timeout;
 
 pub(crate) use self::plan::Plan;
 use self::response::Times;
+use self::rest::FaultStreak;
 pub use self::usage::ResourceUsage;
 use crate::Config;
 use crate::fault::{Fault, Result, blocking};
 use crate::inputs::{Fetched, Inputs};
 use crate::interrupt::{RaiseOnDrop, overdue};
-use crate::sandbox::Finished;
+use crate::sandbox::{Finished, STOP_SIGNALS};
 use crate::slot::{Occupied, Ran};
 use crate::workspace::Outputs;
 
@@ -49,6 +51,7 @@ pub(crate) struct Performer {
     pub(crate) spec: WorkerSpec,
     pub(crate) config: Config,
     pub(crate) stage: watch::Receiver<Stage>,
+    pub(crate) faults: FaultStreak,
 }
 
 impl Performer {
@@ -69,11 +72,20 @@ impl Performer {
                 Report::default().outcome(Outcome::Retry).reason(reason)
             })),
         };
-        self.meter.end(began, report.as_ref().map(|report| report.outcome));
+        let outcome = report.as_ref().map(|report| report.outcome);
+        self.meter.end(began, outcome);
         // This also waits for the death of a command that was interrupted.
         let slot = place.slot.clone();
-        let free_slot = async move {
+        let free_slot = async {
             let _ = spawn_blocking(move || slot.lock().scrub()).await;
+            match outcome {
+                Some(Outcome::Retry) => tokio::select! {
+                    () = self.faults.rest() => {}
+                    () = self.reached(Stage::Draining) => {}
+                },
+                Some(Outcome::Complete) => self.faults.end(),
+                _ => {}
+            }
             drop(place);
         };
         let send_report = async {
@@ -181,11 +193,10 @@ impl Performer {
         Ok((response::response(Some(result), status), finished))
     }
 
-    /// A service manager may signal every process of a service at once, and a command that died of
-    /// that has not failed.
+    /// A service manager may signal every process of a service at once, and how a command ended
+    /// of that is no result.
     async fn was_stopped_with_us(&self, finished: &Finished) -> bool {
-        let signals = [libc::SIGHUP, libc::SIGINT, libc::SIGTERM];
-        signals.contains(&(finished.exit_code - 128))
+        (finished.saw_stop_signal || STOP_SIGNALS.contains(&(finished.exit_code - 128)))
             && timeout(STOP_SIGNAL_LAG, self.reached(Stage::Draining)).await.is_ok()
     }
 

@@ -30,7 +30,7 @@ pub(super) fn breach(finished: &Finished, plan: &Plan) -> Result<Option<rpc::Sta
             Code::ResourceExhausted,
             format!("the command was killed: out of memory, at its limit of {}", ByteSize(limit)),
         ),
-        (End::OutOfMemory, None) => {
+        (End::OutOfMemory, None) | (End::HostOutOfMemory, _) => {
             return Err(Fault::Service(
                 "the command was killed: the host ran out of memory".into(),
             ));

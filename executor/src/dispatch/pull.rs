@@ -1,16 +1,21 @@
 //! Asking the engine for an action whenever a slot is free.
 
 use std::convert::Infallible;
+use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use headrace_client::Error;
+use tokio::time::sleep;
 
 use super::{Dispatcher, outlasting};
 
 /// Each new claim also tells the engine's registry that the executor lives.
 const CLAIM_WAIT: Duration = Duration::from_secs(10);
+
+/// Renewals do not say what a busy executor offers, which an engine forgets when it restarts.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 impl Dispatcher {
     /// A slot that comes free sends its claim at once, and does not wait for an earlier one's
@@ -18,9 +23,18 @@ impl Dispatcher {
     pub(super) async fn pull(&mut self) -> Result<Infallible, Error> {
         let (client, slots) = (self.performer.client.clone(), self.slots.clone());
         let mut claims = FuturesUnordered::new();
+        let spec = self.performer.spec.clone();
+        let mut heartbeats = pin!(async {
+            loop {
+                sleep(HEARTBEAT_INTERVAL).await;
+                if let Err(refusal) = outlasting(client.heartbeat(spec.clone())).await {
+                    break refusal;
+                }
+            }
+        });
         loop {
-            tokio::select! {
-                biased;
+            tokio::select! { biased;
+                refusal = &mut heartbeats => return Err(refusal),
                 Some(answered) = claims.next() => {
                     let (jobs, vacancies): (Option<Vec<_>>, Vec<_>) = answered?;
                     for (job, vacancy) in jobs.into_iter().flatten().zip(vacancies) {

@@ -6,14 +6,14 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 
 use rustix::fs::{AtFlags, Mode, OFlags, openat, unlinkat};
 
+use super::During;
+use super::counter::Counter;
 use super::protocol::{End, Run};
-use super::{During, field};
 
 const ROOT: &str = "/sys/fs/cgroup";
 const SLOT_PREFIX: &str = "headrace-slot-";
@@ -131,34 +131,15 @@ impl Drop for Folder {
     }
 }
 
-/// A count of the times that a limit was hit.
-#[derive(Debug)]
-struct Counter {
-    file: File,
-    key: &'static str,
-    seen: u64,
-}
-
-impl Counter {
-    fn open(path: PathBuf, key: &'static str) -> io::Result<Self> {
-        Ok(Self { file: File::open(path)?, key, seen: 0 })
-    }
-
-    fn has_risen(&mut self) -> bool {
-        let mut text = [0; 512];
-        let len = self.file.read_at(&mut text, 0).unwrap_or(0);
-        let now = field(&String::from_utf8_lossy(&text[..len]), self.key).unwrap_or(self.seen);
-        std::mem::replace(&mut self.seen, now) < now
-    }
-}
-
 /// One slot's cgroup.
 #[derive(Debug)]
 pub(super) struct Cgroup {
     memory: Folder,
     /// Apart from `memory` only in version 1.
     pids: Option<Folder>,
+    /// Also those for the limit of the host or of a parent.
     memory_kills: Counter,
+    memory_limit_hits: Counter,
     refused_forks: Counter,
     limits: (Option<u64>, u64),
 }
@@ -167,16 +148,17 @@ impl Cgroup {
     pub(super) fn create(parents: &Parents) -> io::Result<Self> {
         let memory = Folder::create(&parents.memory)?;
         let pids = (!parents.is_unified()).then(|| Folder::create(&parents.pids)).transpose()?;
-        let (events, swap) = match pids {
-            None => ("memory.events", "memory.swap.max"),
-            Some(_) => ("memory.oom_control", "memory.swappiness"),
+        let (events, (hits, hits_key), swap) = match pids {
+            None => ("memory.events", ("memory.events", Some("oom")), "memory.swap.max"),
+            Some(_) => ("memory.oom_control", ("memory.failcnt", None), "memory.swappiness"),
         };
         // An action past its limit should end, not crawl. A host without swap lacks the file.
         let _ = fs::write(memory.path.join(swap), "0");
-        let memory_kills = Counter::open(memory.path.join(events), "oom_kill")?;
+        let memory_kills = Counter::open(memory.path.join(events), Some("oom_kill"))?;
+        let memory_limit_hits = Counter::open(memory.path.join(hits), hits_key)?;
         let forks = pids.as_ref().unwrap_or(&memory).path.join("pids.events");
-        let refused_forks = Counter::open(forks, "max")?;
-        Ok(Self { memory, pids, memory_kills, refused_forks, limits: (None, 0) })
+        let refused_forks = Counter::open(forks, Some("max"))?;
+        Ok(Self { memory, pids, memory_kills, memory_limit_hits, refused_forks, limits: (None, 0) })
     }
 
     pub(super) fn paths(&self) -> impl Iterator<Item = &Path> {
@@ -202,8 +184,10 @@ impl Cgroup {
 
     /// The limit that was hit since the last call, if any.
     pub(super) fn breach(&mut self) -> Option<End> {
+        let at_limit = self.limits.0.is_some() && self.memory_limit_hits.has_risen();
         match (self.memory_kills.has_risen(), self.refused_forks.has_risen()) {
-            (true, _) => Some(End::OutOfMemory),
+            (true, _) if at_limit => Some(End::OutOfMemory),
+            (true, _) => Some(End::HostOutOfMemory),
             (_, true) => Some(End::TooManyProcesses),
             _ => None,
         }
@@ -246,4 +230,32 @@ fn move_into(folder: &File, child: &str) -> rustix::io::Result<usize> {
     let flags = OFlags::WRONLY | OFlags::CLOEXEC;
     let open = |file| openat(folder, format!("{child}{file}"), flags, Mode::empty());
     rustix::io::write(open("tasks").or_else(|_| open("cgroup.procs"))?, b"0")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kill_is_the_actions_fault_only_if_its_own_limit_was_hit() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, events) = (folder.path().to_owned(), folder.path().join("memory.events"));
+        let count =
+            |hits, kills| fs::write(&events, format!("oom {hits}\noom_kill {kills}\n")).unwrap();
+        count(0, 0);
+        let counter = |key| Counter::open(&events, Some(key)).unwrap();
+        let mut cgroup = Cgroup {
+            memory: Folder { _lock: File::open(&path).unwrap(), path },
+            pids: None,
+            memory_kills: counter("oom_kill"),
+            memory_limit_hits: counter("oom"),
+            refused_forks: counter("max"),
+            limits: (Some(1 << 30), 1),
+        };
+        let ends = [(0, 0), (0, 1), (1, 2)].map(|(hits, kills)| {
+            count(hits, kills);
+            cgroup.breach()
+        });
+        assert_eq!(ends, [None, Some(End::HostOutOfMemory), Some(End::OutOfMemory)]);
+    }
 }

@@ -43,6 +43,7 @@ pub(crate) struct Sandbox {
     cgroup: Option<Cgroup>,
     hidden: Vec<(PathBuf, FileId)>,
     owner: Option<u32>,
+    host_memory_kills: Option<u64>,
 }
 
 impl Sandbox {
@@ -71,8 +72,14 @@ impl Sandbox {
             .stdout(Stdio::null())
             .spawn()
             .during("start the sandbox's keeper")?;
-        let sandbox =
-            Self { keeper, socket, cgroup, hidden, owner: host.identity.map(|id| id.uid) };
+        let sandbox = Self {
+            keeper,
+            socket,
+            cgroup,
+            hidden,
+            owner: host.identity.map(|id| id.uid),
+            host_memory_kills: host_memory_kills(),
+        };
         protocol::send(&sandbox.socket, &setup, &[])?;
         sandbox.answer::<()>()?;
         Ok(sandbox)
@@ -102,18 +109,32 @@ impl Sandbox {
         let answer = self.answer::<Finished>();
         match (answer, self.cgroup.as_mut().and_then(Cgroup::breach)) {
             // The kernel may pick the keeper itself when memory runs out.
-            (answer, Some(end @ End::OutOfMemory)) => {
+            (answer, Some(end @ (End::OutOfMemory | End::HostOutOfMemory))) => {
                 let finished = answer.unwrap_or_else(|_| {
                     self.stop();
                     Finished { exit_code: 128 + libc::SIGKILL, ..Finished::default() }
                 });
                 Ok(Finished { end, ..finished })
             }
-            (Ok(finished), Some(end)) if finished.exit_code != 0 => {
+            (Ok(finished), Some(end)) if finished.end == End::Exited && finished.exit_code != 0 => {
                 Ok(Finished { end, ..finished })
+            }
+            (Ok(finished), None) if self.was_killed_by_host(&finished) => {
+                Ok(Finished { end: End::HostOutOfMemory, ..finished })
             }
             (answer, _) => answer,
         }
+    }
+
+    /// Without a cgroup nothing says whom the kernel killed. A wrong guess costs one more attempt.
+    fn was_killed_by_host(&mut self, finished: &Finished) -> bool {
+        if self.cgroup.is_some()
+            || (finished.end, finished.exit_code) != (End::Exited, 128 + libc::SIGKILL)
+        {
+            return false;
+        }
+        let kills = host_memory_kills();
+        std::mem::replace(&mut self.host_memory_kills, kills) < kills
     }
 
     /// Logs go through pipes, because `> /dev/stderr` would truncate a file.
@@ -194,6 +215,10 @@ impl Drop for Sandbox {
     fn drop(&mut self) {
         self.stop();
     }
+}
+
+fn host_memory_kills() -> Option<u64> {
+    super::field(&std::fs::read_to_string("/proc/vmstat").ok()?, "oom_kill")
 }
 
 fn identify(path: &Path) -> FileId {

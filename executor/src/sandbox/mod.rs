@@ -13,6 +13,7 @@
 //! Without namespaces the keeper is its own supervisor.
 
 mod cgroup;
+mod counter;
 mod handle;
 mod host;
 mod keeper;
@@ -33,6 +34,8 @@ pub(crate) use host::Host;
 pub(crate) use protocol::{End, Finished, Identity, Run};
 pub(crate) use spool::{Logs, Spool};
 
+/// What a service manager or a terminal stops a daemon with.
+pub(crate) const STOP_SIGNALS: [i32; 3] = [libc::SIGHUP, libc::SIGINT, libc::SIGTERM];
 /// The `PATH` of a command that names none.
 pub(crate) const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
 

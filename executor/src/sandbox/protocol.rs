@@ -61,6 +61,8 @@ pub(crate) struct Finished {
     pub(crate) user_time: Duration,
     pub(crate) system_time: Duration,
     pub(crate) peak_memory_bytes: u64,
+    /// The supervisor was told to stop, and so perhaps was the command, which may have trapped that.
+    pub(crate) saw_stop_signal: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -68,7 +70,9 @@ pub(crate) enum End {
     #[default]
     Exited,
     TimedOut,
+    /// At the action's own limit.
     OutOfMemory,
+    HostOutOfMemory,
     TooManyProcesses,
 }
 

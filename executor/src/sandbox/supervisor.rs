@@ -12,7 +12,7 @@ use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use super::launch::Launcher;
 use super::network::Network;
 use super::protocol::{self, End, Finished, Run, Setup};
-use super::{During, checked, processes};
+use super::{During, STOP_SIGNALS, checked, processes};
 
 /// The shortest time between two looks at an action's processes.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
@@ -79,6 +79,7 @@ impl<'a> Supervisor<'a> {
         });
         self.kill_all(&mut finished);
         watched?;
+        finished.saw_stop_signal = take_stop_signal();
         protocol::send(self.socket, &Ok::<_, String>(finished), &[])?;
         self.network.take_if(|network| !network.is_unused());
         Ok(())
@@ -199,6 +200,17 @@ fn reap(finished: &mut Finished) -> Reaped {
         pid,
         if killed { 128 + libc::WTERMSIG(status) } else { libc::WEXITSTATUS(status) },
     )
+}
+
+/// Whether a signal to stop has come since the last call.
+fn take_stop_signal() -> bool {
+    // SAFETY: each call gets a valid set and time, and no place for details.
+    unsafe {
+        let (mut signals, no_wait) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::sigemptyset(&mut signals);
+        STOP_SIGNALS.into_iter().for_each(|signal| _ = libc::sigaddset(&mut signals, signal));
+        libc::sigtimedwait(&signals, std::ptr::null_mut(), &no_wait) > 0
+    }
 }
 
 /// Blocks every signal, so that only the daemon decides when a keeper ends, and gives a file that

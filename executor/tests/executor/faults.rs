@@ -154,3 +154,37 @@ fn an_idle_executor_notices_a_silent_connection_and_reconnects() {
         assert_eq!(rig.stdout(sh("echo back")), "back\n");
     }
 }
+
+#[test]
+fn a_command_that_traps_the_signal_to_its_whole_service_has_no_result() {
+    for mode in ["", "isolation = 'off'"] {
+        let (mut rig, sleeper) =
+            (Rig::new(&format!("drain_timeout = '1h'\n{mode}")), Sleeper::new());
+        let id = rig.submit(sh(format!("trap 'exit 0' TERM; {sleeper} & wait")));
+        sleeper.await_count(1);
+        let command = crate::daemon::parent_of(sleeper.processes()[0]);
+        let stopped = rig.drain();
+        for process in [crate::daemon::parent_of(command), command] {
+            rustix::process::kill_process(process, rustix::process::Signal::TERM).unwrap();
+        }
+        stopped();
+        assert_eq!(await_end_of_attempt(&rig, &id).0, AttemptEnd::WorkerShutdown);
+    }
+}
+
+#[test]
+fn a_busy_executor_keeps_telling_the_engine_what_it_offers() {
+    let (rig, sleeper) = (Rig::new(""), Sleeper::new());
+    rig.submit(sh(sleeper.gate()));
+    sleeper.await_count(1);
+    let blank = headrace_client::WorkerSpec::default().name("main");
+    rig.runtime.block_on(rig.client.heartbeat(blank)).unwrap();
+    eventually("a heartbeat", || {
+        rig.runtime.block_on(rig.client.workers()).unwrap()[0]
+            .spec
+            .properties
+            .get("cores")
+            .map(drop)
+    });
+    sleeper.wake();
+}

@@ -17,7 +17,7 @@ use self::committed::Dialect;
 use self::resource::{BlobName, UploadName};
 pub(crate) use self::uploads::Uploads;
 use crate::caller::Caller;
-use crate::execution::{OperationName, read_output};
+use crate::execution::{OperationName, Requester, read_output};
 use crate::service::{Replies, Reply, Service};
 
 pub(crate) use self::read::read_blob;
@@ -27,17 +27,19 @@ impl ByteStream for Service {
     type ReadStream = Replies<ReadResponse>;
 
     async fn read(&self, request: Request<ReadRequest>) -> Reply<Self::ReadStream> {
-        let ReadRequest { resource_name, read_offset, read_limit } = request.into_inner();
+        let &ReadRequest { ref resource_name, read_offset, read_limit } = request.get_ref();
         let offset = u64::try_from(read_offset)
             .map_err(|_| Status::out_of_range(format!("read_offset {read_offset} is negative")))?;
         let limit = u64::try_from(read_limit).map_err(|_| {
             Status::invalid_argument(format!("read_limit {read_limit} is negative"))
         })?;
         let range = offset..if limit == 0 { u64::MAX } else { offset + limit };
-        if let Some((operation, stream)) = OperationName::parse_stream(&resource_name) {
-            return read_output(self.clone(), operation, stream, range).await.map(Response::new);
+        if let Some((operation, stream)) = OperationName::parse_stream(resource_name) {
+            let output =
+                read_output(self.clone(), Requester::of(&request), operation, stream, range);
+            return output.await.map(Response::new);
         }
-        let BlobName { digest, compressed } = BlobName::parse(&self.config, &resource_name)?;
+        let BlobName { digest, compressed } = BlobName::parse(&self.config, resource_name)?;
         if compressed && limit != 0 {
             return Err(Status::invalid_argument("a compressed read takes no read_limit"));
         }

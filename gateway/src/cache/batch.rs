@@ -5,7 +5,9 @@ use headrace_cas::proto::reapi::batch_update_blobs_request::Request as UpdateEnt
 use headrace_cas::proto::reapi::batch_update_blobs_response::Response as UpdateOutcome;
 use headrace_cas::proto::reapi::{self, compressor};
 use headrace_cas::proto::{self, rpc};
-use headrace_cas::{Digest, DigestFunction, Error, MAX_BATCH_BYTES, Result, Store, blocking};
+use headrace_cas::{
+    Digest, DigestFunction, Error, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, Result, Store, blocking,
+};
 
 use crate::compression::{Inflater, LEVEL};
 
@@ -35,6 +37,15 @@ pub(super) async fn update(
     entries: Vec<UpdateEntry>,
 ) -> Result<Vec<UpdateOutcome>> {
     check_limits(entries.iter().map(|entry| entry.data.len() as u64))?;
+    let claimed =
+        entries.iter().filter(|entry| entry.compressor == ZSTD).flat_map(|entry| &entry.digest);
+    let inflated_bytes =
+        claimed.map(|digest| digest.size_bytes.max(0) as u64).fold(0, u64::saturating_add);
+    if inflated_bytes > MAX_MESSAGE_BYTES as u64 {
+        return Err(Error::Invalid(format!(
+            "a batch that expands to {inflated_bytes} bytes is over the limit of {MAX_MESSAGE_BYTES}; use ByteStream"
+        )));
+    }
     let disk = store.clone();
     let (outcomes, stored) = blocking(move || {
         let mut stored = Vec::new();

@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 
-use headrace_cas::proto::Message;
+use headrace_cas::proto::decode_directory;
 use headrace_cas::proto::reapi::{Directory, GetTreeRequest, GetTreeResponse};
 use headrace_cas::tree::{MAX_DIRECTORY_BYTES, MAX_ENTRIES};
 use headrace_cas::{Digest, DigestFunction, Error, MAX_BATCH_BYTES, Result, Store};
@@ -70,7 +70,7 @@ impl TreePages {
             return Err(Error::Invalid(format!("the tree is too large at directory {digest}")));
         }
         let Some(blob) = self.store.read(&[digest]).await?.pop().flatten() else { return Ok(None) };
-        let directory = Directory::decode(blob)
+        let directory = decode_directory(&blob)
             .map_err(|cause| Error::Invalid(format!("blob {digest} is no Directory: {cause}")))?;
         for child in &directory.directories {
             let child = Digest::required(digest.function(), child.digest.as_ref(), "a child")?;

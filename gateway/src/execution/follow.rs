@@ -13,12 +13,13 @@ use tonic::Status;
 
 use super::name::Subject;
 use super::waiters::Waiter;
-use super::{OperationName, engine_status, operation};
+use super::{OperationName, Requester, engine_status, operation};
 use crate::service::{Replies, Service};
 
 pub(super) struct Follower {
     pub(super) service: Service,
     name: OperationName,
+    requester: Requester,
     action: Digest,
     /// The latest state.
     pub(super) job: JobInfo,
@@ -33,14 +34,17 @@ impl Follower {
     /// Enqueues an action and follows it.
     pub(super) async fn start(
         service: Service,
+        mut requester: Requester,
         instance: String,
         spec: JobSpec,
         hold: Hold,
     ) -> Result<Self, Status> {
         let spec = spec.id(service.engine.new_job_id());
         // Pipelined, so that the watch costs no round trip unless the job merges.
-        let (enqueued, watched) =
-            future::join(service.enqueue(&spec), watch(&service, &spec.id)).await;
+        let (enqueued, watched) = tokio::select! {
+            both = future::join(service.enqueue(&spec), watch(&service, &spec.id)) => both,
+            () = service.stopping.cancelled() => return Err(stopping()),
+        };
         let id = enqueued?.id;
         let watched = match watched {
             Ok(watched) => watched,
@@ -49,24 +53,31 @@ impl Follower {
         let subject = if id == spec.id {
             Subject::Job(id)
         } else {
-            Subject::Merged { twin: id, own: spec.id }
+            Subject::Merged { twin: id, own: spec.id.clone() }
         };
-        Self::open(service, OperationName { instance, subject }, watched, Some(hold)).await
+        requester.spec = Some(spec);
+        Self::open(service, requester, OperationName { instance, subject }, watched, Some(hold))
+            .await
     }
 
     /// Follows an operation that this or another gateway began.
-    pub(super) async fn attach(service: Service, name: OperationName) -> Result<Self, Status> {
+    pub(super) async fn attach(
+        service: Service,
+        requester: Requester,
+        name: OperationName,
+    ) -> Result<Self, Status> {
         let watched = watch(&service, name.first_job()?).await?;
-        Self::open(service, name, watched, None).await
+        Self::open(service, requester, name, watched, None).await
     }
 
     async fn open(
         service: Service,
+        requester: Requester,
         name: OperationName,
         (watch, job): (Watch, JobInfo),
         mut hold: Option<Hold>,
     ) -> Result<Self, Status> {
-        let waiters = (service.waiters.enter(name.first_job()?, name.clone()), None);
+        let waiters = (service.waiters.enter(name.first_job()?, name.clone(), &requester), None);
         let action = operation::action_of(&name, &job)?;
         if hold.is_none() && !job.state.is_final() {
             // If inputs are gone already, the executor will say which.
@@ -74,7 +85,7 @@ impl Follower {
         }
         let (action, engine_seen_at) = (action.action, Instant::now());
         let mut follower =
-            Self { service, name, action, job, watch, waiters, hold, engine_seen_at };
+            Self { service, name, requester, action, job, watch, waiters, hold, engine_seen_at };
         follower.outlive_cancelled_twin().await?;
         Ok(follower)
     }
@@ -118,9 +129,7 @@ impl Follower {
                 return Ok(());
             }
             change = self.watch.next() => change,
-            () = self.service.stopping.cancelled() => {
-                return Err(Status::unavailable("the gateway is stopping; the operation goes on"));
-            }
+            () = self.service.stopping.cancelled() => return Err(stopping()),
             () = sleep_until(until) => return self.check_engine(),
         };
         self.engine_seen_at = Instant::now();
@@ -128,7 +137,9 @@ impl Follower {
             Ok(job) => self.job = job.ok_or_else(|| self.name.unknown())?,
             // An engine that runs without syncing has lost the job in a crash.
             Err(error) if error.refusal_kind() == Some(RefusalKind::NotFound) => {
-                self.enqueue_again().await?;
+                if !self.enqueue_again().await? {
+                    return Err(self.name.unknown());
+                }
             }
             Err(error) => return Err(engine_status(error)),
         }
@@ -146,29 +157,38 @@ impl Follower {
 
     /// Whoever cancelled a twin, perhaps through another gateway, did not speak for this client.
     async fn outlive_cancelled_twin(&mut self) -> Result<(), Status> {
-        while self.job.state == State::Cancelled && self.job.spec.id != self.name.own_job()? {
-            self.enqueue_again().await?;
-        }
+        while self.job.state == State::Cancelled
+            && self.job.spec.id != self.name.own_job()?
+            && self.enqueue_again().await?
+        {}
         if self.job.state.is_final() {
             self.hold = None;
         }
         Ok(())
     }
 
-    async fn enqueue_again(&mut self) -> Result<(), Status> {
+    /// Returns `false` if the operation has no job of its own, and the caller may not give it one.
+    async fn enqueue_again(&mut self) -> Result<bool, Status> {
         let own = self.name.own_job()?;
         let id = match self.service.engine.show(own).await {
             Ok(job) => job.spec.id,
-            Err(_) => self.service.enqueue(&self.job.spec.clone().id(own)).await?.id,
+            Err(_) => match self.requester.own_spec(&self.job.spec) {
+                Some(spec) => self.service.enqueue(&spec.id(own)).await?.id,
+                None => return Ok(false),
+            },
         };
-        self.waiters.1 = Some(self.service.waiters.enter(&id, self.name.clone()));
+        self.waiters.1 = Some(self.service.waiters.enter(&id, self.name.clone(), &self.requester));
         (self.watch, self.job) = watch(&self.service, &id).await?;
-        operation::action_of(&self.name, &self.job).map(drop)
+        operation::action_of(&self.name, &self.job).map(|_| true)
     }
 }
 
+fn stopping() -> Status {
+    Status::unavailable("the gateway is stopping; the operation goes on")
+}
+
 async fn watch(service: &Service, id: &str) -> Result<(Watch, JobInfo), Status> {
-    let mut watch = service.engine.watch(id).await.map_err(engine_status)?;
+    let mut watch = service.patient_engine().watch(id).await.map_err(engine_status)?;
     let job = watch.next().await.map_err(engine_status)?;
     Ok((watch, job.ok_or_else(|| Status::internal("the engine's watch began empty"))?))
 }

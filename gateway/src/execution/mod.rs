@@ -6,6 +6,7 @@ mod name;
 mod operation;
 mod operations;
 mod output;
+mod requester;
 mod submit;
 mod waiters;
 
@@ -21,6 +22,7 @@ use self::follow::Follower;
 pub(crate) use self::name::OperationName;
 use self::name::Subject;
 pub(crate) use self::output::read_output;
+pub(crate) use self::requester::Requester;
 pub(crate) use self::waiters::Waiters;
 use crate::caller::Caller;
 use crate::service::{Replies, Reply, Service};
@@ -30,7 +32,7 @@ impl Execution for Service {
     type ExecuteStream = Replies<Operation>;
 
     async fn execute(&self, request: Request<ExecuteRequest>) -> Reply<Self::ExecuteStream> {
-        let caller = Caller::of(&request);
+        let (caller, requester) = (Caller::of(&request), Requester::of(&request));
         let request = request.into_inner();
         let instance = request.instance_name;
         let function = self.function(&instance, request.digest_function)?;
@@ -56,7 +58,8 @@ impl Execution for Service {
         };
         let priority = request.execution_policy.unwrap_or_default().priority;
         let spec = job_spec::job_spec(&self.config, &caller, &admitted).priority(priority);
-        let follower = Follower::start(self.clone(), instance, spec, admitted.hold).await?;
+        let follower =
+            Follower::start(self.clone(), requester, instance, spec, admitted.hold).await?;
         let job = follower.job.spec.id.clone();
         Ok(Response::new(self.activity.count_execution(caller, job, follower.into_stream())))
     }
@@ -71,7 +74,8 @@ impl Execution for Service {
         if let Subject::Action(_) = name.subject {
             return self.operation(&name).await.map(only);
         }
-        Ok(Response::new(Follower::attach(self.clone(), name).await?.into_stream()))
+        let follower = Follower::attach(self.clone(), Requester::of(&request), name).await?;
+        Ok(Response::new(follower.into_stream()))
     }
 }
 

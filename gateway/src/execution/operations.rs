@@ -14,7 +14,7 @@ use tonic::{Code, Request, Response, Status};
 use super::follow::Follower;
 use super::job_spec::INSTANCE_ATTR;
 use super::name::Subject;
-use super::{OperationName, engine_status, operation};
+use super::{OperationName, Requester, engine_status, operation};
 use crate::guard::group_of;
 use crate::instance::{self, quoted};
 use crate::service::{Reply, Service};
@@ -159,7 +159,7 @@ impl Operations for Service {
             if id == name.own_job()? && !self.waiters.is_shared(id, &name) {
                 self.engine.cancel(id).await.map_err(engine_status)?;
             } else if !job.state.is_final() || job.state == State::Cancelled {
-                self.waiters.cancel(&name);
+                self.waiters.cancel(&name, group_of(&request));
             }
         }
         Ok(Response::new(Default::default()))
@@ -169,7 +169,7 @@ impl Operations for Service {
         &self,
         request: Request<longrunning::WaitOperationRequest>,
     ) -> Reply<Operation> {
-        let request = request.into_inner();
+        let (requester, request) = (Requester::of(&request), request.into_inner());
         let name = OperationName::parse(&request.name)?;
         if let Subject::Action(_) = name.subject {
             return self.operation(&name).await.map(Response::new);
@@ -177,7 +177,8 @@ impl Operations for Service {
         let wait = request.timeout.map_or(MAX_WAIT, |timeout| {
             Duration::new(timeout.seconds.max(0) as u64, timeout.nanos.max(0) as u32).min(MAX_WAIT)
         });
-        let mut updates = Follower::attach(self.clone(), name.clone()).await?.into_stream();
+        let mut updates =
+            Follower::attach(self.clone(), requester, name.clone()).await?.into_stream();
         let mut latest = updates.next().await.ok_or_else(|| name.unknown())??;
         let deadline = tokio::time::Instant::now() + wait;
         while let Ok(Some(update)) = tokio::time::timeout_at(deadline, updates.next()).await {

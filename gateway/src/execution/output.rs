@@ -9,17 +9,18 @@ use headrace_cas::proto::bytestream::ReadResponse;
 use tonic::Status;
 
 use super::follow::Follower;
-use super::{OperationName, operation};
+use super::{OperationName, Requester, operation};
 use crate::bytestream::read_blob;
 use crate::service::{Replies, Service};
 
 pub(crate) async fn read_output(
     service: Service,
+    requester: Requester,
     name: OperationName,
     stream: Stream,
     range: Range<u64>,
 ) -> Result<Replies<ReadResponse>, Status> {
-    let follower = Follower::attach(service, name).await?;
+    let follower = Follower::attach(service, requester, name).await?;
     let output = Output { follower, stream, range, live: None, rest: None };
     Ok(stream::try_unfold(output, Output::next).boxed())
 }

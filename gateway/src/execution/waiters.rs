@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-use super::OperationName;
+use super::{OperationName, Requester};
 
 #[derive(Default)]
 pub(crate) struct Waiters(Arc<Table>);
@@ -15,6 +15,7 @@ type Table = Mutex<HashMap<String, Vec<Arc<Entry>>>>;
 
 struct Entry {
     operation: OperationName,
+    group: Option<String>,
     cancelled: CancellationToken,
 }
 
@@ -26,8 +27,12 @@ pub(super) struct Waiter {
 }
 
 impl Waiters {
-    pub(super) fn enter(&self, job_id: &str, operation: OperationName) -> Waiter {
-        let entry = Arc::new(Entry { operation, cancelled: CancellationToken::new() });
+    pub(super) fn enter(&self, job_id: &str, operation: OperationName, by: &Requester) -> Waiter {
+        let entry = Arc::new(Entry {
+            operation,
+            group: by.group.clone(),
+            cancelled: CancellationToken::new(),
+        });
         self.0.lock().entry(job_id.into()).or_default().push(entry.clone());
         Waiter { table: self.0.clone(), job_id: job_id.into(), entry }
     }
@@ -38,11 +43,12 @@ impl Waiters {
         self.0.lock().get(job_id).is_some_and(|entries| entries.iter().any(other))
     }
 
-    /// Ends the streams of an operation.
-    pub(super) fn cancel(&self, operation: &OperationName) {
+    /// Ends the streams of an operation: for a caller that is tied to a group, those of that group.
+    pub(super) fn cancel(&self, operation: &OperationName, group: Option<&str>) {
         let table = self.0.lock();
         for entry in operation.first_job().ok().and_then(|id| table.get(id)).into_iter().flatten() {
-            if entry.operation == *operation {
+            if entry.operation == *operation && (group.is_none() || group == entry.group.as_deref())
+            {
                 entry.cancelled.cancel();
             }
         }

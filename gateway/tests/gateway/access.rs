@@ -114,3 +114,22 @@ async fn an_action_joins_its_tokens_group_and_no_other_group_cancels_it() {
     assert_refused(by_another, Code::PermissionDenied, "another group");
     front.operations().cancel_operation(cancel("producer")).await.unwrap();
 }
+
+#[tokio::test]
+async fn only_a_producer_outlives_a_cancelled_twin_and_does_so_in_its_own_group() {
+    let (farm, front) = start().await;
+    let request = front.action("cc").await;
+    let twin = front.try_execute(by("admin", request.clone())).await.unwrap();
+    let merged = front.try_execute(by("producer", request)).await.unwrap();
+    let cancel = by("admin", CancelOperationRequest { name: merged.name() });
+    front.operations().cancel_operation(cancel).await.unwrap();
+    farm.engine.cancel(twin.job_id()).await.unwrap();
+    let job = farm.claim().await;
+    assert_eq!(farm.engine.show(&job.lease.id).await.unwrap().spec.group, "producer");
+    farm.engine.fail(job.lease, "over").await.unwrap();
+
+    let wait = reapi::WaitExecutionRequest { name: format!("{}+made-up", twin.name()) };
+    let updates = front.execution().wait_execution(by("read-only", wait)).await.unwrap();
+    assert!(patiently(updates.into_inner().message()).await.unwrap().unwrap().done);
+    assert_eq!(farm.live_jobs().await, 0);
+}

@@ -87,5 +87,9 @@ async fn bombs_greedy_frames_and_garbage_are_refused() {
         let entries = vec![Entry { compressor: ZSTD, ..entry(digest("x"), data) }];
         assert_eq!(update(&farm, entries).await.unwrap(), [Code::InvalidArgument]);
     }
+    let mut honest =
+        Entry { compressor: ZSTD, ..entry(digest("x"), compress(&vec![0; 1 << 20]).repeat(1000)) };
+    honest.digest.as_mut().unwrap().size_bytes = 1000 << 20;
+    assert_refused(update(&farm, vec![honest]).await, Code::InvalidArgument, "expands");
     assert_eq!(farm.store.usage().used_bytes, 0);
 }

@@ -80,3 +80,20 @@ async fn a_blob_larger_than_the_store_is_refused_before_it_evicts_anything() {
     assert_refused(farm.write(messages).await, Code::InvalidArgument, "max_store_size");
     assert!(farm.has(kept).await);
 }
+
+#[tokio::test]
+async fn queued_actions_leave_room_for_the_outputs_of_a_running_one() {
+    let farm = small_farm().await;
+    let first = farm.execute(&upload(&farm, &[noise(0, 500_000)]).await).await;
+    let second = upload(&farm, &[noise(1, 400_000)]).await;
+    let run_both = async {
+        for output in ["first", "second"] {
+            let job = farm.claim().await;
+            assert_eq!(farm.live_jobs().await, 1);
+            farm.complete(job, printing(output)).await;
+        }
+    };
+    let second = async { farm.execute(&second).await.finish().await };
+    let (second, ..) = tokio::join!(second, first.finish(), run_both);
+    assert_eq!(second, printing("second"));
+}

@@ -149,7 +149,7 @@ impl Rig {
         let mut blobs = Vec::new();
         let (digest, message) = action.encode(&mut blobs);
         let job = ActionJob::new("", digest, &message, action.timeout).unwrap();
-        let job = action.job.payload(job.with_command(action.command).encode());
+        let job = action.job.payload(job.encode());
         self.runtime.block_on(self.cas.write(blobs)).unwrap();
         self.runtime.block_on(self.client.enqueue(job)).unwrap().id
     }

@@ -1,5 +1,7 @@
 //! The generated messages and services of the Remote Execution API, and what it imports.
 
+mod bounded;
+
 use std::time::{Duration, SystemTime};
 
 pub use bazel_remote_apis::build::bazel::remote::execution::v2 as reapi;
@@ -7,6 +9,9 @@ pub use bazel_remote_apis::build::bazel::semver;
 pub use bazel_remote_apis::google::{bytestream, longrunning, protobuf, rpc};
 pub use prost::Message;
 pub use tonic::Code;
+
+pub use self::bounded::decode_directory;
+pub(crate) use self::bounded::{decode, delimited_fields, name_of};
 
 /// `google.rpc.PreconditionFailure`, which tells a client what to upload again.
 #[derive(Clone, PartialEq, Message)]
