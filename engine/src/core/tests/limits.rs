@@ -103,7 +103,8 @@ fn each_field_is_taken_at_its_limit_and_refused_past_it() {
     let mut rig = Rig::new();
     rig.enqueue([job("parent")]);
     let pairs = |count| (0..count).map(|key: usize| (key.to_string(), "v")).collect::<Properties>();
-    let fields: [(usize, &dyn Fn(JobSpec, usize) -> JobSpec); 6] = [
+    type Setter<'a> = &'a dyn Fn(JobSpec, usize) -> JobSpec;
+    let fields: [(usize, Setter<'_>); 6] = [
         (MAX_PAYLOAD_BYTES, &|job, len| job.payload(vec![0; len])),
         (MAX_NAME_BYTES, &|job, len| job.queue("q".repeat(len))),
         (MAX_TEXT_BYTES, &|job, len| job.attr("key", "v".repeat(len))),
