@@ -16,7 +16,7 @@ impl Client {
 
     /// Lists one page of jobs.
     pub async fn list(&self, query: ListQuery) -> Result<Page> {
-        expect_reply!(self.request(Request::List(query)).await?, Page)
+        expect_reply!(self.request(Request::List(query.into())).await?, Page)
     }
 
     /// Lists the registry of workers.

@@ -13,9 +13,21 @@ use crate::{Client, Error, Result};
 
 impl Client {
     /// Enqueues one job, and returns once it is durable.
-    pub async fn enqueue(&self, mut job: JobSpec) -> Result<Enqueued> {
-        let mut enqueued = self.enqueue_slice(std::slice::from_mut(&mut job)).await?;
-        enqueued.pop().ok_or_else(Error::unexpected_reply)
+    pub fn enqueue(&self, job: JobSpec) -> impl Future<Output = Result<Enqueued>> + Send {
+        // A job is large. Keeping it out of the future, and dropping it once it is encoded, keeps
+        // thousands of waiting callers in the processor's cache.
+        let mut job = Box::new(job);
+        async move {
+            let mut enqueued = if self.link().options.hooks.is_empty() {
+                self.name_job(&mut job);
+                let ticket = self.send(Message::Enqueue(std::slice::from_ref(&job)))?;
+                drop(job);
+                expect_reply!(ticket.await?, Enqueued)?
+            } else {
+                Box::pin(self.enqueue_slice(std::slice::from_mut(&mut job))).await?
+            };
+            enqueued.pop().ok_or_else(Error::unexpected_reply)
+        }
     }
 
     /// Enqueues all of the jobs or none, and returns an entry for each, in order.
@@ -76,7 +88,8 @@ impl Client {
 
     /// Completes a job with a result, which may be empty.
     pub async fn complete(&self, lease: Lease, result: impl IntoField<Bytes>) -> Result<JobStatus> {
-        self.report(Report::default().lease(lease).result(result)).await
+        let ticket = self.send(Message::Report(&Report::default().lease(lease).result(result)))?;
+        expect_reply!(ticket.await?, Status)
     }
 
     /// Fails a job for good.
@@ -100,7 +113,7 @@ impl Client {
 
     /// A uniform random sample of the pending jobs that fit a worker.
     pub async fn sample(&self, sample: Sample) -> Result<Vec<Offer>> {
-        expect_reply!(self.request(Request::Sample(sample)).await?, Offers)
+        expect_reply!(self.request(Request::Sample(sample.into())).await?, Offers)
     }
 
     /// Keeps the ids that name pending jobs.
@@ -110,7 +123,7 @@ impl Client {
 
     /// Keeps a worker in the registry while it neither claims nor renews.
     pub async fn heartbeat(&self, worker: WorkerSpec) -> Result<()> {
-        expect_reply!(self.request(Request::Heartbeat(worker)).await?, Done)
+        expect_reply!(self.request(Request::Heartbeat(worker.into())).await?, Done)
     }
 
     /// Describes a job.

@@ -22,7 +22,7 @@ impl Client {
 
     /// Asks to be offered jobs that fit `worker` as they become claimable.
     pub async fn offers(&self, worker: WorkerSpec) -> Result<Offers> {
-        let (stream, first) = Stream::open(self, Request::Offers(worker)).await?;
+        let (stream, first) = Stream::open(self, Request::Offers(worker.into())).await?;
         Ok(Offers { stream, first: Some(first) })
     }
 }

@@ -43,7 +43,7 @@ pub use worker::{ResourceUse, WorkerInfo, WorkerSpec};
 
 #[doc(hidden)]
 pub mod __record {
-    pub use crate::record::{Blank, ByComparison, Field};
+    pub use crate::record::{Blank, ByComparison, Field, Fill};
 }
 #[doc(hidden)]
 pub use serde as __serde;

@@ -22,13 +22,13 @@ pub enum Request {
     /// Enqueues all of the jobs or none. [`Reply::Enqueued`].
     Enqueue(Batch<JobSpec>),
     /// Leases jobs. [`Reply::Claimed`].
-    Claim(Claim),
+    Claim(Box<Claim>),
     /// Extends a lease. [`Reply::Status`].
     Renew(Renew),
     /// Ends a lease. [`Reply::Status`].
     Report(Report),
     /// Samples pending jobs. [`Reply::Offers`].
-    Sample(Sample),
+    Sample(Box<Sample>),
     /// Cancels a job; a finished one stays as it is. [`Reply::Status`].
     Cancel(String),
     /// Describes a job. [`Reply::Job`].
@@ -41,10 +41,10 @@ pub enum Request {
     /// Counts the jobs of every queue. [`Reply::Stats`].
     Stats,
     /// Keeps a worker in the registry. [`Reply::Done`].
-    Heartbeat(WorkerSpec),
+    Heartbeat(Box<WorkerSpec>),
     /// Opens a stream of [`Reply::Offers`], of which the first is empty. Each job that becomes
     /// claimable is offered to the three best-ranked streams that it fits.
-    Offers(WorkerSpec),
+    Offers(Box<WorkerSpec>),
     /// Keeps the ids that name pending jobs. [`Reply::Ids`].
     StillPending(Vec<String>),
     /// Lists the registry. [`Reply::Workers`].
@@ -60,7 +60,7 @@ pub enum Request {
     /// Changes priority. [`Reply::Status`] for a job, [`Reply::Set`] for a set.
     Prioritize(Target, i32),
     /// Lists jobs. [`Reply::Page`].
-    List(ListQuery),
+    List(Box<ListQuery>),
     /// Describes a set. [`Reply::Set`].
     ShowSet(String),
     /// Seals a set and cancels its unfinished jobs. [`Reply::Set`].

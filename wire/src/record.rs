@@ -92,6 +92,14 @@ impl<T: Default + PartialEq> ByComparison for Field<'_, T> {
     }
 }
 
+/// A record's fields: which are set, and decoding them into a record that is the default.
+#[doc(hidden)]
+pub trait Fill: Default {
+    /// A bit for each field that is not the default, from the lowest.
+    fn present(&self) -> u64;
+    fn fill<'de, D: serde::Deserializer<'de>>(&mut self, input: D) -> Result<(), D::Error>;
+}
+
 /// Implements serde for a struct as a bitmap of the fields that differ from their default,
 /// followed by those fields.
 ///
@@ -121,7 +129,7 @@ macro_rules! sparse_serde {
 
             impl ser::Serialize for $name {
                 fn serialize<S: ser::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-                    let present = 0 $(| u64::from(!Field(&self.$field).is_default()) << Bit::$field as u32)*;
+                    let present = $crate::__record::Fill::present(self);
                     let mut tuple = out.serialize_tuple(1 + present.count_ones() as usize)?;
                     tuple.serialize_element(&present)?;
                     $(if present & 1 << Bit::$field as u32 != 0 {
@@ -131,16 +139,17 @@ macro_rules! sparse_serde {
                 }
             }
 
-            struct Fields;
+            /// Fills in a default record where it lies, since some are too large to pass up cheaply.
+            struct Fields<'a>(&'a mut $name);
 
-            impl<'de> de::Visitor<'de> for Fields {
-                type Value = $name;
+            impl<'de> de::Visitor<'de> for Fields<'_> {
+                type Value = ();
 
                 fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                     f.write_str(stringify!($name))
                 }
 
-                fn visit_seq<A: de::SeqAccess<'de>>(self, mut seq: A) -> Result<$name, A::Error> {
+                fn visit_seq<A: de::SeqAccess<'de>>(self, mut seq: A) -> Result<(), A::Error> {
                     let short = || A::Error::custom(concat!(stringify!($name), " is cut short"));
                     let present: u64 = seq.next_element()?.ok_or_else(short)?;
                     if present >> FIELDS != 0 {
@@ -149,17 +158,29 @@ macro_rules! sparse_serde {
                             " has a field that this version does not know"
                         )));
                     }
-                    let mut record = $name::default();
                     $(if present & 1 << Bit::$field as u32 != 0 {
-                        record.$field = seq.next_element()?.ok_or_else(short)?;
+                        self.0.$field = seq.next_element()?.ok_or_else(short)?;
                     })*
-                    Ok(record)
+                    Ok(())
+                }
+            }
+
+            impl $crate::__record::Fill for $name {
+                #[inline]
+                fn present(&self) -> u64 {
+                    0 $(| u64::from(!Field(&self.$field).is_default()) << Bit::$field as u32)*
+                }
+                #[inline]
+                fn fill<'de, D: de::Deserializer<'de>>(&mut self, input: D) -> Result<(), D::Error> {
+                    input.deserialize_tuple(1 + FIELDS, Fields(self))
                 }
             }
 
             impl<'de> de::Deserialize<'de> for $name {
                 fn deserialize<D: de::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                    input.deserialize_tuple(1 + FIELDS, Fields)
+                    let mut record = Self::default();
+                    $crate::__record::Fill::fill(&mut record, input)?;
+                    Ok(record)
                 }
             }
         };

@@ -70,7 +70,8 @@ impl Connection for HeadraceConnection {
     type Lease = Lease;
 
     async fn enqueue(&self, serial: u64) -> Result<()> {
-        self.client.enqueue(self.job(serial)).await?;
+        let enqueued = self.client.enqueue(self.job(serial));
+        enqueued.await?;
         Ok(())
     }
 

@@ -1,17 +1,16 @@
 //! Every request that is not over yet. It does no I/O.
 
 use std::collections::VecDeque;
-use std::collections::hash_map::Entry;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use foldhash::HashMap;
 use headrace_wire::frame::{self, RequestFrame};
 use headrace_wire::{Outcome, Reply, Report, Request};
 use tokio::time::Instant;
 
 use super::call::{Call, Owner, Stage};
 use super::message::{self, Kind, Message};
+use super::ring::Ring;
 use super::window::Window;
 use crate::{Error, Options, Result};
 
@@ -23,7 +22,7 @@ const MAX_SPARE_BUFFER_BYTES: usize = 2 << 10;
 
 pub(crate) struct Calls {
     /// Ids rise, so their order is the order of sending.
-    by_id: HashMap<u64, Call>,
+    by_id: Ring<Call>,
     last_id: u64,
     /// Ids to write, oldest first. Some may be gone from the table.
     queued: VecDeque<u64>,
@@ -44,7 +43,7 @@ pub(crate) struct Calls {
 impl Calls {
     pub(super) fn new(options: &Options) -> Self {
         Self {
-            by_id: HashMap::default(),
+            by_id: Ring::new(),
             last_id: 0,
             queued: VecDeque::new(),
             withdrawals: Vec::new(),
@@ -82,7 +81,7 @@ impl Calls {
     }
 
     pub(super) fn poll_reply(&mut self, id: u64, cx: &Context<'_>) -> Poll<Result<Reply>> {
-        let Some(call) = self.by_id.get_mut(&id) else { return Poll::Ready(Err(gone())) };
+        let Some(call) = self.by_id.get_mut(id) else { return Poll::Ready(Err(gone())) };
         let Some(outcome) = call.outcome.take() else {
             call.wake_later(cx);
             return Poll::Pending;
@@ -92,7 +91,7 @@ impl Calls {
     }
 
     pub(crate) fn poll_stream(&mut self, id: u64, cx: &Context<'_>) -> Poll<Result<Reply>> {
-        let Some(call) = self.by_id.get_mut(&id) else { return Poll::Ready(Err(gone())) };
+        let Some(call) = self.by_id.get_mut(id) else { return Poll::Ready(Err(gone())) };
         if let Some(outcome) = call.backlog.pop_front().map(Ok).or_else(|| call.outcome.clone()) {
             return Poll::Ready(outcome);
         }
@@ -102,8 +101,7 @@ impl Calls {
 
     /// The caller has no more use for the request.
     pub(crate) fn abandon(&mut self, id: u64) {
-        let Entry::Occupied(mut entry) = self.by_id.entry(id) else { return };
-        let call = entry.get_mut();
+        let Some(call) = self.by_id.get_mut(id) else { return };
         let sent = call.stage == Stage::Sent;
         if sent && call.is_held() {
             self.withdrawals.push(id);
@@ -114,8 +112,7 @@ impl Calls {
             (call.owner, call.deadline, call.outcome) = (Owner::Cleanup, None, None);
         } else if sent && !call.is_held() {
             (call.owner, call.deadline, call.outcome) = (Owner::Nobody, None, None);
-        } else {
-            let call = entry.remove();
+        } else if let Some(call) = self.by_id.remove(id) {
             self.retire(call);
         }
     }
@@ -135,12 +132,12 @@ impl Calls {
             self.spare_buffers.push(call.body);
         }
         if self.queued.len() > 2 * self.by_id.len() + 64 {
-            self.queued.retain(|id| self.by_id.contains_key(id));
+            self.queued.retain(|&id| self.by_id.get_mut(id).is_some());
         }
     }
 
-    pub(crate) fn has_cleanup(&self) -> bool {
-        self.by_id.values().any(|call| call.owner == Owner::Cleanup)
+    pub(crate) fn has_cleanup(&mut self) -> bool {
+        self.by_id.iter_mut().any(|(_, call)| call.owner == Owner::Cleanup)
     }
 
     pub(super) fn close(&mut self) {
@@ -158,7 +155,7 @@ impl Calls {
             self.write_untracked(Request::Withdraw(id), out);
         }
         while let Some(&id) = self.queued.front().filter(|_| out.len() < WRITE_BYTES) {
-            if let Some(call) = self.by_id.get_mut(&id).filter(|call| call.stage == Stage::Queued) {
+            if let Some(call) = self.by_id.get_mut(id).filter(|call| call.stage == Stage::Queued) {
                 if !self.window.enter(call) {
                     break;
                 }
@@ -185,7 +182,7 @@ impl Calls {
 
     /// Takes a reply, and returns the waker of the caller that waits for it.
     pub(super) fn answer(&mut self, id: u64, outcome: Result<Reply>) -> Option<Waker> {
-        let call = self.by_id.get_mut(&id).filter(|call| call.stage == Stage::Sent)?;
+        let call = self.by_id.get_mut(id).filter(|call| call.stage == Stage::Sent)?;
         match outcome {
             Ok(reply) if call.kind == Kind::Stream => call.push_to_backlog(reply),
             outcome => {
@@ -196,7 +193,7 @@ impl Calls {
         if call.owner == Owner::Caller {
             return call.waker.take();
         }
-        let call = self.by_id.remove(&id)?;
+        let call = self.by_id.remove(id)?;
         self.retire(call);
         None
     }
@@ -204,22 +201,24 @@ impl Calls {
     pub(super) fn disconnected(&mut self, cause: String) {
         self.outage = Some(cause);
         self.withdrawals.clear();
-        self.by_id.retain(|_, call| {
+        let mut unwanted = Vec::new();
+        for (id, call) in self.by_id.iter_mut() {
             if call.stage == Stage::Sent {
                 self.window.leave(call);
                 // A caller that was told of a timeout must not see its request sent again.
                 let given_up = call.outcome.is_some() && call.kind != Kind::Claim;
                 call.stage = if given_up { Stage::Answered } else { Stage::Queued };
             }
-            call.owner != Owner::Nobody
-        });
+            unwanted.extend((call.owner == Owner::Nobody).then_some(id));
+        }
+        unwanted.into_iter().for_each(|id| drop(self.by_id.remove(id)));
     }
 
     /// Queues all that is unanswered for a new connection, in its first order.
     pub(super) fn connected(&mut self, position: u64, now: Instant) {
         self.outage = None;
         self.queued.clear();
-        for (&id, call) in self.by_id.iter_mut().filter(|(_, call)| call.stage == Stage::Queued) {
+        for (id, call) in self.by_id.iter_mut().filter(|(_, call)| call.stage == Stage::Queued) {
             // The position goes back if the engine lost unsynced changes, or its whole folder.
             call.first_sent_after = call.first_sent_after.map(|first| first.min(position));
             if let Some(wait_ends) = call.wait_ends {
@@ -232,7 +231,7 @@ impl Calls {
 
     /// Fails every waiting caller, because the engine turns this client away.
     pub(super) fn turned_away(&mut self, error: &Error) {
-        for call in self.by_id.values_mut() {
+        for (_, call) in self.by_id.iter_mut() {
             if call.owner == Owner::Caller && call.stage == Stage::Queued {
                 let unknown = call.may_have_taken_effect();
                 let error =
@@ -253,14 +252,14 @@ impl Calls {
 
     pub(super) fn expire(&mut self, now: Instant) {
         let mut cleanups = Vec::new();
-        for (&id, call) in &mut self.by_id {
+        for (id, call) in self.by_id.iter_mut() {
             if call.deadline.is_some_and(|deadline| deadline <= now) {
                 give_up(call, call.timeout_error(self.outage.as_deref()));
                 cleanups.extend((call.owner == Owner::Cleanup).then_some(id));
             }
         }
         cleanups.into_iter().for_each(|id| self.abandon(id));
-        self.next_deadline = self.by_id.values().filter_map(|call| call.deadline).min();
+        self.next_deadline = self.by_id.iter_mut().filter_map(|(_, call)| call.deadline).min();
     }
 }
 

@@ -81,7 +81,7 @@ pub(super) fn write_frame(id: u64, resent_after: Option<u64>, body: &[u8], out: 
 /// Replaces the wait of an encoded long poll.
 pub(super) fn set_wait(body: &mut Vec<u8>, wait: Duration) {
     let request = match codec::decode(body) {
-        Ok(Request::Claim(claim)) => Request::Claim(claim.wait(wait)),
+        Ok(Request::Claim(claim)) => Request::Claim(claim.wait(wait).into()),
         Ok(Request::Changes(query)) => Request::Changes(query.wait(wait)),
         _ => return,
     };
@@ -103,7 +103,7 @@ mod tests {
         let report = Report::default().outcome(Outcome::Retry);
         for (message, request) in [
             (Message::Enqueue(&jobs), Request::Enqueue(codec::Batch(jobs.clone()))),
-            (Message::Claim(&claim), Request::Claim(claim.clone())),
+            (Message::Claim(&claim), Request::Claim(claim.clone().into())),
             (Message::Report(&report), Request::Report(report.clone())),
             (Message::Other(&Request::Stats), Request::Stats),
         ] {

@@ -10,6 +10,7 @@ mod driver;
 mod inbox;
 mod losses;
 mod message;
+mod ring;
 mod search;
 mod transport;
 mod window;

@@ -47,7 +47,6 @@ pub(crate) struct Core {
     /// Encoded events that the log has yet to take.
     log: Vec<u8>,
     /// Reused, to save an allocation a request.
-    scratch: Vec<u8>,
     contenders: Vec<ShapeId>,
 
     ids: SlotIndex,
@@ -112,18 +111,20 @@ impl Core {
         self.check_ownership(call, &request)?;
         Ok(Some(match request {
             Request::Enqueue(jobs) => Reply::Enqueued(self.enqueue_for(call, jobs.0)?),
-            Request::Claim(claim) => return self.claim(call, claim),
+            Request::Claim(mut claim) => return self.claim(call, &mut claim),
             Request::Report(report) => Reply::Status(self.report(call, report)?),
             Request::Renew(renew) => Reply::Status(self.renew(call, renew)?),
             Request::Ping => Reply::Done,
-            Request::Sample(sample) => Reply::Offers(self.sample(call, sample)?),
+            Request::Sample(sample) => Reply::Offers(self.sample(call, *sample)?),
             Request::Cancel(id) => Reply::Status(self.cancel(&id)?),
             Request::Show(id) => Reply::Job(Box::new(self.info(self.slot_of(&id)?))),
             Request::Watch(id) => self.watch(call, &id)?,
             Request::Withdraw(request) => self.withdraw(Asker { request, ..call.asker }),
             Request::Stats => Reply::Stats(self.stats()),
-            Request::Heartbeat(worker) => self.identify(call, worker).map(|_| Reply::Done)?,
-            Request::Offers(worker) => self.open_offers(call, worker)?,
+            Request::Heartbeat(mut worker) => {
+                self.identify(call, &mut worker).map(|_| Reply::Done)?
+            }
+            Request::Offers(worker) => self.open_offers(call, *worker)?,
             Request::StillPending(ids) => Reply::Ids(self.still_pending(ids)?),
             Request::Workers => Reply::Workers(self.list_workers()),
             Request::Migrate(migrate) => Reply::Migrated(self.migrate(&migrate)),

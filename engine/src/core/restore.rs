@@ -60,7 +60,6 @@ impl Restorer {
             disk_full: false,
             ledger: self.ledger,
             log: Vec::new(),
-            scratch: Vec::new(),
             contenders: Vec::new(),
             ids: SlotIndex::new(rng.u64(..)),
             uniques: SlotIndex::new(rng.u64(..)),

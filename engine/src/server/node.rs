@@ -24,6 +24,8 @@ const READ_BYTES: usize = 64 << 10;
 const SLICE_REQUESTS: usize = 256;
 /// A batch is cut after about this many requests, so that it syncs while the next is decided.
 const BATCH_REQUESTS: usize = 192;
+/// Or after this many connections: reading one costs as much as deciding several requests.
+const BATCH_CONNECTIONS: usize = 8;
 const MAX_BUFFERED_BYTES: usize = 1 << 30;
 /// Connections past the cap that are kept long enough to be told why.
 const MAX_REFUSED_CONNECTIONS: usize = 128;
@@ -228,7 +230,11 @@ impl<S: Stream> Node<S> {
     /// Handles requests until the round is over or they are worth a batch, and cuts that batch.
     pub(crate) fn serve(&mut self) -> Served {
         let mut served = Served::default();
-        while self.round > 0 && served.requests < BATCH_REQUESTS && self.log_has_room() {
+        while self.round > 0
+            && served.requests < BATCH_REQUESTS
+            && served.connections < BATCH_CONNECTIONS
+            && self.log_has_room()
+        {
             self.round -= 1;
             let Some(conn) = self.connections.dequeue() else { break };
             served.connections += 1;

@@ -26,7 +26,7 @@ impl Auditor {
         line.wire.borrow_mut().unbroken = true;
         let sent = model.tick();
         line.send(&Hello::new(u64::MAX - sent.tick, String::new()));
-        let list = Request::List(ListQuery::default().max(u32::MAX));
+        let list = Request::List(ListQuery::default().max(u32::MAX).into());
         for (id, request) in (1..).zip([Request::Stats, list, Request::Stats]) {
             line.send(&RequestFrame { id, resent_after: None, request });
         }

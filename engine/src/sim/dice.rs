@@ -59,9 +59,13 @@ impl Dice {
                 Request::Enqueue(codec::Batch((0..self.0.u8(1..4)).map(|_| self.job()).collect()))
             }
             12..17 => Request::Claim(
-                Claim::default().worker(self.worker()).max(2).wait(ms(self.0.u64(..2) * 20_000)),
+                Claim::default()
+                    .worker(self.worker())
+                    .max(2)
+                    .wait(ms(self.0.u64(..2) * 20_000))
+                    .into(),
             ),
-            17 => Request::Claim(Claim::default().worker(self.worker()).id(self.id())),
+            17 => Request::Claim(Claim::default().worker(self.worker()).id(self.id()).into()),
             18..26 => {
                 let outcomes = [
                     Outcome::Complete,
@@ -83,7 +87,7 @@ impl Dice {
             34 => Request::Pause(self.name("q", 2), self.0.u8(..4) == 0),
             35 => Request::Quarantine(self.name("w", 3), self.0.u8(..4) == 0),
             36 => Request::Migrate(Migrate::default()),
-            37 => Request::Offers(self.worker()),
+            37 => Request::Offers(self.worker().into()),
             _ => Request::Watch(self.id()),
         }
     }

@@ -33,7 +33,7 @@ fn jobs(round: &str) -> Request {
 
 fn claim(rig: &mut Rig, id: String) -> Lease {
     let claim = Claim::default().id(id).ttl(Duration::from_secs(600));
-    let Reply::Claimed(mut jobs) = rig.call(Request::Claim(claim)) else { panic!() };
+    let Reply::Claimed(mut jobs) = rig.call(Request::Claim(claim.into())) else { panic!() };
     jobs.remove(0).lease
 }
 

@@ -118,7 +118,7 @@ fn one_result_for_many_watches_may_take_only_a_share_of_the_buffers() {
     rig.machine.node.max_buffered_bytes = 4 << 20;
     let (mut worker, watcher) = (rig.connect(4096), rig.connect(1 << 30));
     ask(&worker, Request::Enqueue(Batch(vec![JobSpec::default().id("a")])));
-    ask(&worker, Request::Claim(Claim::default()));
+    ask(&worker, Request::Claim(Claim::default().into()));
     for id in 1..=1000 {
         watcher.send(&headrace_wire::frame::RequestFrame {
             id,

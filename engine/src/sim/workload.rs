@@ -77,8 +77,8 @@ impl Workload {
             (8, _, Some(id)) if self.rng.f64() < self.cancel_rate => Request::Cancel(id),
             (8, _, Some(id)) if !client.is_watching() => Request::Watch(id),
             (9, _, Some(id)) => Request::Show(id),
-            (10, _, Some(id)) => Request::Claim(self.claim(client).id(id)),
-            _ => Request::Claim(self.claim(client)),
+            (10, _, Some(id)) => Request::Claim(self.claim(client).id(id).into()),
+            _ => Request::Claim(self.claim(client).into()),
         }
     }
 
@@ -86,7 +86,7 @@ impl Workload {
     pub(super) fn drain(&mut self, client: &mut Client) -> Request {
         match client.leases.pop() {
             Some(lease) => report(lease, Outcome::Complete),
-            None => Request::Claim(self.claim(client).ttl(Duration::from_secs(20))),
+            None => Request::Claim(self.claim(client).ttl(Duration::from_secs(20)).into()),
         }
     }
 

@@ -99,8 +99,14 @@ impl Journal {
             0 => return,
             len => len + OVERHEAD_BYTES,
         };
-        let taken =
-            if bytes > COPIED_EVENT_BYTES { std::mem::take(events) } else { events.clone() };
+        let taken = if bytes > COPIED_EVENT_BYTES {
+            std::mem::take(events)
+        } else {
+            // Of few sizes, as the allocator keeps megabytes for each size that it has seen.
+            let mut copy = Vec::with_capacity(events.len().next_power_of_two());
+            copy.extend_from_slice(events);
+            copy
+        };
         events.clear();
         self.last_index += 1;
         self.orders.push(Order::Append(Batch {

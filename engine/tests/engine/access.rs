@@ -54,7 +54,7 @@ fn each_role_gets_its_requests_and_no_others() {
         (Request::Stats, &roles[1..]),
         (enqueue("", "x"), &["producer", "admin"]),
         (Request::Cancel("a".into()), &["producer", "admin"]),
-        (Request::Claim(Claim::default()), &["worker", "admin"]),
+        (Request::Claim(Claim::default().into()), &["worker", "admin"]),
         (Request::Force("a".into()), &["admin"]),
         (Request::Pause("q".into(), true), &["admin"]),
         (Request::PutSchedule(Schedule::default().into()), &["admin"]),

@@ -38,7 +38,7 @@ fn pipelined_requests_take_effect_and_are_answered_in_order() {
 fn an_enqueue_wakes_a_claim_on_another_connection() {
     let (engine, _data) = fresh();
     let (mut worker, mut producer) = (Client::connect(&engine), Client::connect(&engine));
-    worker.send([Request::Claim(Claim::default().wait(Duration::from_secs(600)))]);
+    worker.send([Request::Claim(Claim::default().wait(Duration::from_secs(600)).into())]);
     assert_eq!(worker.call(Request::Ping), Reply::Done);
     producer.enqueue("a", vec![7; MAX_PAYLOAD_BYTES]);
     let Reply::Claimed(claimed) = worker.receive().reply else { panic!() };

@@ -140,7 +140,7 @@ impl Client {
 
     pub(crate) fn claim(&mut self, max: u32) -> Vec<Claimed> {
         let claim = Claim::default().max(max).ttl(Duration::from_secs(3600));
-        match self.call(Request::Claim(claim)) {
+        match self.call(Request::Claim(claim.into())) {
             Reply::Claimed(claimed) => claimed,
             other => panic!("{other:?}"),
         }

@@ -7,10 +7,11 @@ use std::marker::PhantomData;
 
 use bincode::enc::write::Writer;
 use bincode::error::EncodeError;
-use serde::de::{Error as _, SeqAccess, Visitor};
+use serde::de::{DeserializeSeed, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::limits::{MAX_BATCH_JOBS, MAX_FRAME_BYTES};
+use crate::record::Fill;
 
 /// bincode counts an integer at its width in memory, so an honest frame weighs more than its size.
 const DECODE_LIMIT_BYTES: usize = 4 * MAX_FRAME_BYTES;
@@ -81,7 +82,7 @@ impl<T> crate::IntoField<Batch<T>> for Vec<T> {
     }
 }
 
-impl<'de, T: Deserialize<'de>> Deserialize<'de> for Batch<T> {
+impl<'de, T: Fill> Deserialize<'de> for Batch<T> {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         input.deserialize_seq(BatchVisitor(PhantomData))
     }
@@ -89,7 +90,7 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Batch<T> {
 
 struct BatchVisitor<T>(PhantomData<T>);
 
-impl<'de, T: Deserialize<'de>> Visitor<'de> for BatchVisitor<T> {
+impl<'de, T: Fill> Visitor<'de> for BatchVisitor<T> {
     type Value = Batch<T>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -103,9 +104,19 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for BatchVisitor<T> {
             return Err(A::Error::custom(cause));
         }
         let mut items = Vec::with_capacity(len.min(1024));
-        while let Some(item) = seq.next_element()? {
-            items.push(item);
-        }
+        while seq.next_element_seed(Push(&mut items))?.is_some() {}
         Ok(Batch(items))
+    }
+}
+
+struct Push<'a, T>(&'a mut Vec<T>);
+
+impl<'de, T: Fill> DeserializeSeed<'de> for Push<'_, T> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, input: D) -> Result<(), D::Error> {
+        let at = self.0.len();
+        self.0.resize_with(at + 1, T::default);
+        self.0[at].fill(input)
     }
 }

@@ -69,9 +69,10 @@ fn lists_that_are_small_in_a_frame_and_huge_in_memory_are_refused_as_a_whole() {
     let blanks = |count| vec![String::new(); count];
     let half = JobSpec::default().after(blanks(MAX_REQUEST_ENTRIES / 2));
     let worker = WorkerSpec::default().queues(blanks(MAX_REQUEST_ENTRIES + 1));
-    for request in
-        [Request::Enqueue(Batch(vec![half; 2])), Request::Claim(Claim::default().worker(worker))]
-    {
+    for request in [
+        Request::Enqueue(Batch(vec![half; 2])),
+        Request::Claim(Claim::default().worker(worker).into()),
+    ] {
         let error = codec::decode_bounded::<Request>(&encoded(&request)).unwrap_err();
         assert!(error.to_string().contains("entries in all"), "{error}");
     }

@@ -30,10 +30,10 @@ pub(crate) struct Order {
 }
 
 impl Core {
-    pub(in crate::core) fn claim(&mut self, call: Call, claim: Claim) -> Answer {
+    pub(in crate::core) fn claim(&mut self, call: Call, claim: &mut Claim) -> Answer {
         claim.validate()?;
         let order = Order {
-            taker: self.identify(call, claim.worker)?,
+            taker: self.identify(call, &mut claim.worker)?,
             session: self.clients.peer(call.asker).session,
             request: call.asker.request,
             max: page_size(claim.max, 1),

@@ -25,6 +25,13 @@ impl Core {
             spec.id = format!("{:012x}{:012x}", self.rng.u64(..1 << 48), self.rng.u64(..1 << 48));
             unnamed = true;
         }
+        if let ([spec], None) = (&mut specs[..], call.resent_after)
+            && let Some(mut step) = self.plan_plain(spec)?
+        {
+            self.check_room(std::slice::from_ref(&step))?;
+            step.job = JobRef::Stored(self.create(&step, false));
+            return Ok(vec![self.receipt(step)]);
+        }
         // What refuses a resend now, such as a purged dependency, need not have refused it before.
         let untraceable = call.may_have_made(self.ledger.counters.forgotten_seq)
             || (unnamed && call.may_have_made(self.position()));
@@ -36,7 +43,7 @@ impl Core {
             self.check_resend(call, &plan, untraceable)?;
         }
         self.check_receipts(&plan)?;
-        self.check_room(&plan)?;
+        self.check_room(&plan.steps)?;
         let mut replies = self.carry_out(plan);
         for reply in replies.iter_mut().filter(|reply| reply.outcome == EnqueuedAs::Existing) {
             if self
@@ -146,7 +153,7 @@ impl Core {
             slot,
             seq: self.position() + 1,
             size: self.learned_size(rules),
-            body: Body::new(&draft.id, &draft.payload, &mut self.scratch),
+            body: Body::new(&draft.id, &draft.payload),
             queue: step.queue.clone(),
             routed: draft.named_queue.is_empty(),
             group: draft.group.as_str().into(),
@@ -165,9 +172,10 @@ impl Core {
         let slot = step.slot();
         let job = &self.ledger.jobs[slot];
         let id = if step.outcome == EnqueuedAs::Merged { job.id().into() } else { step.draft.id };
+        let (named, queue) = (step.draft.named_queue, self.queue_of(job));
         Enqueued::default()
             .id(id)
-            .queue(self.queue_of(job))
+            .queue(if named == queue { named } else { queue.into() })
             .state(self.state_of(slot))
             .outcome(step.outcome)
     }

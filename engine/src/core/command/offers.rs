@@ -41,9 +41,9 @@ impl Core {
     pub(in crate::core) fn open_offers(
         &mut self,
         call: Call,
-        worker: WorkerSpec,
+        mut worker: WorkerSpec,
     ) -> Result<Reply, Refusal> {
-        let taker = self.identify(call, worker)?;
+        let taker = self.identify(call, &mut worker)?;
         self.open_request(call.asker, Open::Offers(taker), None)?;
         Ok(Reply::Offers(Vec::new()))
     }

@@ -1,6 +1,7 @@
 //! Checking a batch of jobs as a whole, before any of it is made.
 
 use std::collections::BTreeMap;
+use std::mem::take;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -30,7 +31,12 @@ pub(super) struct Draft {
 
 impl Draft {
     fn take(spec: &mut JobSpec) -> Self {
-        use std::mem::take;
+        let plain = Self::take_plain(spec);
+        Self { rules: spec.has_rules().then(|| Arc::new(take(spec))), ..plain }
+    }
+
+    #[inline]
+    fn take_plain(spec: &mut JobSpec) -> Self {
         Self {
             id: take(&mut spec.id),
             payload: take(&mut spec.payload),
@@ -38,7 +44,7 @@ impl Draft {
             group: take(&mut spec.group),
             priority: take(&mut spec.priority),
             attempts: take(&mut spec.attempts) as u16,
-            rules: (*spec != *NO_RULES).then(|| Arc::new(take(spec))),
+            rules: None,
         }
     }
 
@@ -78,6 +84,22 @@ fn conflict(id: &str) -> Refusal {
 }
 
 impl Core {
+    /// The step for the usual request, a new job with no rules, without the lists that a batch needs.
+    /// It leaves any other job as it is.
+    pub(super) fn plan_plain(&self, spec: &mut JobSpec) -> Result<Option<Step>, Refusal> {
+        self.ids.prefetch(spec.id.as_bytes());
+        spec.validate()?;
+        if spec.has_rules() {
+            return Ok(None);
+        }
+        let queue = self.route(&spec.queue, &NO_RULES);
+        if self.find(&spec.id).is_some() {
+            return Ok(None);
+        }
+        let (job, outcome) = (JobRef::New(0), EnqueuedAs::Created);
+        Ok(Some(Step { queue: queue?, draft: Draft::take_plain(spec), job, outcome }))
+    }
+
     /// Every job must have an id.
     pub(super) fn plan(&mut self, mut specs: Vec<JobSpec>) -> Result<Plan, Refusal> {
         let batched = specs.len() > 1;
@@ -100,10 +122,7 @@ impl Core {
                 None => self.fate_of(index, draft, &mut uniques)?,
             };
             fates.push(fate);
-            // A lone job with no rules, the usual request, needs no map.
-            if batched || draft.rules.is_some() {
-                ids.entry(&draft.id).or_insert(index);
-            }
+            ids.entry(&draft.id).or_insert(index);
         }
         let links = self.plan_links(&drafts, &fates, &ids)?;
         drop((ids, uniques));
@@ -164,19 +183,21 @@ impl Core {
                 format!("set {:?} is sealed", rules.set),
             ));
         }
-        let queue = self.policy.route(&draft.named_queue, &rules.properties, &rules.attrs);
+        self.route(&draft.named_queue, rules)
+    }
+
+    fn route(&self, named_queue: &str, rules: &JobSpec) -> Result<CompactString, Refusal> {
+        let queue = self.policy.route(named_queue, &rules.properties, &rules.attrs);
         queue
             .map(CompactString::from)
             .map_err(|e| Refusal::new(RefusalKind::Unroutable, e.to_string()))
     }
 
     /// Refuses a plan for which a queue, the memory or the disk has no room.
-    pub(super) fn check_room(&self, plan: &Plan) -> Result<(), Refusal> {
+    pub(super) fn check_room(&self, steps: &[Step]) -> Result<(), Refusal> {
         let mut bytes = 0;
         let mut added = BTreeMap::<&str, u64>::new();
-        for Step { draft, queue, .. } in
-            plan.steps.iter().filter(|s| s.outcome == EnqueuedAs::Created)
-        {
+        for Step { draft, queue, .. } in steps.iter().filter(|s| s.outcome == EnqueuedAs::Created) {
             bytes += definition_bytes(draft.id.len() + draft.payload.len(), draft.rules.as_deref());
             if self.policy.max_depth(queue).is_some() || self.ledger.queues.find(queue).is_none() {
                 *added.entry(queue).or_default() += 1;
@@ -194,15 +215,15 @@ impl Core {
             }
         }
         self.check_queue_count(new_queues)?;
-        self.check_shape_count(plan)?;
+        self.check_shape_count(steps)?;
         if bytes == 0 { Ok(()) } else { self.check_storage(bytes) }
     }
 
-    fn check_shape_count(&self, plan: &Plan) -> Result<(), Refusal> {
-        if self.shapes.table.len() + plan.steps.len() <= MAX_SHAPES {
+    fn check_shape_count(&self, steps: &[Step]) -> Result<(), Refusal> {
+        if self.shapes.table.len() + steps.len() <= MAX_SHAPES {
             return Ok(());
         }
-        let made = plan.steps.iter().filter(|step| step.outcome == EnqueuedAs::Created);
+        let made = steps.iter().filter(|step| step.outcome == EnqueuedAs::Created);
         let keys = made.filter_map(|Step { draft, queue, .. }| {
             let queue = self.ledger.queues.find(queue).unwrap_or(u32::MAX);
             let rules = draft.rules.as_deref()?;

@@ -25,19 +25,24 @@ impl Core {
     pub(in crate::core) fn identify(
         &mut self,
         call: Call,
-        mut spec: WorkerSpec,
+        spec: &mut WorkerSpec,
     ) -> Result<Taker, Refusal> {
         let given = std::mem::take(&mut spec.name);
         let name = if given.is_empty() { self.clients.default_worker(call.asker) } else { &given };
         let known = self.workers.find(name);
         let last_profile = known.and_then(|worker| self.workers[worker].profile);
         let profile = match last_profile {
-            Some(profile) if *self.profiles.table[profile].spec == spec => profile,
+            Some(profile) if *self.profiles.table[profile].spec == *spec => profile,
             _ => {
                 check_name("worker name", name)?;
                 check_count(self.workers.len() - usize::from(known.is_some()), "workers")?;
                 check_count(self.profiles.table.len(), "kinds of worker")?;
-                self.profiles.intern(spec, &self.shapes, &self.ledger.queues, &self.policy)?
+                self.profiles.intern(
+                    std::mem::take(spec),
+                    &self.shapes,
+                    &self.ledger.queues,
+                    &self.policy,
+                )?
             }
         };
         let worker = known.unwrap_or_else(|| self.workers.intern(name));

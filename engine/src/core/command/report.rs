@@ -38,6 +38,9 @@ impl Core {
     fn slot_of_lease(&self, lease: &Lease) -> Result<Slot, Refusal> {
         let named =
             |slot: &Slot| self.ledger.jobs.get(*slot).is_some_and(|job| job.id() == lease.id);
+        let ahead = |tokens| self.leases.guess(lease.token.wrapping_add(tokens));
+        ahead(2).and_then(|slot| self.ledger.jobs.get(slot)).into_iter().for_each(Job::prefetch);
+        ahead(4).into_iter().for_each(|slot| self.ledger.jobs.prefetch(slot));
         self.leases.guess(lease.token).filter(named).map_or_else(|| self.slot_of(&lease.id), Ok)
     }
 

@@ -14,9 +14,9 @@ impl Core {
     pub(in crate::core) fn sample(
         &mut self,
         call: Call,
-        sample: Sample,
+        mut sample: Sample,
     ) -> Result<Vec<Offer>, Refusal> {
-        let taker = self.identify(call, sample.worker)?;
+        let taker = self.identify(call, &mut sample.worker)?;
         if self.is_quarantined(taker.worker) {
             return Ok(Vec::new());
         }

@@ -190,7 +190,7 @@ impl Core {
         if !skipped {
             match self
                 .plan(jobs_at(&schedule, tick_ms))
-                .and_then(|plan| self.check_room(&plan).map(|()| plan))
+                .and_then(|plan| self.check_room(&plan.steps).map(|()| plan))
             {
                 Ok(plan) => drop(self.carry_out(plan)),
                 Err(refusal) if refusal.kind == RefusalKind::Full => {

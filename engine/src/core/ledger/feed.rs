@@ -5,7 +5,7 @@ use std::sync::Arc;
 use compact_str::CompactString;
 use headrace_wire::{State, sparse_serde};
 
-use crate::core::store::CowVec;
+use crate::core::store::{CowVec, prefetch};
 
 /// Changes kept. A subscriber that falls further behind is told of the gap.
 pub(crate) const FEED_CAPACITY: u64 = 1 << 17;
@@ -53,6 +53,8 @@ impl Feed {
 
     pub(super) fn push(&mut self, entry: FeedEntry) {
         self.head += 1;
+        // The ring is far larger than the processor's cache.
+        self.ring.get(self.place(self.head + 8)).into_iter().for_each(prefetch);
         match self.ring.get_mut(self.place(self.head)) {
             Some(oldest) => *oldest = entry,
             None => self.ring.push(entry),

@@ -23,13 +23,15 @@ static NO_PROGRESS: LazyLock<Progress> = LazyLock::new(Progress::default);
 pub(crate) struct Body(Option<Arc<[u8]>>);
 
 impl Body {
-    /// `id` must be a checked name. `scratch` saves an allocation.
-    pub(crate) fn new(id: &str, payload: &[u8], scratch: &mut Vec<u8>) -> Self {
-        scratch.clear();
-        scratch.push(id.len().try_into().expect("a name is at most 255 bytes"));
-        scratch.extend_from_slice(id.as_bytes());
-        scratch.extend_from_slice(payload);
-        Self(Some(scratch.as_slice().into()))
+    /// `id` must be a checked name.
+    pub(crate) fn new(id: &str, payload: &[u8]) -> Self {
+        let mut bytes = Arc::new_uninit_slice(1 + id.len() + payload.len());
+        let place = Arc::get_mut(&mut bytes).expect("it is new");
+        place[0].write(id.len().try_into().expect("a name is at most 255 bytes"));
+        place[1..=id.len()].write_copy_of_slice(id.as_bytes());
+        place[1 + id.len()..].write_copy_of_slice(payload);
+        // SAFETY: the three writes cover it.
+        Self(Some(unsafe { bytes.assume_init() }))
     }
 
     fn bytes(&self) -> &[u8] {

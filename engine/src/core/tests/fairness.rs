@@ -97,7 +97,7 @@ fn warmed() -> Rig {
     let lease = rig.claim_as(&worker("warm"), 1).remove(0).lease;
     rig.complete(&lease);
     rig.restart();
-    rig.call(Request::Heartbeat(worker("warm")));
+    rig.call(Request::Heartbeat(worker("warm").into()));
     rig
 }
 

@@ -185,5 +185,8 @@ fn one_batch_wakes_more_claims_than_a_turn_allows() {
 fn waiting_requests_have_a_limit() {
     let mut rig = Rig::with(serde_json::json!({"engine": {"max_waiters": 1}}));
     rig.wait_as(&worker("1"));
-    assert_eq!(rig.refusal(Request::Claim(Claim::default().wait(ms(1)))).kind, RefusalKind::Full);
+    assert_eq!(
+        rig.refusal(Request::Claim(Claim::default().wait(ms(1)).into())).kind,
+        RefusalKind::Full
+    );
 }

@@ -43,8 +43,10 @@ fn a_listing_gets_past_a_job_that_nearly_fills_a_frame() {
         .attrs(large_properties(0))]);
     let (mut cursor, mut listed) = (Some(0), 0);
     while let Some(from) = cursor {
-        let page =
-            reply!(Page, fitting(rig.call(Request::List(ListQuery::default().cursor(from)))));
+        let page = reply!(
+            Page,
+            fitting(rig.call(Request::List(ListQuery::default().cursor(from).into())))
+        );
         (cursor, listed) = (page.next, listed + page.jobs.len());
     }
     assert_eq!(listed, 31);
@@ -62,7 +64,9 @@ fn the_reply_to_a_large_schedule_leaves_out_its_jobs() {
 fn every_worker_is_listed_however_much_they_say_of_themselves() {
     let mut rig = Rig::new();
     for number in 0..140 {
-        rig.call(Request::Heartbeat(worker(&long_name(number)).properties(large_properties(0))));
+        rig.call(Request::Heartbeat(
+            worker(&long_name(number)).properties(large_properties(0)).into(),
+        ));
     }
     assert_eq!(reply!(Workers, fitting(rig.call(Request::Workers))).len(), 140);
 }
@@ -70,7 +74,8 @@ fn every_worker_is_listed_however_much_they_say_of_themselves() {
 #[test]
 fn descriptions_of_workers_take_a_bounded_share_of_memory_until_they_leave() {
     let mut rig = Rig::with(json!({"engine": {"max_memory": "64MiB"}}));
-    let beat = |tag| Request::Heartbeat(worker(&long_name(tag)).properties(large_properties(tag)));
+    let beat =
+        |tag| Request::Heartbeat(worker(&long_name(tag)).properties(large_properties(tag)).into());
     let refused = (0..100).find(|&tag| rig.call(beat(tag)) != Reply::Done).unwrap();
     assert_eq!(rig.refusal(beat(refused)).kind, RefusalKind::Full);
     rig.pass(MINUTE_MS);

@@ -122,7 +122,7 @@ fn the_branches_of_a_join_start_and_collapse_as_one_unit() {
     for run in [2, 3] {
         trigger(&mut rig, run);
         let claim = Claim::default().id(format!("A{run}"));
-        let lease = reply!(Claimed, rig.call(Request::Claim(claim))).remove(0).lease;
+        let lease = reply!(Claimed, rig.call(Request::Claim(claim.into()))).remove(0).lease;
         rig.complete(&lease);
     }
     assert_eq!(collapsed(&mut rig), "B2 C2 D2");

@@ -12,7 +12,7 @@ fn pairs(text: &str) -> Properties {
 }
 
 fn sample(rig: &mut Rig, worker: &WorkerSpec, max: u32) -> Vec<String> {
-    let reply = rig.call(Request::Sample(Sample::default().worker(worker.clone()).max(max)));
+    let reply = rig.call(Request::Sample(Sample::default().worker(worker.clone()).max(max).into()));
     reply!(Offers, reply).into_iter().map(|offer| offer.id).collect()
 }
 
@@ -69,7 +69,7 @@ fn a_worker_takes_from_named_selected_or_served_queues() {
     assert_eq!(sees(worker("w").queue("gpu").queue("mail")), "g u");
     assert_eq!(sees(worker("w").selector("urgency=high | name=gpu")), "g u");
     assert_eq!(sees(worker("w").kind("reapi")), "action");
-    let bad = Request::Heartbeat(worker("w").selector("colour=red"));
+    let bad = Request::Heartbeat(worker("w").selector("colour=red").into());
     assert!(rig.refusal(bad).message.contains("colour"));
 }
 
@@ -118,7 +118,8 @@ fn a_measured_size_is_reserved_for_the_next_run_but_excludes_no_worker() {
 fn a_claim_by_id_takes_only_a_pending_job_that_fits() {
     let mut rig = Rig::new();
     rig.enqueue([job("a"), job("b"), job("gpu").property("gpu", "1"), job("late").delay(ms(5))]);
-    let mut by_id = |id| reply!(Claimed, rig.call(Request::Claim(Claim::default().id(id)))).len();
+    let mut by_id =
+        |id| reply!(Claimed, rig.call(Request::Claim(Claim::default().id(id).into()))).len();
     assert_eq!(["b", "b", "gpu", "late", "none"].map(&mut by_id), [1, 0, 0, 0, 0]);
     let asked = ["a", "b", "late", "none"].map(String::from).into();
     assert_eq!(reply!(Ids, rig.call(Request::StillPending(asked))), ["a"]);
@@ -152,7 +153,7 @@ fn a_job_is_offered_to_the_three_least_loaded_streams_that_fit() {
     let specs =
         [worker("busy"), worker("1"), worker("unfit").queue("other"), worker("2"), worker("3")];
     let streams = specs.map(|spec| {
-        assert_eq!(rig.call(Request::Offers(spec)), Reply::Offers(Vec::new()));
+        assert_eq!(rig.call(Request::Offers(spec.into())), Reply::Offers(Vec::new()));
         rig.last_request
     });
     rig.enqueue([job("a")]);
@@ -184,7 +185,7 @@ fn a_job_that_no_worker_fits_fails_after_its_grace_unless_one_joins() {
     rig.enqueue([needs("never", "gpu"), needs("later", "fpga")]);
     assert_eq!(rig.show("never").reason, "no worker offers gpu=1");
     rig.pass(MINUTE_MS - 1);
-    rig.call(Request::Heartbeat(worker("fpga").properties(pairs("os=linux fpga=1"))));
+    rig.call(Request::Heartbeat(worker("fpga").properties(pairs("os=linux fpga=1")).into()));
     rig.pass(1);
     let never = rig.show("never");
     assert_eq!(
@@ -258,7 +259,7 @@ fn selectors_follow_a_reload_of_queue_attributes_and_of_declared_ones() {
 #[test]
 fn the_grace_starts_again_when_the_only_worker_is_quarantined() {
     let mut rig = Rig::with(json!({"engine": {"worker_timeout": "1h"}}));
-    rig.call(Request::Heartbeat(worker("w")));
+    rig.call(Request::Heartbeat(worker("w").into()));
     rig.enqueue([job("a").unmatched_grace(ms(MINUTE_MS))]);
     rig.pass(MINUTE_MS - 1);
     rig.call(Request::Quarantine("w".into(), true));
@@ -273,7 +274,7 @@ fn starving() -> (Rig, WorkerSpec, impl Fn(&mut Rig, &str) -> Vec<Claimed>) {
     let (mut rig, me) = (Rig::new(), worker("w").property("cores", "2"));
     let claim = Claim::default().worker(me.clone()).ttl(ms(HOUR_MS));
     let by_id = move |rig: &mut Rig, id: &str| {
-        reply!(Claimed, rig.call(Request::Claim(claim.clone().id(id))))
+        reply!(Claimed, rig.call(Request::Claim(claim.clone().id(id).into())))
     };
     rig.enqueue([job("large").queue("large").property("cores", "2")]);
     rig.enqueue(numbered(3).map(|job| job.property("cores", "1")));

@@ -177,7 +177,7 @@ fn the_indexes_agree_with_a_scan_of_everything() {
                 (10, _) => {
                     let sample =
                         Sample::default().worker(naive.machines[worker].spec.clone()).max(999);
-                    let offers = reply!(Offers, rig.call(Request::Sample(sample)));
+                    let offers = reply!(Offers, rig.call(Request::Sample(sample.into())));
                     let mut got: Vec<usize> =
                         offers.iter().map(|offer| offer.id[1..].parse().unwrap()).collect();
                     got.sort_unstable();

@@ -60,7 +60,7 @@ fn check(rig: &mut Rig) -> Vec<JobInfo> {
             .is_some_and(|worker| worker.draining_for.is_some());
         if idle.waiting_claims > 0 && !draining {
             assert_eq!(
-                rig.call(Request::Sample(Sample::default().worker(idle.spec))),
+                rig.call(Request::Sample(Sample::default().worker(idle.spec).into())),
                 Reply::Offers(Vec::new())
             );
         }

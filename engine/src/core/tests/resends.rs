@@ -20,7 +20,7 @@ fn each_step_of_a_job_gives_its_first_reply_again() {
     let mut rig = Rig::new();
     let (first, second) = resend(&mut rig, enqueue(numbered(4)), |_| ());
     assert_eq!(first, second);
-    let (first, second) = resend(&mut rig, Request::Claim(Claim::default().max(3)), |_| ());
+    let (first, second) = resend(&mut rig, Request::Claim(Claim::default().max(3).into()), |_| ());
     assert_eq!(first, second);
     let outcomes = [Outcome::Complete, Outcome::Retry, Outcome::Release];
     for (job, outcome) in reply!(Claimed, first).iter().zip(outcomes) {

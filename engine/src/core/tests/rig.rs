@@ -193,7 +193,7 @@ impl Rig {
 
     pub(super) fn claim_as(&mut self, worker: &WorkerSpec, max: u32) -> Vec<Claimed> {
         let claim = Claim::default().worker(worker.clone()).max(max);
-        reply!(Claimed, self.call(Request::Claim(claim)))
+        reply!(Claimed, self.call(Request::Claim(claim.into())))
     }
 
     pub(super) fn claim_all(&mut self) -> Vec<Claimed> {
@@ -211,7 +211,7 @@ impl Rig {
     /// Opens a claim that finds nothing, and returns its request id.
     pub(super) fn wait_as(&mut self, worker: &WorkerSpec) -> u64 {
         let claim = Claim::default().worker(worker.clone()).wait(ms(HOUR_MS));
-        assert_eq!(self.send(Request::Claim(claim)), None);
+        assert_eq!(self.send(Request::Claim(claim.into())), None);
         self.last_request
     }
 
@@ -261,7 +261,7 @@ impl Rig {
     pub(super) fn list(&mut self, mut query: ListQuery) -> Vec<JobInfo> {
         let mut jobs = Vec::new();
         loop {
-            let page = reply!(Page, self.call(Request::List(query.clone())));
+            let page = reply!(Page, self.call(Request::List(query.clone().into())));
             jobs.extend(page.jobs);
             let Some(next) = page.next else { return jobs };
             query.cursor = next;

@@ -43,7 +43,7 @@ fn no_job_is_handed_out_past_its_deadline_while_expiry_lags() {
     rig.enqueue(numbered(6000).map(|job| job.deadline(ms(10))).chain([job("live")]));
     rig.now.wall_ms += 10;
     rig.turn();
-    let waiting = rig.send(Request::Claim(Claim::default().wait(ms(HOUR_MS))));
+    let waiting = rig.send(Request::Claim(Claim::default().wait(ms(HOUR_MS)).into()));
     let request = rig.last_request;
     rig.pass(0);
     assert_eq!(ids(&reply!(Claimed, waiting.or_else(|| rig.reply_to(request)).unwrap())), ["live"]);

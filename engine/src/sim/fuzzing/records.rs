@@ -50,11 +50,11 @@ impl Driver {
     fn use_everything(&mut self) {
         let anyone = WorkerSpec::default().property("cores", "*").property("Worker", "*");
         for _ in 0..3 {
-            self.call(Request::List(ListQuery::default()));
+            self.call(Request::List(ListQuery::default().into()));
             self.call(Request::Changes(ChangeQuery::default().after(0)));
             self.call(Request::Stats);
             self.call(Request::Schedules);
-            self.call(Request::Claim(Claim::default().worker(anyone.clone()).max(100)));
+            self.call(Request::Claim(Claim::default().worker(anyone.clone()).max(100).into()));
             for lease in std::mem::take(&mut self.leases) {
                 self.call(Request::Report(
                     Report::default().lease(lease).outcome(Outcome::Complete),
