@@ -70,17 +70,12 @@ fn the_example_builds_and_tests_remotely_and_then_comes_from_the_cache() {
     workspace.spawn("build //rules:broken").finish().exits(1).says("it 42 broke").says("Exit 7");
 }
 
-/// Without TLS: Debian's Bazel has no ALPN, and crashes on any `grpcs://` address.
 #[test]
-fn the_example_builds_with_a_producers_token_and_a_cache_readers_gets_its_results() {
-    let token = |role| {
-        format!(
-            "[[token]]\nname = '{role}'\nroles = ['{role}']\nsecret = '{}'\n",
-            Secured::secret(role)
-        )
-    };
-    let farm = Farm::up(&["producer", "cache-read"].map(token).concat(), 2);
-    let workspace = Workspace::new(&farm.server);
+fn the_example_builds_over_tls_with_a_producers_token_and_a_cache_reader_gets_its_results() {
+    let files = Secured::new(&["producer", "cache-read"], "");
+    let up = files.server("up --grpc 127.0.0.1:0 --slots 2");
+    let workspace = Workspace::new(&up);
+    workspace.use_tls(&up, &files.path("ca.pem"));
     let header = |role| format!("--remote_header=x-api-key={}", Secured::secret(role));
     workspace.spawn("test //...").finish().exits(34).says("needs an access token");
 
@@ -89,7 +84,7 @@ fn the_example_builds_with_a_producers_token_and_a_cache_readers_gets_its_result
     assert_eq!(run(&mut Command::new(workspace.path("bazel-bin/primes")), "").stdout, PRIMES);
 
     workspace.bazel(&format!("clean {}", header("producer")));
-    let cache = format!("--remote_executor= --remote_cache=grpc://{}", farm.server.address("grpc"));
+    let cache = format!("--remote_executor= --remote_cache=grpcs://{}", up.address("grpc"));
     let local = "--spawn_strategy=local --noremote_upload_local_results";
     let second = workspace.bazel(&format!("test //... {cache} {local} {}", header("cache-read")));
     assert!(runners(&second)["remote cache hit"] >= 5, "{second:#?}");

@@ -1,9 +1,9 @@
 //! A copy of the example workspace, with a Bazel server of its own.
 
 use std::collections::BTreeMap;
-use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::{env, fs};
 
 use tempfile::TempDir;
 
@@ -35,6 +35,21 @@ impl Workspace {
         );
         workspace.write(".bazelrc", offline + &settings);
         workspace
+    }
+
+    /// Makes its builds speak TLS, and trust `ca`.
+    ///
+    /// Debian's Bazel needs OpenSSL for that, and looks for the bridge to it under another name.
+    pub(super) fn use_tls(&self, server: &Process, ca: &Path) {
+        let (root, grpc) = (self.folder.path().display(), server.address("grpc"));
+        let bridge = format!("/usr/lib/{}-linux-gnu/jni/libnetty-tcnative.so", env::consts::ARCH);
+        fs::copy(bridge, format!("{root}/libnetty_tcnative.so")).expect("libnetty-tcnative-jni");
+        let settings = format!(
+            "startup --host_jvm_args=-Djava.library.path={root}:/usr/share/bazel\n\
+             build --remote_executor=grpcs://{grpc} --tls_certificate={}\n",
+            ca.display()
+        );
+        self.write(".bazelrc", self.read(".bazelrc") + &settings);
     }
 
     pub(super) fn path(&self, name: &str) -> PathBuf {
