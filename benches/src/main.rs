@@ -66,6 +66,8 @@ fn main() -> Result<()> {
                 });
                 options = options.cluster(Cluster::new(node, peers.collect::<Result<Vec<_>>>()?)?);
             }
+            // As `headrace engine` does.
+            rustix::thread::disable_transparent_huge_pages(true)?;
             Ok(Engine::start(options)?.wait()?)
         }
         Some(Command::Chart { file }) => {

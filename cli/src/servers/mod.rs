@@ -91,6 +91,8 @@ pub(crate) fn up(args: UpArgs, out: Printer) -> Outcome {
 }
 
 pub(crate) fn engine(args: EngineArgs, out: Printer) -> Outcome {
+    // Huge pages keep about 30 MB resident and unused. `up` keeps them: its actions would inherit this.
+    _ = rustix::thread::disable_transparent_huge_pages(true);
     let http = args.http();
     process::run(args.server, http, out, async |process| {
         engine::start(process, args.engine).await.map(drop)

@@ -140,7 +140,7 @@ scenario("a lone engine says so, and a cluster shows who leads and who is down",
   const members = [member(1, "leader", true), member(2, "follower", true), member(3, "follower", false)];
   await page.route("**/api/v1/cluster", (route) => route.fulfill({ json: { members } }));
   await see(page, "no more may fail");
-  await row(page, "10.0.0.3").getByText("silent for").waitFor();
+  await row(page, "3").getByText("silent for").waitFor();
   await photograph(page, "cluster");
 });
 
