@@ -121,3 +121,14 @@ async fn a_worker_whose_claims_are_invalid_ends_with_the_refusal() {
     let run = Worker::new(client, worker().selector("=")).run(|_| pending(), pending());
     assert_eq!(soon(run).await.unwrap_err().refusal_kind(), Some(RefusalKind::Invalid));
 }
+
+#[tokio::test]
+async fn a_busy_worker_tells_a_restarted_engine_what_it_offers() {
+    let (mut rig, client) = Rig::with_client().await;
+    let mut puppet = Puppet::start(&client, 1, HOUR);
+    rig.enqueue("long").await;
+    let _running = puppet.next_job("long").await;
+    rig.restart_engine();
+    rig.proxy.until(|traffic| traffic.count(|it| matches!(it, Request::Heartbeat(_))) > 0).await;
+    assert_eq!(client.workers().await.unwrap()[0].spec.queues, worker().queues);
+}

@@ -23,6 +23,7 @@ pub(super) struct Fabric {
     /// That a packet takes up to seconds.
     straggling: f64,
     pub sent: u64,
+    pub sent_bytes: usize,
     pub snapshots: u64,
 }
 
@@ -54,6 +55,7 @@ impl Fabric {
             let copies = 1 + usize::from(rng.f64() < self.repetition);
             for _ in 0..copies {
                 self.sent += 1;
+                self.sent_bytes += bytes.len();
                 let most_ms = if rng.f64() < self.straggling { 3000 } else { 4 };
                 due_ms += rng.u64(..most_ms);
                 if !self.cuts.contains(&(from, to)) && rng.f64() >= self.loss {

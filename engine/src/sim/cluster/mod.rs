@@ -3,6 +3,7 @@
 
 mod fabric;
 mod operator;
+mod scenes;
 mod site;
 mod storm;
 mod tests;

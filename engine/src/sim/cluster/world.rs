@@ -45,6 +45,8 @@ pub(super) struct World {
     pub operator: Option<Operator>,
     pub clients: Vec<Client>,
     auditors: Vec<Auditor>,
+    /// Off once a test makes jobs that the model does not know.
+    pub is_audited: bool,
     workload: Workload,
     task: Task,
     pub model: Model,
@@ -68,6 +70,7 @@ impl World {
             operator: None,
             clients: (0..rng.u8(2..6)).map(|_| Client::new(rng.u64(..1 << 32))).collect(),
             auditors: Vec::new(),
+            is_audited: true,
             workload: Workload::new(rng.fork()),
             task: Task::Anything,
             work_is_over: false,
@@ -75,6 +78,18 @@ impl World {
             tally: Tally::new(),
             rng,
         }
+    }
+
+    /// Three members on large disks, with no fault and no request.
+    pub(super) fn quiet(seed: u64) -> Self {
+        let mut world = Self { members: [0, 1, 2].into(), task: Task::Nothing, ..Self::new(seed) };
+        world.calm_down();
+        world.policy = Policy::default();
+        for node in 0..3 {
+            world.site(node).disk.state().total_bytes = 64 << 20;
+            world.start_member(node);
+        }
+        world
     }
 
     /// Panics when the model finds a fault.
@@ -156,7 +171,7 @@ impl World {
         self.clients.iter().all(Client::is_answered)
     }
 
-    fn until(&mut self, what: &str, done: impl Fn(&Self) -> bool) {
+    pub(super) fn until(&mut self, what: &str, done: impl Fn(&Self) -> bool) {
         let reached = (0..MAX_CALM_STEPS).any(|_| {
             self.step();
             done(self)
@@ -191,7 +206,7 @@ impl World {
         }
     }
 
-    fn connect(&mut self, node: u16) -> Option<Line> {
+    pub(super) fn connect(&mut self, node: u16) -> Option<Line> {
         let (ms, window_bytes) = (self.model.now.ms, self.rng.choice([200, 4096, 1 << 20])?);
         let (now, site) = (self.site(node).now(ms), self.site(node));
         Some(site.machine.as_mut()?.accept(window_bytes, now))
@@ -229,7 +244,9 @@ impl World {
 
     /// An auditor only reads, so nothing but the check of the quorum keeps its answer fresh.
     pub(super) fn audit(&mut self, node: u16) {
-        if let Some(line) = self.connect(node) {
+        if self.is_audited
+            && let Some(line) = self.connect(node)
+        {
             self.auditors.drain(..self.auditors.len().saturating_sub(MAX_AUDITORS - 1));
             line.wire.borrow_mut().window_bytes = 1 << 20;
             self.auditors.push(Auditor::new(line, &mut self.model));
