@@ -12,6 +12,7 @@ impl World {
     /// The leader, and then the followers.
     fn whole(&mut self) -> [u16; 3] {
         self.until("the cluster is whole", Self::is_whole);
+        self.pass(500);
         let mut nodes = [0, 1, 2];
         nodes.sort_by_key(|&node| !self.site(node).is_serving());
         nodes
@@ -65,6 +66,8 @@ fn a_large_entry_is_not_sent_to_a_slow_follower_at_every_heartbeat() {
     world.is_audited = false;
     let [leader, slow, _] = world.whole();
     world.stop(slow);
+    let node = &mut world.site(leader).machine.as_mut().unwrap().node;
+    node.replica.as_mut().unwrap().kept_bytes = 8 * ENTRY_BYTES;
     let line = world.connect(leader).unwrap();
     line.send(&Hello::new(u64::MAX, String::new()));
     ask(&line, Request::Enqueue(Batch(vec![JobSpec::default().payload(vec![1; ENTRY_BYTES])])));
@@ -75,5 +78,5 @@ fn a_large_entry_is_not_sent_to_a_slow_follower_at_every_heartbeat() {
     world.start_member(slow);
     world.pass(2500);
     let copies = (world.fabric.sent_bytes - before) / ENTRY_BYTES;
-    assert!((1..=4).contains(&copies), "{copies}");
+    assert!((2..=4).contains(&copies), "{copies}");
 }
