@@ -26,14 +26,20 @@ pub fn damaged_folder(input: &[u8]) {
         bench.machine.stop().unwrap();
     }
     let Bench { disk, now, .. } = bench;
-    let (written, forges) = (records(&disk).unwrap(), tape.byte() % 2 == 1);
+    // Whole files, because without its snapshot the log rightly yields batches that it had replaced.
+    let files: Vec<_> =
+        disk.list().unwrap().iter().map(|name| disk.read(name).unwrap().to_vec()).collect();
+    let was_written = |record: &Vec<u8>| {
+        files.iter().any(|file| file.windows(record.len()).any(|part| part == record))
+    };
+    let forges = tape.byte() % 2 == 1;
     while !tape.is_over() {
         damage(&disk, &mut tape, forges);
     }
 
     let read = records(&disk);
     if let (Ok(read), false) = (&read, forges) {
-        assert!(read.iter().all(|record| written.contains(record)), "it read what nobody wrote");
+        assert!(read.iter().all(was_written), "it read what nobody wrote");
     }
     let plan = storage::repair(&disk.folder(), false, &mut |_, _| Ok(()));
     assert_eq!(matches!(plan, Ok(None)), read.is_ok(), "verifying and repairing disagree");
