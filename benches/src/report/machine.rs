@@ -52,3 +52,26 @@ impl std::fmt::Display for Machine {
         write!(f, "load average {load_average} at the start")
     }
 }
+
+/// The time of all cores since the boot, and how much of it a hypervisor gave to others.
+#[derive(Clone, Copy)]
+pub(super) struct Ticks {
+    total: u64,
+    stolen: u64,
+}
+
+impl Ticks {
+    pub(super) fn now() -> Self {
+        let text = read_to_string("/proc/stat").unwrap_or_default();
+        // User, nice, system, idle, iowait, irq, softirq and steal.
+        let fields = text.split_whitespace().skip(1).take(8).filter_map(|it| it.parse().ok());
+        let fields: Vec<u64> = fields.collect();
+        Self { total: fields.iter().sum(), stolen: fields.get(7).copied().unwrap_or(0) }
+    }
+
+    /// `None` if too little time has passed to tell.
+    pub(super) fn stolen_percent_since(self, earlier: Self) -> Option<f64> {
+        let total = self.total.checked_sub(earlier.total).filter(|&total| total >= 10)?;
+        Some(100.0 * self.stolen.saturating_sub(earlier.stolen) as f64 / total as f64)
+    }
+}

@@ -11,7 +11,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use self::machine::Machine;
+use self::machine::{Machine, Ticks};
 use self::targets::Verdict;
 use crate::settings::{Settings, name};
 use crate::system::System;
@@ -73,7 +73,7 @@ impl Report {
     }
 
     pub(crate) fn recorder<'a>(&'a mut self, scenario: &'a str) -> Recorder<'a> {
-        Recorder { report: self, scenario }
+        Recorder { report: self, scenario, ticks: Ticks::now(), stolen_percent: 0.0 }
     }
 
     /// Writes `results.json`, and draws the charts from that file.
@@ -108,6 +108,9 @@ fn group_by<'a, K: PartialEq>(
 pub(crate) struct Recorder<'a> {
     report: &'a mut Report,
     scenario: &'a str,
+    /// At the last sample that took any time.
+    ticks: Ticks,
+    stolen_percent: f64,
 }
 
 impl Recorder<'_> {
@@ -117,8 +120,12 @@ impl Recorder<'_> {
         if let Some((metric, value)) = figures.first() {
             eprintln!("{scenario}, {case}, {subject}: {metric} {}", table::figure(*value));
         }
+        let now = Ticks::now();
+        if let Some(percent) = now.stolen_percent_since(self.ticks) {
+            (self.ticks, self.stolen_percent) = (now, percent);
+        }
         let all = &mut self.report.measurements;
-        for &(metric, value) in figures {
+        for &(metric, value) in figures.iter().chain(&[("stolen_percent", self.stolen_percent)]) {
             let key = [scenario, case, subject, metric];
             match all.iter_mut().find(|m| [&m.scenario, &m.case, &m.subject, &m.metric] == key) {
                 Some(known) => {
