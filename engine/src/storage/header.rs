@@ -101,5 +101,9 @@ pub(super) fn decode(folder: &Folder, name: Name, bytes: &[u8]) -> Result<Positi
     if !bytes.starts_with(magic(name)) || !fits_name {
         return damaged("its header is that of another file");
     }
+    // Recovery cuts the log at this offset if it finds no batch there.
+    if matches!(name, Name::Snapshot(_)) && offset < HEADER_BYTES as u64 {
+        return damaged("its position is not one in the log");
+    }
     Ok(Position { folder_id, index, term, segment, offset, chain: chain as u32 })
 }
