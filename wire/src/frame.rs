@@ -111,6 +111,7 @@ pub struct Oversized {
 }
 
 /// Appends `message` to `out` as one frame, and returns the length of its body.
+#[inline]
 pub fn write<T: Serialize>(message: &T, out: &mut Vec<u8>) -> usize {
     let start = out.len();
     out.extend_from_slice(&[0; PREFIX_BYTES]);
@@ -123,6 +124,7 @@ pub fn write<T: Serialize>(message: &T, out: &mut Vec<u8>) -> usize {
 
 /// The body of the first frame in `input`, or `None` until all of it has arrived. The frame takes
 /// [`PREFIX_BYTES`] more than its body.
+#[inline]
 pub fn peek(input: &[u8], limit: usize) -> Result<Option<&[u8]>, Oversized> {
     let Some((prefix, rest)) = input.split_first_chunk::<PREFIX_BYTES>() else { return Ok(None) };
     let len = u32::from_le_bytes(*prefix) as usize;

@@ -84,6 +84,7 @@ impl JobSpec {
     pub fn has_rules(&self) -> bool {
         self.present() >> 6 != 0
     }
+
     /// Adds one of the [`properties`](field@Self::properties).
     #[must_use]
     pub fn property(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {

@@ -15,6 +15,8 @@ mod change;
 mod cluster;
 pub mod codec;
 pub mod frame;
+#[doc(hidden)]
+pub mod frequent;
 mod info;
 mod job;
 mod lease;

@@ -50,6 +50,7 @@ impl Properties {
     }
 
     /// Whether there is no pair.
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

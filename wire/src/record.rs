@@ -1,6 +1,10 @@
 //! Records: structs whose encoding survives the addition of fields.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
+
+use crate::Properties;
 
 /// A value that a record's setter accepts for a field of type `T`.
 ///
@@ -67,7 +71,7 @@ macro_rules! blank_when_empty {
     )*};
 }
 
-blank_when_empty!(String, Bytes);
+blank_when_empty!(String, Bytes, Vec<String>, Properties, BTreeMap<String, u64>);
 
 /// Picks [`Blank`] for a field whose type has it, because an inherent method goes before a trait's.
 #[doc(hidden)]
@@ -103,7 +107,7 @@ pub trait Fill: Default {
 /// Implements serde for a struct as a bitmap of the fields that differ from their default,
 /// followed by those fields.
 ///
-/// bincode is positional, so this is the planned place for growth: a field added to the *end* of
+/// The encoding is positional, so this is the planned place for growth: a field added to the *end* of
 /// the list takes the next bit, and every value encoded before still decodes. Never reorder or
 /// remove a field. Fields left out of the list are not encoded.
 #[doc(hidden)]
@@ -128,6 +132,7 @@ macro_rules! sparse_serde {
             }
 
             impl ser::Serialize for $name {
+                #[inline]
                 fn serialize<S: ser::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
                     let present = $crate::__record::Fill::present(self);
                     let mut tuple = out.serialize_tuple(1 + present.count_ones() as usize)?;
@@ -149,6 +154,7 @@ macro_rules! sparse_serde {
                     f.write_str(stringify!($name))
                 }
 
+                #[inline]
                 fn visit_seq<A: de::SeqAccess<'de>>(self, mut seq: A) -> Result<(), A::Error> {
                     let short = || A::Error::custom(concat!(stringify!($name), " is cut short"));
                     let present: u64 = seq.next_element()?.ok_or_else(short)?;
@@ -177,6 +183,7 @@ macro_rules! sparse_serde {
             }
 
             impl<'de> de::Deserialize<'de> for $name {
+                #[inline]
                 fn deserialize<D: de::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
                     let mut record = Self::default();
                     $crate::__record::Fill::fill(&mut record, input)?;

@@ -30,11 +30,24 @@ pub fn check_name(what: &str, name: &str) -> Checked {
         return Err(Refusal::invalid(format!("{what} is empty")));
     }
     at_most(what, name.len(), MAX_NAME_BYTES, "bytes")?;
-    let printable_ascii = name.bytes().fold(true, |all, byte| all & matches!(byte, b' '..=b'~'));
-    if !printable_ascii && name.chars().any(char::is_control) {
+    if !is_printable_ascii(name.as_bytes()) && name.chars().any(char::is_control) {
         return Err(Refusal::invalid(format!("{what} {name:?} has a control character")));
     }
     Ok(())
+}
+
+/// Eight bytes at a time: a byte's top bit tells if it is past `~`, or with a carry, from ` ` on.
+#[inline]
+pub(crate) fn is_printable_ascii(bytes: &[u8]) -> bool {
+    const EACH: u64 = u64::from_ne_bytes([1; 8]);
+    let strays = |word: &[u8; 8]| {
+        let word = u64::from_ne_bytes(*word);
+        (word | word.wrapping_add(EACH) | !word.wrapping_add(0x60 * EACH)) & (0x80 * EACH)
+    };
+    match bytes.last_chunk() {
+        Some(last) => strays(last) == 0 && bytes.as_chunks().0.iter().all(|word| strays(word) == 0),
+        None => bytes.iter().all(|byte| matches!(byte, b' '..=b'~')),
+    }
 }
 
 fn names(what: &str, names: &[String], limit: usize) -> Checked {
@@ -132,5 +145,21 @@ impl Report {
     pub fn validate(&self) -> Checked {
         at_most("result", self.result.len(), MAX_PAYLOAD_BYTES, "bytes")?;
         at_most("reason", self.reason.len(), MAX_TEXT_BYTES, "bytes")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_byte_is_judged_at_every_place_of_a_name() {
+        for (len, filler) in (1..20).flat_map(|len| [(len, b' '), (len, b'~')]) {
+            for (place, byte) in (0..len).flat_map(|place| (0..=255).map(move |it| (place, it))) {
+                let mut name = vec![filler; len];
+                name[place] = byte;
+                assert_eq!(is_printable_ascii(&name), (32..127).contains(&byte), "{name:?}");
+            }
+        }
     }
 }

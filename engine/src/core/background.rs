@@ -12,7 +12,6 @@ use super::Core;
 use super::clock::Now;
 use super::index::{ShapeId, WorkerId};
 use super::ledger::{Event, Slot};
-use super::store::prefetch;
 
 /// Timers of one kind that fire in a turn.
 const TIMERS_PER_TURN: usize = 512;
@@ -105,10 +104,7 @@ impl Core {
 
     /// The monotonic time by which [`Self::advance`] should run again.
     pub(crate) fn next_wake_ms(&self) -> Option<u64> {
-        let agenda = &self.agenda;
-        let idle = self.ledger.signals.is_empty()
-            && (agenda.shapes.is_empty() && agenda.workers.is_empty() && agenda.sweeps.is_empty());
-        if !idle {
+        if self.has_steps_to_take() {
             return Some(self.clock.mono_ms);
         }
         let wall = [
@@ -122,15 +118,24 @@ impl Core {
             self.graces.next_ms(),
             self.clients.timeouts.next_ms(),
             // This also bounds how long a jump of the wall clock goes unseen.
-            Some(agenda.housekeeping_ms),
+            Some(self.agenda.housekeeping_ms),
         ];
         let wall = wall.into_iter().flatten().map(|wall_ms| self.clock.mono_at(wall_ms));
         wall.chain(mono.into_iter().flatten()).min()
     }
 
+    fn has_steps_to_take(&self) -> bool {
+        let Agenda { shapes, workers, sweeps, .. } = &self.agenda;
+        !(self.ledger.signals.is_empty()
+            && (shapes.is_empty() && workers.is_empty() && sweeps.is_empty()))
+    }
+
+    #[inline]
     pub(super) fn follow_up_request(&mut self) {
         self.agenda.steps_left = self.agenda.steps_left.max(STEPS_PER_REQUEST);
-        self.follow_up();
+        if self.has_steps_to_take() || self.offering.has_news() || self.watches.has_news() {
+            self.follow_up();
+        }
     }
 
     /// Waiting claims get a share of their own, so that a long cascade does not idle the workers.
@@ -181,7 +186,6 @@ impl Core {
     fn prefetch_forgetting(&self) -> Option<()> {
         let job_at = |ahead| self.ledger.jobs.get(self.finished.get(ahead)?.0);
         self.ids.prefetch(job_at(2)?.body.id_bytes());
-        job_at(4)?.progress().runs.iter().for_each(prefetch);
         job_at(6)?.prefetch();
         self.ledger.jobs.prefetch(self.finished.get(10)?.0);
         Some(())

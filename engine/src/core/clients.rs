@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use headrace_wire::frame::PUSH_ID;
 use headrace_wire::{ChangeQuery, Refusal, Reply};
 
-use super::command::Order;
+use super::command::{LastClaim, Order};
 use super::index::Taker;
 use super::ledger::Slot;
 use super::store::{Alarms, Map};
@@ -50,10 +50,16 @@ pub(super) enum Open {
     Changes(ChangeQuery),
 }
 
+pub(super) struct Client {
+    pub(super) peer: Peer,
+    /// The name of its worker, for requests that give none.
+    default_worker: String,
+    pub(super) last_claim: Option<LastClaim>,
+}
+
 #[derive(Default)]
 pub(super) struct Clients {
-    /// With the name of each one's worker, for requests that give none.
-    peers: Map<ConnId, (Peer, String)>,
+    connected: Map<ConnId, Client>,
     sessions: BTreeMap<u64, ConnId>,
     open: BTreeMap<Asker, (Ticket, Open)>,
     tickets: u64,
@@ -63,16 +69,21 @@ pub(super) struct Clients {
 }
 
 impl Clients {
-    pub(super) fn is_connected(&self, conn: ConnId) -> bool {
-        self.peers.contains_key(&conn)
+    #[inline]
+    pub(super) fn client(&self, conn: ConnId) -> Option<&Client> {
+        self.connected.get(&conn)
+    }
+
+    pub(super) fn client_mut(&mut self, conn: ConnId) -> Option<&mut Client> {
+        self.connected.get_mut(&conn)
     }
 
     pub(super) fn peer(&self, asker: Asker) -> &Peer {
-        &self.peers[&asker.conn].0
+        &self.connected[&asker.conn].peer
     }
 
     pub(super) fn default_worker(&self, asker: Asker) -> &str {
-        &self.peers[&asker.conn].1
+        &self.connected[&asker.conn].default_worker
     }
 
     pub(super) fn get(&self, asker: Asker) -> Option<&Open> {
@@ -99,15 +110,15 @@ impl Core {
         older.into_iter().for_each(|older| self.disconnect(older));
         self.clients.sessions.insert(peer.session, conn);
         // Scrambled and cut short, because whoever knows a session can displace its connection.
-        let worker =
+        let default_worker =
             format!("worker-{:010x}", peer.session.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 24);
-        self.clients.peers.insert(conn, (peer, worker));
+        self.clients.connected.insert(conn, Client { peer, default_worker, last_claim: None });
         older
     }
 
     /// Drops a connection's open requests. Its leases run on, for the session may come back.
     pub(crate) fn disconnect(&mut self, conn: ConnId) {
-        let Some((peer, _)) = self.clients.peers.remove(&conn) else { return };
+        let Some(Client { peer, .. }) = self.clients.connected.remove(&conn) else { return };
         self.clients.sessions.remove(&peer.session);
         let all = Asker { conn, request: 0 }..=Asker { conn, request: u64::MAX };
         while let Some((&asker, _)) = self.clients.open.range(all.clone()).next() {

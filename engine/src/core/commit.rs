@@ -181,8 +181,11 @@ impl Core {
         }
     }
 
+    #[inline]
     pub(super) fn refresh_gates(&mut self) {
-        while let Some(swap) = self.gates.refresh_next(&mut self.locks) {
+        while self.gates.may_be_stale(&self.locks)
+            && let Some(swap) = self.gates.refresh_next(&mut self.locks)
+        {
             swap.withdraw.into_iter().for_each(|rank| self.conceal(rank));
             swap.expose.into_iter().for_each(|rank| self.expose(rank));
         }

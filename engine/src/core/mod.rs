@@ -46,8 +46,9 @@ pub(crate) struct Core {
     ledger: Ledger,
     /// Encoded events that the log has yet to take.
     log: Vec<u8>,
-    /// Reused, to save an allocation a request.
+    // Both reused, to save an allocation a request.
     contenders: Vec<ShapeId>,
+    granted: Vec<Slot>,
 
     ids: SlotIndex,
     /// Unfinished jobs by unique key.
@@ -67,6 +68,8 @@ pub(crate) struct Core {
     schedules: Schedules,
 
     workers: Named<Worker>,
+    /// The last [`Worker::description`] given out.
+    descriptions: u64,
     profiles: Profiles,
     clients: Clients,
     watches: Watches,
@@ -95,7 +98,7 @@ type Answer = Result<Option<Reply>, Refusal>;
 impl Core {
     pub(crate) fn handle(&mut self, conn: ConnId, frame: RequestFrame) {
         let asker = Asker { conn, request: frame.id };
-        if !self.clients.is_connected(conn) {
+        if self.clients.client(conn).is_none() {
             return;
         }
         let call = Call { asker, resent_after: frame.resent_after };
@@ -152,6 +155,12 @@ impl Core {
     pub(crate) fn outputs(&mut self) -> impl Iterator<Item = Output> {
         self.publish_changes();
         self.clients.outputs.drain(..)
+    }
+
+    /// Whether [`Self::outputs`] may have any.
+    #[inline]
+    pub(crate) fn may_have_outputs(&self) -> bool {
+        !self.clients.outputs.is_empty() || !self.subscribers.is_empty()
     }
 
     /// Encoded events, for the log to take whole. Between calls they end on a command's boundary.

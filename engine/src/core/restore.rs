@@ -61,6 +61,8 @@ impl Restorer {
             ledger: self.ledger,
             log: Vec::new(),
             contenders: Vec::new(),
+            granted: Vec::new(),
+            descriptions: 0,
             ids: SlotIndex::new(rng.u64(..)),
             uniques: SlotIndex::new(rng.u64(..)),
             set_members: Default::default(),

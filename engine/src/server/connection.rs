@@ -5,13 +5,14 @@ use std::io::{self, Read, Write};
 use headrace_access::{Access, Identity, Permission};
 use headrace_wire::codec::{self, DecodeError};
 use headrace_wire::frame::{self, PUSH_ID, RequestFrame};
+use headrace_wire::frequent::{self, Frequent};
 use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_HELLO_BYTES};
 use headrace_wire::{Refusal, RefusalKind};
 
 use super::handshake::{self, Admitted};
 use super::inbox::Inbox;
 use super::outbox::Outbox;
-use crate::core::ConnId;
+use crate::core::{ConnId, Core};
 
 /// With this many bytes of replies unsent, a connection's requests wait.
 const PAUSE_AT_BYTES: usize = 1 << 20;
@@ -165,7 +166,26 @@ impl<S: Stream> Connection<S> {
         Ok(())
     }
 
+    /// Lets the core answer the next request in place, if that is a frequent one and allowed.
+    /// The caller must see to a gate for the reply.
     #[inline]
+    pub(super) fn serve_frequent(&mut self, core: &mut Core, now_ms: u64) -> bool {
+        let open = self.phase == Phase::Open && self.takes_requests();
+        let Some(identity) = self.identity.as_ref().filter(|_| open) else { return false };
+        let served = self.inbox.take_if(MAX_FRAME_BYTES, |body| {
+            frequent::read(body).is_some_and(|(id, request)| {
+                identity.allows(match request {
+                    Frequent::Enqueue(_) => Permission::Produce,
+                    Frequent::Claim(_) | Frequent::Complete(_) => Permission::Work,
+                }) && core.handle_frequent(self.id, id, &request, self.outbox.frames())
+            })
+        });
+        if served {
+            (self.since_ms, self.heard_ms) = (now_ms, now_ms);
+        }
+        served
+    }
+
     pub(super) fn next_message(&mut self, access: &Access, now_ms: u64) -> Option<Message> {
         if !self.takes_requests() {
             return None;
@@ -254,7 +274,6 @@ impl<S: Stream> Connection<S> {
     }
 }
 
-#[inline]
 fn read_request(body: &[u8], identity: &Identity) -> Message {
     match codec::decode_bounded::<RequestFrame>(body) {
         Ok(frame) if frame.id != PUSH_ID => {

@@ -119,12 +119,18 @@ impl<S: Stream> Connections<S> {
     /// The outbox to add a frame to, which stays there until a gate has covered it and opened.
     #[inline]
     pub(super) fn outbox(&mut self, id: ConnId) -> Option<&mut Outbox> {
+        self.touch(id).map(|conn| &mut conn.outbox)
+    }
+
+    /// Lists a connection for the next gate.
+    #[inline]
+    pub(super) fn touch(&mut self, id: ConnId) -> Option<&mut Connection<S>> {
         let conn = self.slots.get_mut(slot_of(id))?.as_mut().filter(|conn| conn.id == id)?;
         if !conn.touched {
             conn.touched = true;
             self.touched.push(id);
         }
-        Some(&mut conn.outbox)
+        Some(conn)
     }
 
     pub(super) fn has_ungated(&self) -> bool {

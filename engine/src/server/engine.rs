@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use mio::{Poll, Waker};
 
@@ -16,6 +17,7 @@ use super::lanes::Lanes;
 use super::listener::Listener;
 use super::log_threads::LogThreads;
 use super::node::Node;
+use super::pace::Pace;
 use super::peering::Peering;
 use super::reload::Reloader;
 use super::{Handle, Health, Options};
@@ -121,18 +123,10 @@ impl Engine {
                 stop_sent: false.into(),
             });
             let handle = Handle(shared.clone());
-            let (calm_batches, reports) = (0, Vec::new());
-            let mut event_loop = EventLoop {
-                node,
-                clock,
-                poll,
-                listener,
-                notices,
-                shared,
-                peering,
-                calm_batches,
-                reports,
-            };
+            let cores = thread::available_parallelism().map_or(1, usize::from);
+            let (pace, reports) = (Pace::new(cores, Instant::now()), Vec::new());
+            let mut event_loop =
+                EventLoop { node, clock, poll, listener, notices, shared, peering, pace, reports };
             event_loop.publish_status();
             let thread =
                 thread::Builder::new().name("engine".into()).spawn(move || run(event_loop, log))?;

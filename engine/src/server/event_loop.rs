@@ -13,6 +13,7 @@ use super::handle::{Notice, Shared};
 use super::listener::{LISTENER, Listener};
 use super::log_threads::LogThreads;
 use super::node::{Node, Served};
+use super::pace::{Pace, Verdict};
 use super::peering::Peering;
 use super::reload::Asker;
 use super::socket::Socket;
@@ -23,11 +24,6 @@ use crate::storage::{Order, Report};
 
 pub(super) const WAKER: Token = Token(1);
 const EVENTS_PER_POLL: usize = 1024;
-/// After this many batches in a row with nothing else to decide meanwhile, the loop syncs by
-/// itself. That saves a lone client two thread switches a request.
-const CALM_BATCHES: u32 = 4;
-/// More requests at once than this mean a pipeline, which gains from the overlap.
-const CALM_REQUESTS: usize = 8;
 
 const _: () = assert!(usize::BITS == 64, "a connection's id is its token");
 
@@ -57,7 +53,7 @@ pub(super) struct EventLoop {
     pub notices: Receiver<Notice>,
     pub shared: Arc<Shared>,
     pub peering: Option<Peering>,
-    pub calm_batches: u32,
+    pub pace: Pace,
     pub reports: Vec<Report>,
 }
 
@@ -93,6 +89,9 @@ impl EventLoop {
             let mut more = true;
             while more {
                 if self.take_notices().is_break() {
+                    if self.pace.is_gathering() {
+                        self.node.journal.take_orders().for_each(|order| log.submit(order));
+                    }
                     return Ok(());
                 }
                 self.node.send();
@@ -108,14 +107,25 @@ impl EventLoop {
         Ok(())
     }
 
+    fn poll(&mut self, events: &mut Events, timeout: Duration) -> Result<(), Error> {
+        match self.poll.poll(events, Some(timeout)) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => Err(Error::System(error)),
+            _ => Ok(()),
+        }
+    }
+
     fn wait(&mut self, events: &mut Events) -> Result<(), Error> {
         let wake_ms = self.node.next_wake_ms().min(self.listener.due_ms.unwrap_or(u64::MAX));
         let timeout = Duration::from_millis(wake_ms.saturating_sub(self.clock.mono_ms()));
-        match self.poll.poll(events, Some(timeout)) {
-            Err(error) if error.kind() != ErrorKind::Interrupted => {
-                return Err(Error::System(error));
+        events.clear();
+        if !timeout.is_zero() {
+            self.pace.resume(Instant::now());
+            while events.is_empty() && self.pace.may_poll(Instant::now()) {
+                self.poll(events, Duration::ZERO)?;
             }
-            _ => {}
+        }
+        if events.is_empty() {
+            self.poll(events, timeout)?;
         }
         for event in &*events {
             match event.token() {
@@ -153,15 +163,18 @@ impl EventLoop {
     }
 
     fn pass_orders(&mut self, log: &LogThreads, served: Served) -> Result<(), Error> {
-        // A member must hear its peers while its own disk works.
-        let idle = self.node.journal.writer_is_idle() && self.peering.is_none();
-        let orders = self.node.journal.take_orders();
-        if orders.len() == 0 {
+        let journal = &mut self.node.journal;
+        let verdict = match &self.peering {
+            _ if !journal.has_orders() => return Ok(()),
+            // A member must hear its peers while its own disk works, and their pace is its own.
+            Some(_) => Verdict::Submit,
+            None => self.pace.judge(served, journal.writer_is_idle(), Instant::now()),
+        };
+        if verdict == Verdict::Gather {
             return Ok(());
         }
-        let calm = idle && served.connections <= 1 && served.requests <= CALM_REQUESTS;
-        self.calm_batches = if calm { self.calm_batches.saturating_add(1) } else { 0 };
-        if self.calm_batches > CALM_BATCHES && matches!(orders.as_slice(), [Order::Append(_)]) {
+        let orders = journal.take_orders();
+        if verdict == Verdict::SyncHere && matches!(orders.as_slice(), [Order::Append(_)]) {
             log.run_here(orders, &mut self.reports)?;
             self.reports.drain(..).for_each(|report| self.node.receive(report));
         } else {

@@ -37,11 +37,27 @@ impl Inbox {
     ) -> Result<Option<T>, Oversized> {
         let Some(body) = frame::peek(&self.bytes[self.taken..], limit)? else { return Ok(None) };
         let message = read(body);
-        self.taken += PREFIX_BYTES + body.len();
+        self.skip_frame(body.len());
+        Ok(Some(message))
+    }
+
+    /// Removes the first frame, if all of it is here and `handle` accepts its body.
+    #[inline]
+    pub(super) fn take_if(&mut self, limit: usize, handle: impl FnOnce(&[u8]) -> bool) -> bool {
+        let Ok(Some(body)) = frame::peek(&self.bytes[self.taken..], limit) else { return false };
+        let (handled, len) = (handle(body), body.len());
+        if handled {
+            self.skip_frame(len);
+        }
+        handled
+    }
+
+    #[inline]
+    fn skip_frame(&mut self, body_bytes: usize) {
+        self.taken += PREFIX_BYTES + body_bytes;
         if self.bytes.capacity() > KEPT_BUFFER_BYTES && self.taken > self.len() {
             self.shrink();
         }
-        Ok(Some(message))
     }
 
     /// Frees the memory that holds nothing.

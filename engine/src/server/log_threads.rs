@@ -3,10 +3,10 @@
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::thread::{self, JoinHandle};
 
-use crossbeam_channel::{Receiver, Sender, unbounded};
+use crossbeam_channel::{Sender, unbounded};
 
 use super::Error;
 use super::handle::{Mailbox, Notice};
@@ -47,7 +47,9 @@ impl Drop for Farewell {
 /// The channels need no bound of their own: the journal limits what is in flight.
 pub(super) struct LogThreads {
     desk: Arc<Desk>,
-    orders: Sender<Order>,
+    /// Not crossbeam's channel, whose receiver yields before it sleeps. A thread that has yielded
+    /// waits out another's time slice, where one that is woken takes the core.
+    orders: mpsc::Sender<Order>,
     log_thread: JoinHandle<Result<(), StorageError>>,
     chore_threads: Vec<JoinHandle<()>>,
     stop_chores: Arc<AtomicBool>,
@@ -69,7 +71,7 @@ impl LogThreads {
         let chore_threads = (0..CHORE_THREADS).map(spawn_chore_thread).collect::<Result<_, _>>()?;
 
         let desk = Arc::new(Desk { writer: Mutex::new(Some(Box::new(writer))), chores });
-        let (orders, waiting_orders) = unbounded();
+        let (orders, waiting_orders) = mpsc::channel();
         let (its_desk, farewell) = (desk.clone(), Farewell(mailbox.clone()));
         let log_thread = thread::Builder::new()
             .name("engine-log".into())
@@ -107,10 +109,37 @@ impl LogThreads {
 }
 
 /// Whatever queued up during one sync shares the next.
-fn write_log(desk: &Desk, orders: &Receiver<Order>, to: &Farewell) -> Result<(), StorageError> {
+fn write_log(
+    desk: &Desk,
+    orders: &mpsc::Receiver<Order>,
+    to: &Farewell,
+) -> Result<(), StorageError> {
+    #[cfg(target_os = "linux")]
+    ask_for_short_slices();
     for first in orders {
-        let group = [first].into_iter().chain(orders.try_iter().take(orders.len()));
+        let group = [first].into_iter().chain(orders.try_iter());
         desk.run(group, |report| to.0.post(Notice::Report(report)))?;
     }
     Ok(())
+}
+
+/// This thread runs for microseconds between waits for the disk, and every reply waits for it.
+/// From Linux 6.12 a short time slice lets it take a busy core as it wakes, for no larger share.
+#[cfg(target_os = "linux")]
+fn ask_for_short_slices() {
+    const SLICE_NS: u64 = 100_000;
+    const THIS_THREAD: libc::c_long = 0;
+    const NO_FLAGS: libc::c_long = 0;
+    // SAFETY: the struct is plain data, and each call gets it with its true size. A refusal of
+    // either leaves the thread as it was.
+    unsafe {
+        let mut settings: libc::sched_attr = std::mem::zeroed();
+        let (place, size) = (&raw mut settings, size_of::<libc::sched_attr>());
+        if libc::syscall(libc::SYS_sched_getattr, THIS_THREAD, place, size, NO_FLAGS) == 0
+            && settings.sched_policy == libc::SCHED_OTHER as u32
+        {
+            settings.sched_runtime = SLICE_NS;
+            libc::syscall(libc::SYS_sched_setattr, THIS_THREAD, &raw const settings, NO_FLAGS);
+        }
+    }
 }

@@ -19,6 +19,7 @@ mod log_threads;
 pub(crate) mod node;
 mod options;
 mod outbox;
+mod pace;
 mod peering;
 mod reload;
 mod socket;

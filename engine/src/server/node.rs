@@ -22,8 +22,10 @@ use crate::storage::{Journal, Report};
 /// One connection's turn: a read of this size at most, and so many requests.
 const READ_BYTES: usize = 64 << 10;
 const SLICE_REQUESTS: usize = 256;
-/// A batch is cut after about this many requests, so that it syncs while the next is decided.
-const BATCH_REQUESTS: usize = 192;
+/// A batch is cut after about this many requests, so that replies which are due can leave.
+const BATCH_REQUESTS: usize = 64;
+/// A member's batch is an entry, which costs packets too.
+const ENTRY_REQUESTS: usize = 192;
 /// Or after this many connections: reading one costs as much as deciding several requests.
 const BATCH_CONNECTIONS: usize = 8;
 const MAX_BUFFERED_BYTES: usize = 1 << 30;
@@ -230,8 +232,9 @@ impl<S: Stream> Node<S> {
     /// Handles requests until the round is over or they are worth a batch, and cuts that batch.
     pub(crate) fn serve(&mut self) -> Served {
         let mut served = Served::default();
+        let max_requests = if self.replica.is_some() { ENTRY_REQUESTS } else { BATCH_REQUESTS };
         while self.round > 0
-            && served.requests < BATCH_REQUESTS
+            && served.requests < max_requests
             && served.connections < BATCH_CONNECTIONS
             && self.log_has_room()
         {
@@ -316,6 +319,10 @@ impl<S: Stream> Node<S> {
         }
         let mut requests = 0;
         while requests < SLICE_REQUESTS {
+            if self.serve_frequent(conn) {
+                requests += 1;
+                continue;
+            }
             let has_room = self.log_has_room();
             let connection = self.connections.get(conn);
             let Some(connection) = connection.filter(|it| has_room || it.phase == Phase::Greeting)
@@ -352,6 +359,27 @@ impl<S: Stream> Node<S> {
         requests
     }
 
+    #[inline]
+    fn serve_frequent(&mut self, conn: ConnId) -> bool {
+        let has_room = self.log_has_room();
+        let (true, Some(core), Some(connection)) =
+            (has_room, &mut self.core, self.connections.get(conn))
+        else {
+            return false;
+        };
+        let end = connection.outbox.end();
+        if !connection.serve_frequent(core, self.now_ms) {
+            return false;
+        }
+        if !connection.touched && connection.outbox.end() > end {
+            self.connections.touch(conn);
+        }
+        if core.may_have_outputs() {
+            self.deliver();
+        }
+        true
+    }
+
     fn welcome(&mut self, conn: ConnId, Admitted { identity, peer, version }: Admitted) {
         let Some(connection) = self.connections.get(conn) else { return };
         (connection.phase, connection.identity) = (Phase::Open, Some(identity));
@@ -368,7 +396,6 @@ impl<S: Stream> Node<S> {
     }
 
     /// Moves the core's replies to their outboxes.
-    #[inline]
     fn deliver(&mut self) {
         let Some(core) = &mut self.core else { return };
         let position = core.position();

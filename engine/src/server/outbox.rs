@@ -34,6 +34,11 @@ impl Outbox {
         self.dropped + self.bytes.len() as u64
     }
 
+    /// For appending whole frames that are within the limit.
+    pub(super) fn frames(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
+    }
+
     pub(super) fn greet(&mut self, greeting: &Greeting) {
         frame::write(greeting, &mut self.bytes);
     }

@@ -89,8 +89,12 @@ impl Journal {
         self.in_flight_bytes + pending_bytes < MAX_UNSYNCED_BYTES
     }
 
+    pub(crate) fn has_orders(&self) -> bool {
+        !self.orders.is_empty()
+    }
+
     pub(crate) fn next_wake_ms(&self) -> Option<u64> {
-        if self.orders.is_empty() { self.settle_at_ms } else { Some(0) }
+        if self.has_orders() { Some(0) } else { self.settle_at_ms }
     }
 
     /// Empties `events` into the next batch, if there are any.

@@ -1,33 +1,34 @@
-//! The one place that knows the byte encoding: bincode 2, little-endian, variable-length integers.
+//! The one place that knows the byte encoding: that of bincode 2, with little-endian,
+//! variable-length integers.
+//!
+//! The bincode crate is the oracle of this module's tests. On the job cycle it took a third of all
+//! instructions, in both engine and client, and it cannot bound the entries of lists.
 
-mod metered;
+mod decoder;
+mod encoder;
+mod varint;
 
 use std::fmt;
 use std::marker::PhantomData;
 
-use bincode::enc::write::Writer;
-use bincode::error::EncodeError;
-use serde::de::{DeserializeSeed, Error as _, SeqAccess, Visitor};
+use serde::de::{self, DeserializeSeed, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::limits::{MAX_BATCH_JOBS, MAX_FRAME_BYTES};
+pub(crate) use self::decoder::Decoder;
+use self::encoder::Encoder;
+use crate::limits::MAX_BATCH_JOBS;
 use crate::record::Fill;
-
-/// bincode counts an integer at its width in memory, so an honest frame weighs more than its size.
-const DECODE_LIMIT_BYTES: usize = 4 * MAX_FRAME_BYTES;
 
 /// Bytes that are not a value of the expected type.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct DecodeError(String);
+#[allow(clippy::box_collection, reason = "a one-word error keeps results in registers")]
+pub struct DecodeError(Box<String>);
 
-struct Append<'a>(&'a mut Vec<u8>);
-
-impl Writer for Append<'_> {
-    #[inline]
-    fn write(&mut self, bytes: &[u8]) -> Result<(), EncodeError> {
-        self.0.extend_from_slice(bytes);
-        Ok(())
+impl de::Error for DecodeError {
+    #[cold]
+    fn custom<T: fmt::Display>(cause: T) -> Self {
+        Self(Box::new(cause.to_string()))
     }
 }
 
@@ -35,39 +36,40 @@ impl Writer for Append<'_> {
 ///
 /// # Panics
 /// If `T` serializes a sequence of unknown length, which no type of this protocol does.
+#[inline]
 pub fn encode<T: Serialize + ?Sized>(value: &T, out: &mut Vec<u8>) {
-    bincode::serde::encode_into_writer(value, Append(out), bincode::config::standard())
-        .expect("writing to memory cannot fail");
+    let Ok(()) = value.serialize(Encoder(out));
 }
 
 /// Decodes one value from the front of `input`, and moves `input` past it.
+#[inline]
 pub fn decode_next<'a, T: Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, DecodeError> {
-    let config = bincode::config::standard().with_limit::<DECODE_LIMIT_BYTES>();
-    let (value, used) =
-        bincode::serde::borrow_decode_from_slice(input, config).map_err(|error| {
-            DecodeError(match error {
-                bincode::error::DecodeError::OtherString(cause) => cause,
-                bincode::error::DecodeError::UnexpectedEnd { .. } => "it is cut short".into(),
-                other => other.to_string(),
-            })
-        })?;
-    *input = &input[used..];
-    Ok(value)
+    let mut decoder = Decoder::new(input);
+    T::deserialize(&mut decoder).inspect(|_| *input = decoder.rest)
 }
 
 /// Decodes a value that fills `input` exactly.
-pub fn decode<'a, T: Deserialize<'a>>(mut input: &'a [u8]) -> Result<T, DecodeError> {
-    let value = decode_next(&mut input)?;
-    match input.len() {
-        0 => Ok(value),
-        extra => Err(DecodeError(format!("{extra} bytes follow its end"))),
-    }
+#[inline]
+pub fn decode<'a, T: Deserialize<'a>>(input: &'a [u8]) -> Result<T, DecodeError> {
+    decode_all(Decoder::new(input))
 }
 
-/// Like [`decode`], for what a stranger sent: it takes memory only for bytes that are there, and
-/// for at most [`MAX_REQUEST_ENTRIES`](crate::limits::MAX_REQUEST_ENTRIES) entries of lists.
+/// Like [`decode`], for what a stranger sent: its lists may have at most
+/// [`MAX_REQUEST_ENTRIES`](crate::limits::MAX_REQUEST_ENTRIES) entries in all.
+#[inline]
 pub fn decode_bounded<'a, T: Deserialize<'a>>(input: &'a [u8]) -> Result<T, DecodeError> {
-    decode(input).map(|metered::Metered(value)| value)
+    decode_all(Decoder::bounded(input))
+}
+
+#[inline]
+fn decode_all<'a, T: Deserialize<'a>>(mut decoder: Decoder<'a>) -> Result<T, DecodeError> {
+    let value = T::deserialize(&mut decoder);
+    match decoder.rest.len() {
+        extra @ 1.. if value.is_ok() => {
+            Err(DecodeError::custom(format_args!("{extra} bytes follow its end")))
+        }
+        _ => value,
+    }
 }
 
 /// A list of records, refused by its length before it is read: an empty record is one byte on the

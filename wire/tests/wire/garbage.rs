@@ -4,13 +4,7 @@ use headrace_wire::codec::{self, Batch};
 use headrace_wire::limits::MAX_BATCH_JOBS;
 use headrace_wire::{JobSpec, Lease, Properties, Request, frame};
 
-use crate::samples;
-
-fn encoded(value: &impl serde::Serialize) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    codec::encode(value, &mut bytes);
-    bytes
-}
+use crate::{damaged, encoded, samples};
 
 #[test]
 fn a_request_cut_short_or_with_bytes_after_it_is_an_error() {
@@ -29,8 +23,7 @@ fn a_damaged_request_is_refused_or_read_as_another_whole_one() {
     let mut rng = fastrand::Rng::with_seed(1);
     for original in samples::requests().iter().map(encoded) {
         for _ in 0..500 {
-            let mut bytes = original.clone();
-            (0..rng.u8(1..4)).for_each(|_| bytes[rng.usize(..original.len())] = rng.u8(..));
+            let bytes = damaged(&original, &mut rng);
             if let Ok(request) = codec::decode::<Request>(&bytes) {
                 assert_eq!(codec::decode(&encoded(&request)), Ok(request));
             }

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
+use headrace_wire::frequent::Leased;
 use headrace_wire::limits::DEFAULT_TTL;
-use headrace_wire::{Claim, Claimed, Lease, Reply, State};
+use headrace_wire::{Claim, Claimed, Lease, Refusal, Reply, State};
 
 use super::{REPLY_BYTES, page_size};
-use crate::core::clients::Open;
+use crate::core::clients::{Asker, Open};
 use crate::core::clock::millis;
 use crate::core::index::Taker;
 use crate::core::ledger::{Event, Grant, Slot};
@@ -23,22 +23,16 @@ const SHAPE_VISITS_PER_CLAIM: usize = 1 << 20;
 #[derive(Clone, Copy)]
 pub(crate) struct Order {
     pub(crate) taker: Taker,
-    session: u64,
-    request: u64,
-    max: usize,
-    ttl_ms: u64,
+    pub(super) session: u64,
+    pub(super) request: u64,
+    pub(super) max: usize,
+    pub(super) ttl_ms: u64,
+    pub(super) wait_ms: u64,
 }
 
 impl Core {
     pub(in crate::core) fn claim(&mut self, call: Call, claim: &mut Claim) -> Answer {
-        claim.validate()?;
-        let order = Order {
-            taker: self.identify(call, &mut claim.worker)?,
-            session: self.clients.peer(call.asker).session,
-            request: call.asker.request,
-            max: page_size(claim.max, 1),
-            ttl_ms: millis(if claim.ttl.is_zero() { DEFAULT_TTL } else { claim.ttl }),
-        };
+        let order = self.order(call, claim)?;
         let mut jobs = call.resent_after.map_or_else(Vec::new, |seen| self.reclaim(order, seen));
         if jobs.is_empty() {
             jobs = if claim.id.is_empty() {
@@ -47,11 +41,26 @@ impl Core {
                 self.take_by_id(order, &claim.id)
             };
         }
-        if jobs.is_empty() && claim.id.is_empty() && !claim.wait.is_zero() {
-            self.open_request(call.asker, Open::Claim(order), Some(millis(claim.wait)))?;
-            return Ok(None);
+        if jobs.is_empty() && claim.id.is_empty() && order.wait_ms > 0 {
+            return self.hold_claim(call.asker, order).map(|()| None);
         }
         Ok(Some(Reply::Claimed(jobs)))
+    }
+
+    pub(super) fn order(&mut self, call: Call, claim: &mut Claim) -> Result<Order, Refusal> {
+        claim.validate()?;
+        Ok(Order {
+            taker: self.identify(call, &mut claim.worker)?,
+            session: self.clients.peer(call.asker).session,
+            request: call.asker.request,
+            max: page_size(claim.max, 1),
+            ttl_ms: millis(if claim.ttl.is_zero() { DEFAULT_TTL } else { claim.ttl }),
+            wait_ms: millis(claim.wait),
+        })
+    }
+
+    pub(super) fn hold_claim(&mut self, asker: Asker, order: Order) -> Result<(), Refusal> {
+        self.open_request(asker, Open::Claim(order), Some(order.wait_ms))
     }
 
     /// The leases that the first copy of a resent claim was granted.
@@ -66,16 +75,21 @@ impl Core {
         slots.into_iter().rev().map(|slot| self.claimed(slot)).collect()
     }
 
-    /// Leases what fits, in order.
     pub(super) fn fill(&mut self, order: Order) -> Vec<Claimed> {
-        let mut jobs = Vec::new();
-        let (mut bytes, mut overdue) = (0, 0);
+        let mut jobs = Vec::with_capacity(1);
+        self.grant_all(order, |core, slot| jobs.push(core.claimed(slot)));
+        jobs
+    }
+
+    /// Leases what fits, in order.
+    pub(super) fn grant_all(&mut self, order: Order, mut granted: impl FnMut(&Self, Slot)) {
         if self.is_quarantined(order.taker.worker) {
-            return jobs;
+            return;
         }
         let shapes = self.profiles.table[order.taker.profile].common_shapes.len();
-        let max = order.max.min(1 + SHAPE_VISITS_PER_CLAIM / (1 + shapes));
-        while jobs.len() < max
+        let (mut jobs, mut bytes, mut overdue) = (0, 0, 0);
+        while jobs < order.max
+            && jobs * (1 + shapes) <= SHAPE_VISITS_PER_CLAIM
             && bytes < REPLY_BYTES
             && let Some(slot) = self.pick(order.taker)
         {
@@ -87,11 +101,10 @@ impl Core {
                 }
                 continue;
             }
-            bytes += self.ledger.jobs[slot].definition_bytes();
-            jobs.reserve_exact(usize::from(jobs.is_empty()));
-            jobs.push(self.grant(order, slot));
+            (jobs, bytes) = (jobs + 1, bytes + self.ledger.jobs[slot].definition_bytes());
+            self.grant(order, slot);
+            granted(self, slot);
         }
-        jobs
     }
 
     fn take_by_id(&mut self, order: Order, id: &str) -> Vec<Claimed> {
@@ -101,12 +114,15 @@ impl Core {
                 && self.may_take_out_of_turn(order.taker, slot)
         });
         match takeable {
-            Some(slot) if !self.end_if_overdue(slot) => vec![self.grant(order, slot)],
+            Some(slot) if !self.end_if_overdue(slot) => {
+                self.grant(order, slot);
+                vec![self.claimed(slot)]
+            }
             _ => Vec::new(),
         }
     }
 
-    fn grant(&mut self, order: Order, slot: Slot) -> Claimed {
+    fn grant(&mut self, order: Order, slot: Slot) {
         self.start_under_lock(slot);
         self.waits.count_claim(&self.ledger.jobs[slot], self.clock.wall_ms);
         let group = self.ledger.jobs[slot].group;
@@ -133,19 +149,33 @@ impl Core {
         if let Some(next) = self.shapes.table[shape].head() {
             self.ledger.jobs[next.rank.slot].prefetch();
         }
-        self.claimed(slot)
+    }
+
+    #[inline]
+    pub(super) fn leased(&self, slot: Slot) -> Leased<'_> {
+        let job = &self.ledger.jobs[slot];
+        let (run, rules) = (job.live_run().expect("a claimed job is running"), job.rules());
+        Leased {
+            id: job.id(),
+            token: run.token,
+            queue: self.queue_of(job),
+            payload: job.body.payload(),
+            attempt: job.attempt(),
+            ttl: Duration::from_millis(run.ttl_ms),
+            properties: &rules.properties,
+            attrs: &rules.attrs,
+        }
     }
 
     fn claimed(&self, slot: Slot) -> Claimed {
-        let job = &self.ledger.jobs[slot];
-        let run = job.live_run().expect("a claimed job is running");
+        let job = self.leased(slot);
         Claimed::default()
-            .lease(Lease::default().id(job.id()).token(run.token))
-            .queue(self.queue_of(job))
-            .payload(Bytes::copy_from_slice(job.body.payload()))
-            .attempt(job.attempt())
-            .ttl(Duration::from_millis(run.ttl_ms))
-            .properties(job.rules().properties.clone())
-            .attrs(job.rules().attrs.clone())
+            .lease(Lease::default().id(job.id).token(job.token))
+            .queue(job.queue)
+            .payload(job.payload)
+            .attempt(job.attempt)
+            .ttl(job.ttl)
+            .properties(job.properties.clone())
+            .attrs(job.attrs.clone())
     }
 }

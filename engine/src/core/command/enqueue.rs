@@ -25,13 +25,6 @@ impl Core {
             spec.id = format!("{:012x}{:012x}", self.rng.u64(..1 << 48), self.rng.u64(..1 << 48));
             unnamed = true;
         }
-        if let ([spec], None) = (&mut specs[..], call.resent_after)
-            && let Some(mut step) = self.plan_plain(spec)?
-        {
-            self.check_room(std::slice::from_ref(&step))?;
-            step.job = JobRef::Stored(self.create(&step, false));
-            return Ok(vec![self.receipt(step)]);
-        }
         // What refuses a resend now, such as a purged dependency, need not have refused it before.
         let untraceable = call.may_have_made(self.ledger.counters.forgotten_seq)
             || (unnamed && call.may_have_made(self.position()));

@@ -6,6 +6,7 @@ mod collapse;
 mod dependencies;
 mod endings;
 mod enqueue;
+mod frequent;
 mod list;
 mod offers;
 mod ownership;
@@ -23,6 +24,7 @@ mod waiters;
 mod watch;
 
 pub(super) use claim::Order;
+pub(super) use frequent::LastClaim;
 pub(super) use offers::Offering;
 pub(super) use schedules::Schedules;
 pub(super) use subscribe::Subscribers;

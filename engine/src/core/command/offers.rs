@@ -30,6 +30,10 @@ pub(crate) struct Offering {
 }
 
 impl Offering {
+    pub(crate) fn has_news(&self) -> bool {
+        !self.fresh.is_empty()
+    }
+
     pub(crate) fn note(&mut self, rank: Rank) {
         if !self.streams.is_empty() && self.fresh.len() < JOBS_OFFERED {
             self.fresh.push(rank.slot);
@@ -63,7 +67,7 @@ impl Core {
     }
 
     pub(in crate::core) fn make_offers(&mut self) {
-        if self.offering.fresh.is_empty() {
+        if !self.offering.has_news() {
             return;
         }
         let (mut batches, mut bytes) = (BTreeMap::<Asker, Vec<_>>::new(), 0);

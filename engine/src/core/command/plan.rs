@@ -31,12 +31,6 @@ pub(super) struct Draft {
 
 impl Draft {
     fn take(spec: &mut JobSpec) -> Self {
-        let plain = Self::take_plain(spec);
-        Self { rules: spec.has_rules().then(|| Arc::new(take(spec))), ..plain }
-    }
-
-    #[inline]
-    fn take_plain(spec: &mut JobSpec) -> Self {
         Self {
             id: take(&mut spec.id),
             payload: take(&mut spec.payload),
@@ -44,7 +38,7 @@ impl Draft {
             group: take(&mut spec.group),
             priority: take(&mut spec.priority),
             attempts: take(&mut spec.attempts) as u16,
-            rules: None,
+            rules: spec.has_rules().then(|| Arc::new(take(spec))),
         }
     }
 
@@ -84,24 +78,8 @@ fn conflict(id: &str) -> Refusal {
 }
 
 impl Core {
-    /// The step for the usual request, a new job with no rules, without the lists that a batch needs.
-    /// It leaves any other job as it is.
-    pub(super) fn plan_plain(&self, spec: &mut JobSpec) -> Result<Option<Step>, Refusal> {
-        self.ids.prefetch(spec.id.as_bytes());
-        spec.validate()?;
-        if spec.has_rules() {
-            return Ok(None);
-        }
-        let queue = self.route(&spec.queue, &NO_RULES);
-        if self.find(&spec.id).is_some() {
-            return Ok(None);
-        }
-        let (job, outcome) = (JobRef::New(0), EnqueuedAs::Created);
-        Ok(Some(Step { queue: queue?, draft: Draft::take_plain(spec), job, outcome }))
-    }
-
     /// Every job must have an id.
-    pub(super) fn plan(&mut self, mut specs: Vec<JobSpec>) -> Result<Plan, Refusal> {
+    pub(super) fn plan(&self, mut specs: Vec<JobSpec>) -> Result<Plan, Refusal> {
         let batched = specs.len() > 1;
         let mut checked_windows = Windows::default();
         let mut drafts = Vec::with_capacity(specs.len());
@@ -111,7 +89,8 @@ impl Core {
                 .map_err(|e| name_job(e, &spec.id, batched))?;
             drafts.push(Draft::take(spec));
         }
-        let seed = self.rng.u64(..);
+        // Not drawn, so that later draws do not depend on which way an enqueue took.
+        let seed = self.rng.get_seed();
         let (mut ids, mut uniques): (Seen<'_>, Seen<'_>) = (seeded_map(seed), seeded_map(seed));
         let mut fates: Vec<(JobRef, EnqueuedAs)> = Vec::with_capacity(drafts.len());
         for (index, draft) in drafts.iter().enumerate() {
@@ -186,7 +165,11 @@ impl Core {
         self.route(&draft.named_queue, rules)
     }
 
-    fn route(&self, named_queue: &str, rules: &JobSpec) -> Result<CompactString, Refusal> {
+    pub(super) fn route(
+        &self,
+        named_queue: &str,
+        rules: &JobSpec,
+    ) -> Result<CompactString, Refusal> {
         let queue = self.policy.route(named_queue, &rules.properties, &rules.attrs);
         queue
             .map(CompactString::from)

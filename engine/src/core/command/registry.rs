@@ -57,13 +57,15 @@ impl Core {
         if let Some(new) = new {
             self.profiles.table[new].users += 1;
         }
+        self.descriptions += 1;
+        self.workers[worker].description = self.descriptions;
         let Some(old) = std::mem::replace(&mut self.workers[worker].profile, new) else { return };
         self.profiles.table[old].users -= 1;
         self.start_unmatched_grace(Taker { worker, profile: old });
     }
 
     /// Before a worker stops fitting jobs: the grace of those that only it could take starts now.
-    pub(in crate::core) fn start_unmatched_grace(&mut self, taker: Taker) {
+    fn start_unmatched_grace(&mut self, taker: Taker) {
         if !self.is_quarantined(taker.worker) {
             for shape in self.fitting_shapes(taker).collect::<Vec<_>>() {
                 self.shapes.table[shape].matched_ms = self.clock.mono_ms;

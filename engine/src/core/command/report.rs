@@ -21,7 +21,7 @@ impl Core {
         renew: Renew,
     ) -> Result<JobStatus, Refusal> {
         renew.validate()?;
-        let slot = self.slot_of_lease(&renew.lease)?;
+        let slot = self.retained_slot(&renew.lease)?;
         let run = self.live_run(slot, &renew.lease)?;
         let ttl_ms = if renew.ttl.is_zero() { run.ttl_ms } else { millis(renew.ttl) };
         self.extend_lease(slot, ttl_ms);
@@ -35,13 +35,16 @@ impl Core {
 
     /// Tries the token first: reports come in about the order of the grants, so that look-up is
     /// sequential in memory where one by id is not.
-    fn slot_of_lease(&self, lease: &Lease) -> Result<Slot, Refusal> {
-        let named =
-            |slot: &Slot| self.ledger.jobs.get(*slot).is_some_and(|job| job.id() == lease.id);
-        let ahead = |tokens| self.leases.guess(lease.token.wrapping_add(tokens));
+    pub(super) fn slot_of_lease(&self, id: &str, token: u64) -> Option<Slot> {
+        let named = |slot: &Slot| self.ledger.jobs.get(*slot).is_some_and(|job| job.id() == id);
+        let ahead = |tokens| self.leases.guess(token.wrapping_add(tokens));
         ahead(2).and_then(|slot| self.ledger.jobs.get(slot)).into_iter().for_each(Job::prefetch);
         ahead(4).into_iter().for_each(|slot| self.ledger.jobs.prefetch(slot));
-        self.leases.guess(lease.token).filter(named).map_or_else(|| self.slot_of(&lease.id), Ok)
+        self.leases.guess(token).filter(named).or_else(|| self.find(id))
+    }
+
+    fn retained_slot(&self, lease: &Lease) -> Result<Slot, Refusal> {
+        self.slot_of_lease(&lease.id, lease.token).map_or_else(|| self.slot_of(&lease.id), Ok)
     }
 
     /// Only what a restart must know is logged, so a steady renewal costs no write.
@@ -60,7 +63,7 @@ impl Core {
         report: Report,
     ) -> Result<JobStatus, Refusal> {
         report.validate()?;
-        let slot = match self.slot_of_lease(&report.lease) {
+        let slot = match self.retained_slot(&report.lease) {
             Err(gone) if gone.kind == RefusalKind::NotFound && call.resent_after.is_some() => {
                 let message = format!("the report may have been accepted: {gone}");
                 return Err(Refusal::new(RefusalKind::OutcomeUnknown, message));
@@ -73,18 +76,7 @@ impl Core {
         let Report { lease, outcome, result, reason, used, .. } = report;
         let ending = |end, reason| Ending { end, reported: Some(outcome), reason };
         match outcome {
-            Outcome::Complete => {
-                self.learn(slot, used);
-                let (state, ending) =
-                    (State::Completed, Some(ending(AttemptEnd::Completed, reason)));
-                self.commit(Event::Finished(Finish {
-                    slot,
-                    state,
-                    ending,
-                    result,
-                    ..Finish::default()
-                }));
-            }
+            Outcome::Complete => self.complete(slot, result, reason, used),
             Outcome::Fail => {
                 self.forget_affinity(slot);
                 self.fail(slot, ending(AttemptEnd::Failed, reason.clone()), reason, result);
@@ -112,6 +104,13 @@ impl Core {
         }
         let queue = self.queue_of(&self.ledger.jobs[slot]);
         Ok(JobStatus::default().id(lease.id).queue(queue).state(self.state_of(slot)))
+    }
+
+    pub(super) fn complete(&mut self, slot: Slot, result: Bytes, reason: String, used: Size) {
+        self.learn(slot, used);
+        let (end, reported) = (AttemptEnd::Completed, Some(Outcome::Complete));
+        let (state, ending) = (State::Completed, Some(Ending { end, reported, reason }));
+        self.commit(Event::Finished(Finish { slot, state, ending, result, ..Finish::default() }));
     }
 
     /// The answer to a report that was accepted before, or may have been.

@@ -38,6 +38,10 @@ pub(crate) struct Subscribers {
 }
 
 impl Subscribers {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.by_facet.iter().all(BTreeMap::is_empty)
+    }
+
     pub(crate) fn add(&mut self, ticket: Ticket, filter: &ChangeFilter) {
         let (facet, name) = facet(filter);
         self.by_facet[facet].entry(name.into()).or_default().insert(ticket);
@@ -105,7 +109,7 @@ impl Core {
     /// Answers the waiting queries that a change since the last call matches.
     pub(in crate::core) fn publish_changes(&mut self) {
         let (feed, subscribers) = (&self.ledger.feed, &self.subscribers);
-        if subscribers.by_facet.iter().all(BTreeMap::is_empty) {
+        if subscribers.is_empty() {
             self.subscribers.published = feed.head();
             return;
         }

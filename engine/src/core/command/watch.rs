@@ -22,6 +22,10 @@ pub(crate) struct Watches {
 }
 
 impl Watches {
+    pub(crate) fn has_news(&self) -> bool {
+        !self.touched.is_empty()
+    }
+
     pub(crate) fn touch(&mut self, slot: Slot) {
         if self.by_job.contains_key(&slot) {
             self.touched.insert(slot);

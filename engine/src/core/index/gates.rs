@@ -152,6 +152,10 @@ impl Gates {
         }
     }
 
+    pub(crate) fn may_be_stale(&self, locks: &Locks) -> bool {
+        locks.has_changed() || !self.stale.is_empty()
+    }
+
     /// Brings one stale gate up to date. Call it until it returns `None`.
     pub(crate) fn refresh_next(&mut self, locks: &mut Locks) -> Option<Swap> {
         while let Some(key) = locks.pop_changed() {

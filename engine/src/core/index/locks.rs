@@ -82,6 +82,10 @@ impl Locks {
         }
     }
 
+    pub(crate) fn has_changed(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
     /// A key whose gates need another look.
     pub(crate) fn pop_changed(&mut self) -> Option<String> {
         let key = self.changed.pop()?;

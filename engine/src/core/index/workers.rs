@@ -18,6 +18,8 @@ pub(crate) struct Taker {
 pub(crate) struct Worker {
     /// What it last offered. `None` once it is silent, while its leases keep the entry.
     pub(crate) profile: Option<ProfileId>,
+    /// Changes with the profile, to a number that no worker has had.
+    pub(crate) description: u64,
     pub(crate) heard_ms: u64,
     pub(crate) running: u64,
     /// Wide enough that no sum of demands overflows.

@@ -9,8 +9,9 @@ use headrace_wire::limits::{DEFAULT_ATTEMPTS, MAX_NAME_BYTES};
 use headrace_wire::{AttemptEnd, JobSpec, Outcome, Size, State, sparse_serde};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use smallvec::SmallVec;
 
-use crate::core::store::prefetch;
+use crate::core::store::{prefetch, prefetch_all};
 
 /// A job's place in the ledger. It is reused once the job is forgotten.
 pub(crate) type Slot = u32;
@@ -118,7 +119,7 @@ sparse_serde!(Job {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Progress {
     /// The latest leases, oldest first. While the job runs, the last one is live.
-    pub(crate) runs: Vec<Run>,
+    pub(crate) runs: Runs,
     pub(crate) spent_attempts: u32,
     /// It, or a job that it shares its lock with, has had a lease since it arrived.
     pub(crate) started: bool,
@@ -164,6 +165,9 @@ sparse_serde!(Progress {
     overtaken,
     aliases,
 });
+
+/// Most jobs run once, and that lease then needs no allocation of its own.
+pub(super) type Runs = SmallVec<[Run; 1]>;
 
 /// One lease.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -256,8 +260,7 @@ impl Job {
     pub(crate) fn prefetch(&self) {
         self.body.bytes().iter().step_by(64).take(6).for_each(prefetch);
         if let Some(progress) = &self.progress {
-            prefetch(&progress.runs);
-            prefetch(&progress.finished_ms);
+            prefetch_all::<Progress>(progress);
         }
     }
 
@@ -308,7 +311,7 @@ impl Job {
         let reasons =
             progress.runs.iter().filter_map(|run| Some(run.ending.as_ref()?.reason.len()));
         (size_of::<Progress>()
-            + progress.runs.len() * size_of::<Run>()
+            + progress.runs.len().saturating_sub(1) * size_of::<Run>()
             + reasons.sum::<usize>()
             + progress.dependents.len() * size_of::<Edge>()
             + progress.aliases.len() * (size_of::<Alias>() + 2 * MAX_NAME_BYTES)

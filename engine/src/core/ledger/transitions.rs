@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use headrace_wire::{Size, State};
 
-use super::job::Progress;
+use super::job::{Progress, Runs};
 use super::{
-    Corrupt, Ending, FeedEntry, Finish, Grant, Job, Ledger, MAX_COUNTER, NewJob, Run, Signal, Slot,
-    ensure,
+    Corrupt, Edge, Ending, FeedEntry, Finish, Grant, Job, Ledger, MAX_COUNTER, NewJob, Run, Signal,
+    Slot, ensure,
 };
 
 /// Leases kept in a job's history.
@@ -183,9 +183,12 @@ impl Ledger {
                 end_run(progress, ending, now_ms);
             }
             // The edges that stay are those that wait for a rerun to complete.
-            (edges, progress.dependents) = std::mem::take(&mut progress.dependents)
-                .into_iter()
-                .partition(|edge| edge.need.is_met_by(state) || edge.need.is_broken_by(state));
+            let told =
+                |edge: &mut Edge| edge.need.is_met_by(state) || edge.need.is_broken_by(state);
+            if !progress.dependents.is_empty() {
+                edges = progress.dependents.extract_if(.., told).collect();
+                progress.dependents.shrink_to_fit();
+            }
         });
         if !edges.is_empty() {
             let parent_id = self.jobs[slot].id().into();
@@ -252,7 +255,7 @@ fn end_run(progress: &mut Progress, ending: Ending, now_ms: u64) {
 }
 
 /// Makes room for one more lease.
-fn trim_history(runs: &mut Vec<Run>) {
+fn trim_history(runs: &mut Runs) {
     let released = |run: &Run| run.ending.as_ref().is_some_and(|ending| !ending.spends_attempt());
     if runs.iter().filter(|run| released(run)).count() >= MAX_RELEASED_RUNS {
         runs.remove(runs.iter().position(released).unwrap_or(0));

@@ -64,13 +64,16 @@ impl<T: Clone> CowVec<T> {
         self.len += 1;
     }
 
-    /// The item at `index`, after filling the vector up to it with defaults.
+    /// The item at `index`, after filling the vector with defaults to the end of its chunk.
+    #[inline]
     pub(crate) fn grow_to(&mut self, index: usize) -> &mut T
     where
         T: Default,
     {
         while self.len <= index {
             self.push(T::default());
+            unshare(&mut self.chunks[(self.len - 1) / CHUNK]).resize_with(CHUNK, T::default);
+            self.len = self.len.next_multiple_of(CHUNK);
         }
         &mut self[index]
     }

@@ -43,6 +43,10 @@ impl<T: Clone + Default> Named<T> {
         Some(&self[self.find(name)?])
     }
 
+    pub(crate) fn get(&self, id: u32) -> Option<&T> {
+        Some(&self.rows.get(id)?.value)
+    }
+
     pub(crate) fn get_mut(&mut self, id: u32) -> Option<&mut T> {
         Some(&mut self.rows.get_mut(id)?.value)
     }

@@ -2,6 +2,7 @@
 
 mod fairness;
 mod feed;
+mod frequent;
 mod graphs;
 mod jobs;
 mod leases;

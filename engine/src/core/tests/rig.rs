@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use headrace_wire::frame::RequestFrame;
+use headrace_wire::frame::{ReplyFrame, RequestFrame};
 use headrace_wire::*;
 
 use crate::core::{ConnId, Core, Now, Output, Peer, Restorer};
@@ -53,9 +53,11 @@ pub(super) struct Rig {
     /// Replies that came after their request's call, and pushes.
     pub(super) later: Vec<Output>,
     pub(super) last_request: u64,
+    /// Whether frequent requests go the short way, as on a connection, and how many have.
+    pub(super) short_ways: Option<usize>,
     policy: Policy,
     snapshot: Vec<Vec<u8>>,
-    log: Vec<u8>,
+    pub(super) log: Vec<u8>,
     restarts: u64,
 }
 
@@ -84,6 +86,7 @@ impl Rig {
             conn: ConnId(1),
             later,
             last_request: 0,
+            short_ways: Some(0),
             policy,
             snapshot,
             log,
@@ -163,9 +166,25 @@ impl Rig {
         resent_after: Option<u64>,
         request: Request,
     ) -> Option<Reply> {
-        self.core.handle(self.conn, RequestFrame { id, resent_after, request });
+        let frame = RequestFrame { id, resent_after, request };
+        if self.short_ways.is_none() || !self.take_short_way(&frame) {
+            self.core.handle(self.conn, frame);
+        }
         self.collect();
         self.reply_to(id)
+    }
+
+    fn take_short_way(&mut self, frame: &RequestFrame) -> bool {
+        let (conn, mut body, mut out) = (self.conn, Vec::new(), Vec::new());
+        codec::encode(frame, &mut body);
+        let taken = frequent::read(&body)
+            .is_some_and(|(id, request)| self.core.handle_frequent(conn, id, &request, &mut out));
+        if let Ok(Some(body)) = frame::peek(&out, limits::MAX_FRAME_BYTES) {
+            let ReplyFrame { id, reply, .. } = codec::decode(body).unwrap();
+            self.later.push(Output { conn, id, reply });
+        }
+        self.short_ways = self.short_ways.map(|count| count + usize::from(taken));
+        taken
     }
 
     /// The next reply to a request, if one has come.

@@ -1,0 +1,184 @@
+//! From values to bytes.
+
+use std::fmt;
+
+use serde::ser::{self, Serialize, Serializer};
+
+use super::varint;
+
+pub(super) struct Encoder<'a>(pub(super) &'a mut Vec<u8>);
+
+/// Writing to memory cannot fail. With an error that has no value, no step checks for one.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Never {}
+
+impl ser::Error for Never {
+    fn custom<T: fmt::Display>(cause: T) -> Self {
+        panic!("a value cannot be encoded: {cause}")
+    }
+}
+
+type Done = Result<(), Never>;
+type Name = &'static str;
+
+impl Encoder<'_> {
+    #[inline(always)]
+    fn open(self, count_or_tag: u64) -> Result<Self, Never> {
+        varint::write(count_or_tag, self.0);
+        Ok(self)
+    }
+
+    #[inline]
+    fn fixed(self, bytes: &[u8]) -> Done {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+}
+
+macro_rules! scalars {
+    ($($method:ident($value:ident: $type:ty) => $as:ident($converted:expr);)*) => {$(
+        #[inline(always)]
+        fn $method(self, $value: $type) -> Done {
+            self.$as($converted)
+        }
+    )*};
+}
+
+impl Serializer for Encoder<'_> {
+    type Ok = ();
+    type Error = Never;
+    type SerializeSeq = Self;
+    type SerializeTuple = Self;
+    type SerializeTupleStruct = Self;
+    type SerializeTupleVariant = Self;
+    type SerializeMap = Self;
+    type SerializeStruct = Self;
+    type SerializeStructVariant = Self;
+
+    scalars! {
+        serialize_bool(value: bool) => fixed(&[value.into()]);
+        serialize_u8(value: u8) => fixed(&[value]);
+        serialize_i8(value: i8) => fixed(&value.to_le_bytes());
+        serialize_f32(value: f32) => fixed(&value.to_le_bytes());
+        serialize_f64(value: f64) => fixed(&value.to_le_bytes());
+        serialize_char(value: char) => fixed(value.encode_utf8(&mut [0; 4]).as_bytes());
+        serialize_u16(value: u16) => serialize_u64(value.into());
+        serialize_u32(value: u32) => serialize_u64(value.into());
+        serialize_i16(value: i16) => serialize_i64(value.into());
+        serialize_i32(value: i32) => serialize_i64(value.into());
+        serialize_i64(value: i64) => serialize_u64(varint::zigzag(value));
+        serialize_str(value: &str) => serialize_bytes(value.as_bytes());
+    }
+
+    #[inline(always)]
+    fn serialize_u64(self, value: u64) -> Done {
+        self.open(value).map(drop)
+    }
+
+    #[inline]
+    fn serialize_bytes(self, bytes: &[u8]) -> Done {
+        self.open(bytes.len() as u64)?.fixed(bytes)
+    }
+
+    #[inline]
+    fn serialize_none(self) -> Done {
+        self.serialize_u8(0)
+    }
+
+    #[inline]
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Done {
+        value.serialize(self.open(1)?)
+    }
+
+    fn serialize_unit(self) -> Done {
+        Ok(())
+    }
+
+    fn serialize_unit_struct(self, _: Name) -> Done {
+        Ok(())
+    }
+
+    #[inline]
+    fn serialize_unit_variant(self, _: Name, tag: u32, _: Name) -> Done {
+        self.serialize_u32(tag)
+    }
+
+    #[inline]
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: Name, value: &T) -> Done {
+        value.serialize(self)
+    }
+
+    #[inline]
+    fn serialize_newtype_variant<T>(self, _: Name, tag: u32, _: Name, value: &T) -> Done
+    where
+        T: Serialize + ?Sized,
+    {
+        value.serialize(self.open(tag.into())?)
+    }
+
+    #[inline]
+    fn serialize_seq(self, len: Option<usize>) -> Result<Self, Never> {
+        self.open(len.ok_or_else(|| ser::Error::custom("its length is unknown"))? as u64)
+    }
+
+    #[inline]
+    fn serialize_map(self, len: Option<usize>) -> Result<Self, Never> {
+        self.serialize_seq(len)
+    }
+
+    #[inline]
+    fn serialize_tuple(self, _: usize) -> Result<Self, Never> {
+        Ok(self)
+    }
+
+    fn serialize_tuple_struct(self, _: Name, _: usize) -> Result<Self, Never> {
+        Ok(self)
+    }
+
+    #[inline]
+    fn serialize_struct(self, _: Name, _: usize) -> Result<Self, Never> {
+        Ok(self)
+    }
+
+    fn serialize_tuple_variant(self, _: Name, tag: u32, _: Name, _: usize) -> Result<Self, Never> {
+        self.open(tag.into())
+    }
+
+    fn serialize_struct_variant(self, _: Name, tag: u32, _: Name, _: usize) -> Result<Self, Never> {
+        self.open(tag.into())
+    }
+
+    fn is_human_readable(&self) -> bool {
+        false
+    }
+}
+
+/// The parts of every compound value follow each other bare.
+macro_rules! compounds {
+    ($($compound:ident: $($method:ident($($name:ty)?)),*;)*) => {$(
+        impl ser::$compound for Encoder<'_> {
+            type Ok = ();
+            type Error = Never;
+
+            $(#[inline(always)]
+            fn $method<T: Serialize + ?Sized>(&mut self, $(_: $name,)? part: &T) -> Done {
+                part.serialize(Encoder(self.0))
+            })*
+
+            #[inline]
+            fn end(self) -> Done {
+                Ok(())
+            }
+        }
+    )*};
+}
+
+compounds! {
+    SerializeSeq: serialize_element();
+    SerializeTuple: serialize_element();
+    SerializeTupleStruct: serialize_field();
+    SerializeTupleVariant: serialize_field();
+    SerializeMap: serialize_key(), serialize_value();
+    SerializeStruct: serialize_field(Name);
+    SerializeStructVariant: serialize_field(Name);
+}
