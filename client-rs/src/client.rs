@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use headrace_wire::{Reply, Request};
 
-use crate::link::{Connection, Link, Message, Ticket};
+use crate::link::{Connection, Encoded, Link, Message, Ticket};
 use crate::{Options, Result};
 
 /// A connection to the engine. Clones share it, and it closes when the last one is dropped.
@@ -113,8 +113,9 @@ impl Client {
         self.send(Message::Other(&request))?.await
     }
 
+    #[inline]
     pub(crate) fn send(&self, message: Message<'_>) -> Result<Ticket<'_>> {
-        self.link().submit(message, self.timeout)
+        Encoded::new(message, self.timeout).map(|request| self.link().ticket(request))
     }
 }
 

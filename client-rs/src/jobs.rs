@@ -8,23 +8,35 @@ use headrace_wire::{
 };
 
 use crate::client::expect_reply;
-use crate::link::Message;
+use crate::link::{Encoded, Message};
 use crate::{Client, Error, Result};
 
 impl Client {
     /// Enqueues one job, and returns once it is durable.
-    pub fn enqueue(&self, job: JobSpec) -> impl Future<Output = Result<Enqueued>> + Send {
-        // A job is large. Keeping it out of the future, and dropping it once it is encoded, keeps
-        // thousands of waiting callers in the processor's cache.
-        let mut job = Box::new(job);
+    pub fn enqueue(&self, mut job: JobSpec) -> impl Future<Output = Result<Enqueued>> + Send {
+        enum Prepared {
+            Encoded(Result<Encoded>),
+            ForHooks(Box<JobSpec>),
+        }
+        // A job is large. Keeping it out of the future keeps thousands of waiting callers in the
+        // processor's cache.
+        let prepared = if self.link().options.hooks.is_empty() {
+            self.name_job(&mut job);
+            Prepared::Encoded(Encoded::new(
+                Message::Enqueue(std::slice::from_ref(&job)),
+                self.timeout,
+            ))
+        } else {
+            Prepared::ForHooks(Box::new(job))
+        };
         async move {
-            let mut enqueued = if self.link().options.hooks.is_empty() {
-                self.name_job(&mut job);
-                let ticket = self.send(Message::Enqueue(std::slice::from_ref(&job)))?;
-                drop(job);
-                expect_reply!(ticket.await?, Enqueued)?
-            } else {
-                Box::pin(self.enqueue_slice(std::slice::from_mut(&mut job))).await?
+            let mut enqueued = match prepared {
+                Prepared::Encoded(request) => {
+                    expect_reply!(self.link().ticket(request?).await?, Enqueued)?
+                }
+                Prepared::ForHooks(mut job) => {
+                    Box::pin(self.enqueue_slice(std::slice::from_mut(&mut job))).await?
+                }
             };
             enqueued.pop().ok_or_else(Error::unexpected_reply)
         }

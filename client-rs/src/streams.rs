@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use headrace_wire::{JobInfo, Offer, Reply, Request, WorkerSpec};
 
 use crate::client::expect_reply;
-use crate::link::Message;
+use crate::link::{Encoded, Message};
 use crate::{Client, Result};
 
 impl Client {
@@ -35,7 +35,7 @@ struct Stream {
 
 impl Stream {
     async fn open(client: &Client, request: Request) -> Result<(Self, Reply)> {
-        let id = client.send(Message::Other(&request))?.into_id();
+        let id = client.link().open_stream(Encoded::new(Message::Other(&request), client.timeout)?);
         let stream = Self { client: client.clone(), id };
         let first = stream.next().await?;
         Ok((stream, first))

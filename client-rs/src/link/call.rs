@@ -8,7 +8,8 @@ use headrace_wire::limits::{MAX_DURATION, MAX_FRAME_BYTES};
 use headrace_wire::{Refusal, Reply, codec};
 use tokio::time::Instant;
 
-use super::message::{Kind, MAX_ENVELOPE_BYTES, Message};
+use super::buffers;
+use super::message::{self, Kind, MAX_ENVELOPE_BYTES, Message};
 use crate::{Error, Result};
 
 /// Replies that a stream keeps for a slow reader.
@@ -34,8 +35,40 @@ pub(super) enum Owner {
     Nobody,
 }
 
+/// A reply, or the error that ended a request or a stream.
+pub(super) enum Ending {
+    /// It lies in the call's body. Its caller decodes it, which spares moving the value twice and
+    /// makes its parts just before they are used.
+    Encoded,
+    Decoded(Box<Result<Reply>>),
+}
+
+/// A request that is encoded and not yet submitted.
+pub(crate) struct Encoded {
+    body: Vec<u8>,
+    kind: Kind,
+    wait: Duration,
+    /// With the wait.
+    pub(super) patience: Duration,
+}
+
+impl Encoded {
+    #[inline]
+    pub(crate) fn new(message: Message<'_>, timeout: Duration) -> Result<Self> {
+        let mut body = buffers::take();
+        codec::encode(&message, &mut body);
+        let len = body.len() + MAX_ENVELOPE_BYTES;
+        if len > MAX_FRAME_BYTES {
+            let cause = format!("a request of {len} bytes is over the limit of {MAX_FRAME_BYTES}");
+            return Err(Refusal::invalid(cause).into());
+        }
+        let wait = message.wait().min(MAX_DURATION);
+        Ok(Self { body, kind: message.kind(), wait, patience: wait + timeout.min(MAX_DURATION) })
+    }
+}
+
 pub(super) struct Call {
-    /// The encoded request, kept for resending.
+    /// The encoded request, kept for resending, and then its [`Ending::Encoded`] reply.
     pub(super) body: Vec<u8>,
     pub(super) kind: Kind,
     pub(super) stage: Stage,
@@ -45,41 +78,45 @@ pub(super) struct Call {
     /// When a long poll's wait is over.
     pub(super) wait_ends: Option<Instant>,
     pub(super) deadline: Option<Instant>,
-    /// The reply, or the error that ended a stream.
-    pub(super) outcome: Option<Result<Reply>>,
+    pub(super) outcome: Option<Ending>,
     /// A stream's unread replies.
     pub(super) backlog: VecDeque<Reply>,
     pub(super) waker: Option<Waker>,
 }
 
 impl Call {
-    pub(super) fn new(message: Message<'_>, mut body: Vec<u8>, timeout: Duration) -> Result<Self> {
-        codec::encode(&message, &mut body);
-        let len = body.len() + MAX_ENVELOPE_BYTES;
-        if len > MAX_FRAME_BYTES {
-            let cause = format!("a request of {len} bytes is over the limit of {MAX_FRAME_BYTES}");
-            return Err(Refusal::invalid(cause).into());
-        }
-        let now = Instant::now();
-        let wait = message.wait().min(MAX_DURATION);
-        Ok(Self {
+    #[inline]
+    pub(super) fn new(
+        Encoded { body, kind, wait, .. }: Encoded,
+        owner: Owner,
+        waker: Option<Waker>,
+    ) -> Self {
+        Self {
             body,
-            kind: message.kind(),
+            kind,
             stage: Stage::Queued,
-            owner: Owner::Caller,
+            owner,
             first_sent_after: None,
-            wait_ends: (!wait.is_zero()).then(|| now + wait),
-            deadline: Some(now + (wait + timeout.min(MAX_DURATION))),
+            wait_ends: (!wait.is_zero()).then(|| Instant::now() + wait),
+            deadline: None,
             outcome: None,
             backlog: VecDeque::new(),
-            waker: None,
-        })
+            waker,
+        }
     }
 
     /// Whether the engine may hold the request. Such a request takes no place in the window, where
     /// it could shut out the very request that would end its wait.
     pub(super) fn is_held(&self) -> bool {
         self.kind == Kind::Stream || self.wait_ends.is_some()
+    }
+
+    #[inline]
+    pub(super) fn take_outcome(&mut self) -> Option<Result<Reply>> {
+        Some(match self.outcome.take()? {
+            Ending::Encoded => message::read_reply(&self.body),
+            Ending::Decoded(outcome) => *outcome,
+        })
     }
 
     pub(super) fn wake_later(&mut self, cx: &Context<'_>) {

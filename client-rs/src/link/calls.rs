@@ -8,7 +8,8 @@ use headrace_wire::frame::{self, RequestFrame};
 use headrace_wire::{Outcome, Reply, Report, Request};
 use tokio::time::Instant;
 
-use super::call::{Call, Owner, Stage};
+use super::buffers;
+use super::call::{Call, Encoded, Ending, Owner, Stage};
 use super::message::{self, Kind, Message};
 use super::ring::Ring;
 use super::window::Window;
@@ -17,8 +18,29 @@ use crate::{Error, Options, Result};
 /// A write takes no further request past this size, so that one stuck behind a full socket still
 /// counts as not sent.
 const WRITE_BYTES: usize = 256 << 10;
-const MAX_SPARE_BUFFERS: usize = 1024;
-const MAX_SPARE_BUFFER_BYTES: usize = 2 << 10;
+
+/// A reply as it arrives. A large one is decoded before the table is locked.
+pub(super) enum Answer<'a> {
+    Encoded(&'a [u8]),
+    Decoded(Box<Result<Reply>>),
+}
+
+impl<'a> Answer<'a> {
+    #[inline]
+    pub(super) fn new(encoded: &'a [u8]) -> Self {
+        match encoded.len() {
+            ..=buffers::MAX_SPARE_BYTES => Self::Encoded(encoded),
+            _ => Self::Decoded(Box::new(message::read_reply(encoded))),
+        }
+    }
+
+    fn decode(self) -> Result<Reply> {
+        match self {
+            Self::Encoded(encoded) => message::read_reply(encoded),
+            Self::Decoded(outcome) => *outcome,
+        }
+    }
+}
 
 pub(crate) struct Calls {
     /// Ids rise, so their order is the order of sending.
@@ -29,11 +51,15 @@ pub(crate) struct Calls {
     /// Ids to withdraw on this connection.
     withdrawals: Vec<u64>,
     window: Window,
-    spare_buffers: Vec<Vec<u8>>,
     /// Why there is no connection.
     outage: Option<String>,
     /// No deadline is earlier.
     next_deadline: Option<Instant>,
+    /// Calls that await their deadline, and how far off it is. One look at the clock serves all
+    /// that gather for a write.
+    undated: Vec<(u64, Duration)>,
+    /// The writer has nothing to do, so it will take a new call as soon as it runs.
+    writer_is_free: bool,
     closed: bool,
     writer: Option<Waker>,
     timer: Option<Waker>,
@@ -48,41 +74,59 @@ impl Calls {
             queued: VecDeque::new(),
             withdrawals: Vec::new(),
             window: Window::new(options),
-            spare_buffers: Vec::new(),
             outage: Some(format!("no answer yet from {}", options.addresses.join(", "))),
             next_deadline: None,
+            undated: Vec::new(),
+            writer_is_free: false,
             closed: false,
             writer: None,
             timer: None,
         }
     }
 
-    pub(super) fn spare_buffer(&mut self) -> Vec<u8> {
-        self.spare_buffers.pop().unwrap_or_default()
-    }
-
-    pub(super) fn submit(&mut self, call: Call) -> u64 {
-        if self.next_deadline.is_none() || call.deadline < self.next_deadline {
-            self.next_deadline = call.deadline;
-            wake(&mut self.timer);
-        }
+    #[inline]
+    pub(super) fn submit(&mut self, request: Encoded, owner: Owner, waker: Option<Waker>) -> u64 {
         self.last_id += 1;
-        self.by_id.insert(self.last_id, call);
+        self.undated.push((self.last_id, request.patience));
+        self.by_id.insert(self.last_id, Call::new(request, owner, waker));
         self.queued.push_back(self.last_id);
+        if !self.writer_is_free {
+            self.set_deadlines();
+        }
         wake(&mut self.writer);
         self.last_id
     }
 
-    /// Sends a report whose reply nobody waits for.
-    pub(crate) fn report_in_background(&mut self, report: &Report, timeout: Duration) {
-        if let Ok(call) = Call::new(Message::Report(report), self.spare_buffer(), timeout) {
-            self.submit(Call { owner: Owner::Cleanup, ..call });
+    fn set_deadlines(&mut self) {
+        let mut now = None;
+        for (id, patience) in self.undated.drain(..) {
+            let Some(call) = self.by_id.get_mut(id) else { continue };
+            call.deadline = Some(*now.get_or_insert_with(Instant::now) + patience);
+            if self.next_deadline.is_none() || call.deadline < self.next_deadline {
+                self.next_deadline = call.deadline;
+                wake(&mut self.timer);
+            }
         }
     }
 
+    /// Sends a report whose reply nobody waits for.
+    pub(crate) fn report_in_background(&mut self, report: &Report, timeout: Duration) {
+        if let Ok(request) = Encoded::new(Message::Report(report), timeout) {
+            self.submit(request, Owner::Cleanup, None);
+        }
+    }
+
+    #[inline]
     pub(super) fn poll_reply(&mut self, id: u64, cx: &Context<'_>) -> Poll<Result<Reply>> {
         let Some(call) = self.by_id.get_mut(id) else { return Poll::Ready(Err(gone())) };
-        let Some(outcome) = call.outcome.take() else {
+        if let Some(Ending::Encoded) = call.outcome {
+            let body = std::mem::take(&mut call.body);
+            self.by_id.discard(id);
+            let reply = Poll::Ready(message::read_reply(&body));
+            buffers::give(body);
+            return reply;
+        }
+        let Some(outcome) = call.take_outcome() else {
             call.wake_later(cx);
             return Poll::Pending;
         };
@@ -92,8 +136,11 @@ impl Calls {
 
     pub(crate) fn poll_stream(&mut self, id: u64, cx: &Context<'_>) -> Poll<Result<Reply>> {
         let Some(call) = self.by_id.get_mut(id) else { return Poll::Ready(Err(gone())) };
-        if let Some(outcome) = call.backlog.pop_front().map(Ok).or_else(|| call.outcome.clone()) {
-            return Poll::Ready(outcome);
+        if let Some(reply) = call.backlog.pop_front() {
+            return Poll::Ready(Ok(reply));
+        }
+        if let Some(Ending::Decoded(ending)) = &call.outcome {
+            return Poll::Ready((**ending).clone());
         }
         call.wake_later(cx);
         Poll::Pending
@@ -117,19 +164,13 @@ impl Calls {
         }
     }
 
-    /// Releases any leases that nobody collected, and keeps the buffer for another request.
+    /// Releases any leases that nobody collected.
     fn retire(&mut self, mut call: Call) {
-        if let Some(Ok(Reply::Claimed(jobs))) = call.outcome {
+        if let Some(Ok(Reply::Claimed(jobs))) = call.take_outcome() {
             for job in jobs {
                 let report = Report::default().lease(job.lease).outcome(Outcome::Release);
                 self.report_in_background(&report, job.ttl.saturating_mul(2));
             }
-        }
-        if call.body.capacity() <= MAX_SPARE_BUFFER_BYTES
-            && self.spare_buffers.len() < MAX_SPARE_BUFFERS
-        {
-            call.body.clear();
-            self.spare_buffers.push(call.body);
         }
         if self.queued.len() > 2 * self.by_id.len() + 64 {
             self.queued.retain(|&id| self.by_id.get_mut(id).is_some());
@@ -151,6 +192,7 @@ impl Calls {
     /// Moves requests to `out`, or arranges to be woken by the next one. Returns `false` once the
     /// client is gone and nothing is left to do for it.
     pub(super) fn write(&mut self, out: &mut Vec<u8>, position: u64, cx: &Context<'_>) -> bool {
+        self.set_deadlines();
         while let Some(id) = self.withdrawals.pop() {
             self.write_untracked(Request::Withdraw(id), out);
         }
@@ -168,7 +210,8 @@ impl Calls {
             }
             self.queued.pop_front();
         }
-        if out.is_empty() {
+        self.writer_is_free = out.is_empty();
+        if self.writer_is_free {
             self.writer = Some(cx.waker().clone());
         }
         !self.closed || !out.is_empty() || self.has_cleanup()
@@ -176,19 +219,41 @@ impl Calls {
 
     /// Writes a request that matters only to this connection, and whose reply is ignored.
     pub(super) fn write_untracked(&mut self, request: Request, out: &mut Vec<u8>) {
+        self.lose_writer();
         self.last_id += 1;
         frame::write(&RequestFrame { id: self.last_id, resent_after: None, request }, out);
     }
 
+    /// No later call may count on a [`Self::write`] to come soon.
+    fn lose_writer(&mut self) {
+        self.writer_is_free = false;
+        self.set_deadlines();
+    }
+
     /// Takes a reply, and returns the waker of the caller that waits for it.
-    pub(super) fn answer(&mut self, id: u64, outcome: Result<Reply>) -> Option<Waker> {
+    #[inline]
+    pub(super) fn answer(&mut self, id: u64, reply: Answer<'_>) -> Option<Waker> {
         let call = self.by_id.get_mut(id).filter(|call| call.stage == Stage::Sent)?;
-        match outcome {
-            Ok(reply) if call.kind == Kind::Stream => call.push_to_backlog(reply),
-            outcome => {
+        let ending = match reply {
+            Answer::Encoded(encoded) if call.kind != Kind::Stream => {
                 self.window.leave(call);
-                (call.stage, call.deadline, call.outcome) = (Stage::Answered, None, Some(outcome));
+                call.body.clear();
+                call.body.extend_from_slice(encoded);
+                Some(Ending::Encoded)
             }
+            reply => match reply.decode() {
+                Ok(reply) if call.kind == Kind::Stream => {
+                    call.push_to_backlog(reply);
+                    None
+                }
+                outcome => {
+                    self.window.leave(call);
+                    Some(Ending::Decoded(Box::new(outcome)))
+                }
+            },
+        };
+        if ending.is_some() {
+            (call.stage, call.deadline, call.outcome) = (Stage::Answered, None, ending);
         }
         if call.owner == Owner::Caller {
             return call.waker.take();
@@ -199,6 +264,7 @@ impl Calls {
     }
 
     pub(super) fn disconnected(&mut self, cause: String) {
+        self.lose_writer();
         self.outage = Some(cause);
         self.withdrawals.clear();
         let mut unwanted = Vec::new();
@@ -268,7 +334,7 @@ fn give_up(call: &mut Call, error: Error) {
     if call.stage == Stage::Queued && !(call.kind == Kind::Claim && call.may_have_taken_effect()) {
         call.stage = Stage::Answered;
     }
-    (call.deadline, call.outcome) = (None, Some(Err(error)));
+    (call.deadline, call.outcome) = (None, Some(Ending::Decoded(Box::new(Err(error)))));
     wake(&mut call.waker);
 }
 

@@ -7,14 +7,16 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use headrace_wire::frame::{self, PUSH_ID, ReplyFrame};
+use headrace_wire::frame::PUSH_ID;
 use headrace_wire::limits::MAX_FRAME_BYTES;
 use headrace_wire::{Reply, Request, codec};
 use tokio::io::AsyncWrite;
 use tokio::time::{Instant, Sleep, sleep, sleep_until};
 
+use super::buffers::MAX_SPARE_BYTES;
+use super::calls::Answer;
 use super::{Connection, Link};
-use crate::{Error, Result};
+use crate::Error;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 /// Short, because Bazel retries for only a few seconds.
@@ -95,7 +97,6 @@ struct Exchange<'a> {
     next_ping: Instant,
     /// When the oldest ping went out that no sign of life has followed.
     silent_since: Option<Instant>,
-    replies: Vec<(u64, Result<Reply>)>,
     wakers: Vec<Waker>,
 }
 
@@ -122,7 +123,6 @@ impl<'a> Exchange<'a> {
             ping_interval,
             next_ping: now + ping_interval,
             silent_since: None,
-            replies: Vec::new(),
             wakers: Vec::new(),
         };
         let mut timer = pin!(sleep_until(exchange.next_ping));
@@ -156,9 +156,10 @@ impl<'a> Exchange<'a> {
     fn read(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         let mut woken = 0;
         loop {
-            let decoded = self.decode_replies();
-            woken += self.deliver_replies();
-            decoded?;
+            let delivered = self.deliver_replies();
+            woken += self.wakers.len();
+            self.wakers.drain(..).for_each(Waker::wake);
+            delivered?;
             let Connection { stream, inbox, .. } = &mut self.connection;
             if inbox.poll_fill(Pin::new(stream), cx)?.is_pending() {
                 self.expect_more = woken > 1;
@@ -168,40 +169,29 @@ impl<'a> Exchange<'a> {
         }
     }
 
-    fn decode_replies(&mut self) -> io::Result<()> {
-        while let Some(body) = self.connection.inbox.next_frame(MAX_FRAME_BYTES)? {
-            let ReplyFrame { id, position, reply } = match codec::decode(body) {
-                Ok(frame) => frame,
-                Err(error) => {
-                    let id = frame::request_id(body).map_err(io::Error::other)?;
-                    let cause = format!("its reply cannot be read: {error}");
-                    self.replies.push((id, Err(Error::Protocol(cause))));
-                    continue;
-                }
-            };
+    /// Gathers the wakers of the callers, to be woken once the table is unlocked.
+    fn deliver_replies(&mut self) -> io::Result<()> {
+        let mut calls = None;
+        while let Some(mut body) = self.connection.inbox.next_frame(MAX_FRAME_BYTES)? {
+            let (id, position): (u64, u64) =
+                codec::decode_next(&mut body).map_err(io::Error::other)?;
             self.connection.position = self.connection.position.max(position);
-            match (id, reply) {
-                (PUSH_ID, Reply::LeaseLost(lease, why)) => self.link.losses().push(lease, why),
-                (PUSH_ID, Reply::Refused(refusal)) => return Err(io::Error::other(refusal)),
-                (_, Reply::Refused(refusal)) => self.replies.push((id, Err(refusal.into()))),
-                (_, reply) => self.replies.push((id, Ok(reply))),
+            if id == PUSH_ID || body.len() > MAX_SPARE_BYTES {
+                calls = None;
+            }
+            if id != PUSH_ID {
+                let answer = Answer::new(body);
+                let calls = calls.get_or_insert_with(|| self.link.calls());
+                self.wakers.extend(calls.answer(id, answer));
+                continue;
+            }
+            match codec::decode(body) {
+                Ok(Reply::LeaseLost(lease, why)) => self.link.losses().push(lease, why),
+                Ok(Reply::Refused(refusal)) => return Err(io::Error::other(refusal)),
+                _ => {}
             }
         }
         Ok(())
-    }
-
-    /// Returns how many callers it woke.
-    fn deliver_replies(&mut self) -> usize {
-        if self.replies.is_empty() {
-            return 0;
-        }
-        let mut calls = self.link.calls();
-        self.wakers
-            .extend(self.replies.drain(..).filter_map(|(id, reply)| calls.answer(id, reply)));
-        drop(calls);
-        let woken = self.wakers.len();
-        self.wakers.drain(..).for_each(Waker::wake);
-        woken
     }
 
     fn keep_alive(&mut self, mut timer: Pin<&mut Sleep>, cx: &mut Context<'_>) -> io::Result<()> {

@@ -1,9 +1,12 @@
-//! Encoding requests, the frequent ones without owning their contents.
+//! Encoding requests, the frequent ones without owning their contents, and decoding replies.
 
 use std::time::Duration;
 
-use headrace_wire::{Claim, JobSpec, Report, Request, codec, frame};
+use headrace_wire::frequent::{CLAIM, ENQUEUE, REPORT};
+use headrace_wire::{Claim, JobSpec, Reply, Report, Request, codec, frame};
 use serde::{Serialize, Serializer};
+
+use crate::Error;
 
 /// Most bytes that a frame's id and `resent_after` take.
 pub(super) const MAX_ENVELOPE_BYTES: usize = 19;
@@ -27,6 +30,7 @@ pub(super) enum Kind {
 }
 
 impl Message<'_> {
+    #[inline]
     pub(super) fn kind(self) -> Kind {
         match self {
             Self::Claim(_) => Kind::Claim,
@@ -50,6 +54,7 @@ impl Message<'_> {
     }
 
     /// How long the engine may hold the request.
+    #[inline]
     pub(super) fn wait(self) -> Duration {
         match self {
             Self::Claim(claim) => claim.wait,
@@ -62,9 +67,13 @@ impl Message<'_> {
 impl Serialize for Message<'_> {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         match self {
-            Self::Enqueue(jobs) => out.serialize_newtype_variant("Request", 1, "Enqueue", jobs),
-            Self::Claim(claim) => out.serialize_newtype_variant("Request", 2, "Claim", claim),
-            Self::Report(report) => out.serialize_newtype_variant("Request", 4, "Report", report),
+            Self::Enqueue(jobs) => {
+                out.serialize_newtype_variant("Request", ENQUEUE, "Enqueue", jobs)
+            }
+            Self::Claim(claim) => out.serialize_newtype_variant("Request", CLAIM, "Claim", claim),
+            Self::Report(report) => {
+                out.serialize_newtype_variant("Request", REPORT, "Report", report)
+            }
             Self::Other(request) => request.serialize(out),
         }
     }
@@ -76,6 +85,15 @@ pub(super) fn write_frame(id: u64, resent_after: Option<u64>, body: &[u8], out: 
     let len = frame::write(&(id, resent_after), out) + body.len();
     out[start..start + frame::PREFIX_BYTES].copy_from_slice(&(len as u32).to_le_bytes());
     out.extend_from_slice(body);
+}
+
+#[inline]
+pub(super) fn read_reply(encoded: &[u8]) -> crate::Result<Reply> {
+    match codec::decode(encoded) {
+        Ok(Reply::Refused(refusal)) => Err(refusal.into()),
+        Ok(reply) => Ok(reply),
+        Err(error) => Err(Error::Protocol(format!("its reply cannot be read: {error}"))),
+    }
 }
 
 /// Replaces the wait of an encoded long poll.

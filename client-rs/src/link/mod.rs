@@ -4,6 +4,7 @@
 //! ([`driver`]) writes whatever has gathered there in one system call and hands replies back; a
 //! second one keeps a single timer for all deadlines.
 
+mod buffers;
 mod call;
 mod calls;
 mod driver;
@@ -18,12 +19,13 @@ mod window;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use headrace_wire::{ClusterInfo, Reply};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
+pub(crate) use self::call::Encoded;
+use self::call::Owner;
 use self::calls::Calls;
 use self::losses::Losses;
 pub(crate) use self::message::Message;
@@ -100,43 +102,50 @@ impl Link {
         self.connected.subscribe()
     }
 
-    pub(crate) fn submit(&self, message: Message<'_>, timeout: Duration) -> Result<Ticket<'_>> {
-        // Encoding a large batch takes long, so it happens outside the lock.
-        let buffer = self.calls().spare_buffer();
-        let call = call::Call::new(message, buffer, timeout)?;
-        Ok(Ticket { link: self, id: self.calls().submit(call) })
+    /// Leaves it to the caller to abandon the request.
+    pub(crate) fn open_stream(&self, request: Encoded) -> u64 {
+        self.calls().submit(request, Owner::Caller, None)
+    }
+
+    #[inline]
+    pub(crate) fn ticket(&self, request: Encoded) -> Ticket<'_> {
+        Ticket { link: self, unsent: Some(request), id: Ticket::NO_ID }
     }
 }
 
-/// Resolves to a request's reply. Dropping it early abandons the request.
+/// Submits a request when first polled, and resolves to its reply. Dropping it early abandons the
+/// request.
 pub(crate) struct Ticket<'a> {
     link: &'a Link,
+    unsent: Option<Encoded>,
     id: u64,
 }
 
 impl Ticket<'_> {
-    /// No request has this id.
-    const SPENT: u64 = 0;
-
-    /// Leaves it to the caller to abandon the request.
-    pub(crate) fn into_id(mut self) -> u64 {
-        std::mem::replace(&mut self.id, Self::SPENT)
-    }
+    const NO_ID: u64 = 0;
 }
 
 impl Future for Ticket<'_> {
     type Output = Result<Reply>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let reply = std::task::ready!(self.link.calls().poll_reply(self.id, cx));
-        self.id = Self::SPENT;
-        Poll::Ready(reply)
+        if let Some(request) = self.unsent.take() {
+            let waker = Some(cx.waker().clone());
+            self.id = self.link.calls().submit(request, Owner::Caller, waker);
+            return Poll::Pending;
+        }
+        let reply = self.link.calls().poll_reply(self.id, cx);
+        if reply.is_ready() {
+            self.id = Self::NO_ID;
+        }
+        reply
     }
 }
 
 impl Drop for Ticket<'_> {
+    #[inline]
     fn drop(&mut self) {
-        if self.id != Self::SPENT {
+        if self.id != Self::NO_ID {
             self.link.calls().abandon(self.id);
         }
     }

@@ -75,6 +75,19 @@ impl<T> Ring<T> {
         Some(value)
     }
 
+    /// Removes a value without moving it.
+    #[inline]
+    pub(super) fn discard(&mut self, id: u64) {
+        let place = self.place(id);
+        match &mut self.places[place] {
+            held if held.as_ref().is_some_and(|(found, _)| *found == id) => {
+                *held = None;
+                self.in_place -= 1;
+            }
+            _ => drop(self.lapped.remove(&id)),
+        }
+    }
+
     /// In no order.
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (u64, &mut T)> {
         let in_place = self.places.iter_mut().flatten().map(|(id, value)| (*id, value));
@@ -98,7 +111,12 @@ mod tests {
             for _ in 0..id / 1000 % 4 {
                 let old = id.saturating_sub(rng.u64(..300));
                 assert_eq!(ring.get_mut(old).copied(), held.get(&old).copied());
-                assert_eq!(ring.remove(old), held.take(&old));
+                if rng.bool() {
+                    assert_eq!(ring.remove(old), held.take(&old));
+                } else {
+                    ring.discard(old);
+                    held.remove(&old);
+                }
             }
             assert_eq!(ring.len(), held.len());
         }
