@@ -57,6 +57,7 @@ impl Executor {
 
         let work = data.join("work");
         workspace::remove_path(&work).and_then(|()| fs::create_dir(&work)).map_err(unusable)?;
+        headrace_cas::store::spread_subfolders(&work);
         let host = Host::probe(&config, &data, &work)?;
         let inputs = Inputs::open(&data.join("cache"), &config, cas.clone()).map_err(unusable)?;
         let isolated = host.isolated;

@@ -97,6 +97,15 @@ impl Occupied {
     pub(crate) fn new_logs(&self) -> Logs {
         Logs::new(&self.slots.setting.folder, self.slots.setting.max_log_size.0)
     }
+
+    /// Lets the slot's next claim go out while it is scrubbed. Blocks.
+    pub(crate) fn leave_and_scrub(self) {
+        let slot = self.slot.clone();
+        // Locked first, or this could scrub away the next action's outputs.
+        let mut slot = slot.lock();
+        drop(self);
+        slot.scrub();
+    }
 }
 
 impl Drop for Occupied {

@@ -51,8 +51,10 @@ pub(crate) fn name_of<M>() -> &'static str {
 /// Decodes the action, command or other shallow message that `digest` names.
 pub(crate) fn decode<M: Message + Default>(digest: Digest, blob: Bytes) -> Result<M> {
     // An argument may look like a message, so a list within a field is counted by itself.
-    let widest = delimited_fields(&blob).map_while(Result::ok).map(|(_, it)| count(it)).max();
-    let fields = count(&blob).max(widest.unwrap_or(0));
+    let (own, widest) = delimited_fields(&blob).fold((0_usize, 0), |(own, widest), field| {
+        (own + 1, field.map_or(0, |(_, content)| count(content)).max(widest))
+    });
+    let fields = own.max(widest);
     decode_counted(blob, fields)
         .map_err(|cause| Error::Invalid(format!("blob {digest} is no {}: {cause}", name_of::<M>())))
 }

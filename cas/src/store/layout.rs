@@ -65,6 +65,20 @@ pub(super) struct Found {
     pub(super) used_at: SystemTime,
 }
 
+/// Tells ext4 that the folders made in this one are unrelated, as `chattr +T` does.
+///
+/// It otherwise gives them inodes from one group. Without a journal it then looks at every inode
+/// deleted there in the last minutes for each new file, which took a quarter of a small action.
+#[doc(hidden)]
+pub fn spread_subfolders(folder: &Path) {
+    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+    // Other filesystems refuse, and need no such hint.
+    if let Ok(folder) = File::open(folder) {
+        let _ =
+            ioctl_getflags(&folder).and_then(|set| ioctl_setflags(&folder, set | IFlags::TOPDIR));
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Layout {
     root: PathBuf,
@@ -75,6 +89,7 @@ impl Layout {
     pub(super) fn open(root: &Path) -> Result<Self> {
         let refuse = |fault| Err(Error::Invalid(format!("the store {} {fault}", root.display())));
         fs::create_dir_all(root)?;
+        spread_subfolders(root);
         let mut file =
             File::options().read(true).append(true).create(true).open(root.join("FORMAT"))?;
         match file.try_lock() {

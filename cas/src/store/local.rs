@@ -12,6 +12,8 @@ use crate::proto::reapi::ActionResult;
 use crate::{Backend, Digest, Result};
 
 const PIECE_BYTES: u64 = 256 << 10;
+/// Hashing this much costs less than the trip to another thread.
+const INLINE_HASH_BYTES: usize = 16 << 10;
 
 #[async_trait::async_trait]
 impl Backend for Store {
@@ -24,9 +26,15 @@ impl Backend for Store {
     }
 
     async fn write(&self, blobs: &[(Digest, Bytes)]) -> Result<()> {
-        let (store, blobs) = (self.clone(), blobs.to_vec());
-        let put = move |(digest, data): (Digest, Bytes)| store.put(digest, &data).map(|()| digest);
-        let digests: Vec<_> = blocking(move || blobs.into_iter().map(put).collect()).await?;
+        let digests: Vec<_> = blobs.iter().map(|(digest, _)| *digest).collect();
+        let is_small = blobs.iter().map(|(_, data)| data.len()).sum::<usize>() <= INLINE_HASH_BYTES;
+        if is_small && digests.iter().all(|digest| self.has_trusted(*digest)) {
+            blobs.iter().try_for_each(|(digest, data)| digest.verify(data))?;
+        } else {
+            let (store, blobs) = (self.clone(), blobs.to_vec());
+            blocking(move || blobs.iter().try_for_each(|(digest, data)| store.put(*digest, data)))
+                .await?;
+        }
         self.share(&digests).await
     }
 

@@ -34,6 +34,7 @@ use self::hold::HeldDirectories;
 pub use self::hold::Hold;
 use self::index::Index;
 use self::layout::Key;
+pub use self::layout::spread_subfolders;
 pub use self::transfer::{BlobReader, Upload};
 use crate::blocking::blocking;
 use crate::{Digest, Error, Result};
@@ -132,11 +133,11 @@ impl Store {
     pub fn put(&self, digest: Digest, data: &[u8]) -> Result<()> {
         digest.verify(data)?;
         self.check_size(digest)?;
-        let key = Key::Blob(digest);
-        if data.is_empty() || self.disk.touch(key).is_some_and(|listed| listed.trusted) {
-            return Ok(());
-        }
-        self.disk.write(key, data)
+        if self.has_trusted(digest) { Ok(()) } else { self.disk.write(Key::Blob(digest), data) }
+    }
+
+    fn has_trusted(&self, digest: Digest) -> bool {
+        digest.is_empty() || self.disk.touch(Key::Blob(digest)).is_some_and(|listed| listed.trusted)
     }
 
     async fn read_keys(&self, keys: impl Iterator<Item = Key>) -> Result<Vec<Option<Bytes>>> {

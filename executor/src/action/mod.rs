@@ -74,17 +74,20 @@ impl Performer {
         };
         let outcome = report.as_ref().map(|report| report.outcome);
         self.meter.end(began, outcome);
-        // This also waits for the death of a command that was interrupted.
-        let slot = place.slot.clone();
         let free_slot = async {
+            if outcome == Some(Outcome::Complete) {
+                self.faults.end();
+                let _ = spawn_blocking(move || place.leave_and_scrub()).await;
+                return;
+            }
+            // This also waits for the death of a command that was interrupted.
+            let slot = place.slot.clone();
             let _ = spawn_blocking(move || slot.lock().scrub()).await;
-            match outcome {
-                Some(Outcome::Retry) => tokio::select! {
+            if outcome == Some(Outcome::Retry) {
+                tokio::select! {
                     () = self.faults.rest() => {}
                     () = self.reached(Stage::Draining) => {}
-                },
-                Some(Outcome::Complete) => self.faults.end(),
-                _ => {}
+                }
             }
             drop(place);
         };

@@ -33,7 +33,8 @@ impl Dispatcher {
             }
         });
         loop {
-            tokio::select! { biased;
+            tokio::select! {
+                biased;
                 refusal = &mut heartbeats => return Err(refusal),
                 Some(answered) = claims.next() => {
                     let (jobs, vacancies): (Option<Vec<_>>, Vec<_>) = answered?;

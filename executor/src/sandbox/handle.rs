@@ -18,6 +18,7 @@ use rustix::pipe::{PipeFlags, pipe_with};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::cgroup::Cgroup;
+use super::counter::Counter;
 use super::protocol::{self, End, Finished, KEEPER_VARIABLE, Run, Setup};
 use super::{During, Host, Logs};
 use crate::interrupt::Interrupt;
@@ -43,7 +44,8 @@ pub(crate) struct Sandbox {
     cgroup: Option<Cgroup>,
     hidden: Vec<(PathBuf, FileId)>,
     owner: Option<u32>,
-    host_memory_kills: Option<u64>,
+    /// Only without a cgroup.
+    host_memory_kills: Option<Counter>,
 }
 
 impl Sandbox {
@@ -72,13 +74,17 @@ impl Sandbox {
             .stdout(Stdio::null())
             .spawn()
             .during("start the sandbox's keeper")?;
+        let host_memory_kills = cgroup
+            .is_none()
+            .then(|| Counter::open("/proc/vmstat", Some("oom_kill")).ok())
+            .flatten();
         let sandbox = Self {
             keeper,
             socket,
             cgroup,
             hidden,
             owner: host.identity.map(|id| id.uid),
-            host_memory_kills: host_memory_kills(),
+            host_memory_kills,
         };
         protocol::send(&sandbox.socket, &setup, &[])?;
         sandbox.answer::<()>()?;
@@ -128,13 +134,8 @@ impl Sandbox {
 
     /// Without a cgroup nothing says whom the kernel killed. A wrong guess costs one more attempt.
     fn was_killed_by_host(&mut self, finished: &Finished) -> bool {
-        if self.cgroup.is_some()
-            || (finished.end, finished.exit_code) != (End::Exited, 128 + libc::SIGKILL)
-        {
-            return false;
-        }
-        let kills = host_memory_kills();
-        std::mem::replace(&mut self.host_memory_kills, kills) < kills
+        (finished.end, finished.exit_code) == (End::Exited, 128 + libc::SIGKILL)
+            && self.host_memory_kills.as_mut().is_some_and(Counter::has_risen)
     }
 
     /// Logs go through pipes, because `> /dev/stderr` would truncate a file.
@@ -215,10 +216,6 @@ impl Drop for Sandbox {
     fn drop(&mut self) {
         self.stop();
     }
-}
-
-fn host_memory_kills() -> Option<u64> {
-    super::field(&std::fs::read_to_string("/proc/vmstat").ok()?, "oom_kill")
 }
 
 fn identify(path: &Path) -> FileId {

@@ -13,6 +13,7 @@ use rustix::process::{self, DumpableBehavior, Signal, WaitOptions};
 use super::cgroup::Membership;
 use super::protocol::{self, KEEPER_VARIABLE, Setup};
 use super::supervisor::Supervisor;
+use super::traces::Traces;
 use super::vfork::Stack;
 use super::{During, mounts};
 
@@ -89,9 +90,7 @@ fn shed_inheritance() {
 
 fn keep_plain(mut supervisor: Supervisor<'_>) -> io::Result<()> {
     supervisor.announce()?;
-    loop {
-        supervisor.serve_one()?;
-    }
+    supervisor.serve_while(|| true)
 }
 
 fn keep_isolated(setup: &Setup, mut supervisor: Supervisor<'_>) -> io::Result<()> {
@@ -108,7 +107,8 @@ fn keep_isolated(setup: &Setup, mut supervisor: Supervisor<'_>) -> io::Result<()
                 if !std::mem::replace(&mut announced, true) {
                     supervisor.announce()?;
                 }
-                supervisor.serve_one()
+                let mut traces = setup.identity.and_then(|_| Traces::watch().ok());
+                supervisor.serve_while(|| traces.as_mut().is_some_and(Traces::erase))
             };
             served = Some(serve());
         };

@@ -1,12 +1,13 @@
 //! Running commands so that they can harm nothing and leave nothing behind.
 //!
 //! Each slot has a *keeper*: this program run again, small and single-threaded, so that the daemon
-//! never forks for an action. The keeper builds the slot's view of the filesystem once. For each
-//! action it then makes a *supervisor*, PID 1 of new namespaces, which gets ready while the slot is
-//! idle and so leaves only the command's own `exec` between a request and its start.
+//! never forks for an action. The keeper builds the slot's view of the filesystem once. It then
+//! makes a *supervisor*, PID 1 of new namespaces, which gets ready while the slot is idle and so
+//! leaves only the command's own `exec` between a request and its start. A supervisor ends with
+//! its action, unless that provably left no trace.
 //!
 //! ```text
-//! daemon ──socket── keeper (one a slot) ── supervisor (one an action) ── command
+//! daemon ──socket── keeper (one a slot) ── supervisor ── command
 //! ```
 //!
 //! The socket is also the lifeline: when it closes, for whatever reason, the action is killed.
@@ -24,6 +25,7 @@ mod processes;
 mod protocol;
 mod spool;
 mod supervisor;
+mod traces;
 mod vfork;
 
 use std::io;

@@ -17,6 +17,8 @@ use super::{During, checked};
 
 /// The same in every slot of every executor, so that paths which leak into outputs agree.
 const WORKSPACE: &CStr = c"/run/action";
+/// All that an action may write to beside its workspace. `/var/tmp` is another name for the first.
+pub(super) const SCRATCH_FOLDERS: [&str; 2] = ["/tmp", "/dev/shm"];
 const PLAIN: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
 
 /// Moves the keeper into the view that its actions start from: the host read-only, without the
@@ -46,7 +48,7 @@ pub(super) fn enter_slot_view(setup: &Setup) -> io::Result<&'static Path> {
     Ok(inside)
 }
 
-/// Adds what no two actions share. The caller is PID 1 of a new PID and mount namespace.
+/// Adds what no action may find used. The caller is PID 1 of a new PID and mount namespace.
 pub(super) fn enter_action_view(setup: &Setup) -> io::Result<()> {
     // Root owns the files of /proc/sys, and needs no capability to write them.
     let stays_root = setup.identity.is_none() && geteuid().is_root();
@@ -54,9 +56,10 @@ pub(super) fn enter_action_view(setup: &Setup) -> io::Result<()> {
     mount("proc", "/proc", "proc", PLAIN | MountFlags::NOEXEC | access, None)
         .during("mount /proc")?;
     let options = CString::new(format!("mode=1777,size={}", setup.tmp_bytes))?;
-    mount("tmpfs", "/tmp", "tmpfs", PLAIN, &*options).during("mount /tmp")?;
-    if_present(mount("tmpfs", "/dev/shm", "tmpfs", PLAIN, &*options)).during("mount /dev/shm")?;
-    if_present(mount_bind("/tmp", "/var/tmp")).during("mount /var/tmp")
+    let [tmp, shm] = SCRATCH_FOLDERS;
+    mount("tmpfs", tmp, "tmpfs", PLAIN, &*options).during("mount /tmp")?;
+    if_present(mount("tmpfs", shm, "tmpfs", PLAIN, &*options)).during("mount /dev/shm")?;
+    if_present(mount_bind(tmp, "/var/tmp")).during("mount /var/tmp")
 }
 
 fn if_present(mounted: rustix::io::Result<()>) -> rustix::io::Result<()> {

@@ -1,4 +1,4 @@
-//! Seeing one command through, from the request until its last process is gone.
+//! Seeing a command through, from the request until its last process is gone.
 
 use std::io;
 use std::os::fd::{FromRawFd, OwnedFd};
@@ -28,6 +28,8 @@ pub(super) struct Supervisor<'a> {
     launcher: Launcher,
     child_exits: OwnedFd,
     network: Option<Network>,
+    /// A request for the next supervisor.
+    deferred: Option<(Run, Vec<OwnedFd>)>,
 }
 
 impl<'a> Supervisor<'a> {
@@ -40,6 +42,7 @@ impl<'a> Supervisor<'a> {
             launcher: Launcher::new(setup.identity),
             child_exits: take_signals().during("block signals")?,
             network: None,
+            deferred: None,
         })
     }
 
@@ -59,9 +62,25 @@ impl<'a> Supervisor<'a> {
         protocol::send(self.socket, &Ok::<(), String>(()), &[])
     }
 
-    /// Waits for a request and answers it. After an error the keeper must end.
-    pub(super) fn serve_one(&mut self) -> io::Result<()> {
-        let (run, files) = protocol::receive::<Run>(self.socket)?;
+    /// Answers a request, and more for as long as `is_clean`. After an error the keeper must end.
+    pub(super) fn serve_while(&mut self, mut is_clean: impl FnMut() -> bool) -> io::Result<()> {
+        let mut has_left_host_network = false;
+        loop {
+            let (run, files) =
+                self.deferred.take().map_or_else(|| protocol::receive(self.socket), Ok)?;
+            if run.network && has_left_host_network {
+                self.deferred = Some((run, files));
+                return Ok(());
+            }
+            has_left_host_network = self.isolated && !run.network;
+            self.serve(run, files)?;
+            if !is_clean() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn serve(&mut self, run: Run, files: Vec<OwnedFd>) -> io::Result<()> {
         let logs = files.try_into().map_err(|_| io::Error::other("a request lacks its logs"))?;
         if self.isolated && !run.network {
             match &self.network {

@@ -43,6 +43,54 @@ fn an_action_sees_only_its_own_processes_files_and_namespaces() {
     assert_eq!(rig.stdout(leftovers), "2 processes\n");
 }
 
+#[test]
+fn nothing_that_an_action_leaves_in_its_namespaces_reaches_the_next() {
+    let rig = Rig::new("slots = 1");
+    if !rig.has_namespaces() {
+        return;
+    }
+    let queue = "import ctypes, sys; \
+                 print(ctypes.CDLL('librt.so.1').mq_open(b'/q', int(sys.argv[1]), 0o600, None) >= 0)";
+    let look = sh(format!(
+        "echo $$; find /tmp /var/tmp /dev/shm -mindepth 1; cat /proc/sysvipc/* | wc -l; \
+         python3 -c \"{queue}\" 0"
+    ));
+    rig.run(sh("true")).exits(0);
+    let make_queue = format!("python3 -c \"{queue}\" {} | grep True", libc::O_CREAT);
+    for trace in [
+        "touch /tmp/a",
+        "mkdir /var/tmp/.a",
+        "touch /dev/shm/a",
+        "ipcmk -Q",
+        "ipcmk -S 1",
+        "ipcmk -M 1",
+        &make_queue,
+        "sleep 1000 & /bin/true",
+    ] {
+        rig.run(sh("true")).exits(0);
+        rig.run(sh(trace)).exits(0);
+        let seen = rig.stdout(look.clone());
+        assert_eq!(seen, "2\n3\nFalse\n", "after {trace}");
+    }
+}
+
+#[test]
+fn namespaces_with_no_trace_serve_again_only_if_actions_are_another_user() {
+    for settings in ["slots = 1", "slots = 1\nuid = 0"] {
+        let rig = Rig::new(settings);
+        if !rig.has_namespaces() {
+            return;
+        }
+        // The supervisor's start, in hundredths of a second, after which a new one starts later.
+        let started = sh("cut -d' ' -f22 /proc/1/stat; sleep 0.02");
+        let is_other_user =
+            rig.stdout(sh("id -u")).trim() != rustix::process::geteuid().as_raw().to_string();
+        let can_reset_ids = fs::exists("/proc/sys/kernel/ns_last_pid").unwrap();
+        let same = rig.stdout(started.clone()) == rig.stdout(started);
+        assert_eq!(same, is_other_user && can_reset_ids, "{settings}");
+    }
+}
+
 /// With `uid = 0` a root daemon's actions own every file here, so only the mounts protect them.
 #[test]
 fn the_host_is_read_only_and_hidden_paths_stay_hidden() {
@@ -87,7 +135,7 @@ fn an_action_has_no_privilege_and_cannot_touch_its_supervisor() {
 
 #[test]
 fn the_network_is_off_unless_asked_for() {
-    let rig = Rig::new("");
+    let rig = Rig::new("slots = 1");
     if !rig.has_namespaces() {
         return;
     }
