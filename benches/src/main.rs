@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use clap::{Parser, Subcommand};
 use headrace_engine::{Cluster, Engine, SyncMode};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::report::Report;
 use crate::settings::Settings;
@@ -78,9 +79,12 @@ fn main() -> Result<()> {
         // One thread makes all the load, which leaves the other cores to the server.
         None => {
             tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+                // Dropping the run kills its servers.
+                let mut terminate = signal(SignalKind::terminate())?;
                 tokio::select! {
                     outcome = scenarios::run(&arguments.settings) => outcome,
                     _ = tokio::signal::ctrl_c() => bail!("interrupted"),
+                    _ = terminate.recv() => bail!("terminated"),
                 }
             })
         }

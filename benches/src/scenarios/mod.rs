@@ -100,6 +100,8 @@ pub(crate) async fn run(settings: &Settings) -> Result<()> {
         std::fs::create_dir_all(folder)
             .with_context(|| format!("cannot make {}", folder.display()))?;
     }
+    // Or each run, and each thread of bare spawns, would pay for the files that others deleted.
+    headrace_cas::store::spread_subfolders(&settings.data);
     let compares = settings.scenarios().iter().any(|scenario| scenario.has_peers());
     let systems = if compares { settings.systems() } else { &[System::Headrace] };
     let mut report = Report::new(settings, systems)?;

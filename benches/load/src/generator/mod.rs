@@ -51,6 +51,11 @@ impl<C: Connection> Generator<C> {
     /// Takes `jobs` jobs through the cycle.
     pub async fn run(&mut self, mode: Mode, jobs: u64) -> Result<Summary> {
         let mut run = self.phases(jobs);
+        // Now, so that the time is not that of the generator's page faults.
+        let share = (jobs as usize + jobs as usize / 8).div_ceil(run.lanes.len().max(1));
+        for lane in &mut run.lanes {
+            (lane.completed, lane.latencies_us) = (touched(share), touched(3 * share));
+        }
         match mode {
             Mode::Phased => {
                 run.enqueue().await?;
@@ -172,6 +177,13 @@ impl<C: Connection> Phases<'_, C> {
         self.elapsed += start.elapsed();
         Ok(())
     }
+}
+
+/// An empty list whose memory has been written to.
+fn touched<T: Clone + From<u8>>(capacity: usize) -> Vec<T> {
+    let mut list = std::hint::black_box(vec![T::from(1); capacity]);
+    list.clear();
+    list
 }
 
 /// Shares out the jobs of a phase among the lanes.
