@@ -1,6 +1,7 @@
 //! Reaching the engine.
 
 use clap::Args;
+use headrace_access::Credentials;
 use headrace_client::{Client, Options};
 
 use crate::credentials::CredentialFlags;
@@ -19,7 +20,11 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub(crate) fn options(&self) -> Outcome<Options> {
-        Ok(Options::new(&self.engine).credentials(self.credentials.load()?))
+        Ok(self.options_with(self.credentials.load()?))
+    }
+
+    pub(crate) fn options_with(&self, credentials: Credentials) -> Options {
+        Options::new(&self.engine).credentials(credentials)
     }
 
     /// Fails at once if no engine answers.

@@ -17,7 +17,7 @@ impl Capabilities for Service {
         &self,
         request: Request<reapi::GetCapabilitiesRequest>,
     ) -> Reply<reapi::ServerCapabilities> {
-        let default_function = self.function(&request.get_ref().instance_name, 0)?;
+        let default_function = self.config.function(&request.get_ref().instance_name, 0)?;
         let functions: Vec<_> = DigestFunction::ALL.iter().map(|each| each.to_proto()).collect();
         let any_priority = reapi::PriorityCapabilities {
             priorities: vec![PriorityRange { min_priority: i32::MIN, max_priority: i32::MAX }],

@@ -46,14 +46,8 @@ impl Deref for Service {
     }
 }
 
-impl Service {
-    /// Checks a request's instance, and reads its `digest_function` field.
-    pub(crate) fn function(&self, instance: &str, field: i32) -> Result<DigestFunction, Status> {
-        self.config.function(instance, field)
-    }
-}
-
 impl Config {
+    /// Checks a request's instance, and reads its `digest_function` field.
     pub(crate) fn function(&self, instance: &str, field: i32) -> Result<DigestFunction, Status> {
         instance::check(instance)?;
         if field == 0 && self.blake3_instances.iter().any(|name| name == instance) {

@@ -109,10 +109,12 @@ pub(crate) fn gateway(args: GatewayArgs, out: Printer) -> Outcome {
 pub(crate) fn executor(args: ExecutorArgs, out: Printer) -> Outcome {
     let Apart { connection, http, server } = args.apart;
     process::run(server, http, out, async |process| {
-        let credentials = args.certificate.add_to(connection.credentials.load()?)?;
+        let credentials = connection.credentials.load()?;
+        let engine = connection.options_with(credentials.clone());
+        let credentials = args.certificate.add_to(credentials)?;
         let cas = Cas::connect_as(&args.cas, credentials, RetryPolicy::default())?;
         let private = [&connection.credentials.token_file, &args.certificate.tls_key];
         process.config.executor.hide.extend(private.into_iter().flatten().cloned());
-        executor::start(process, args.executor, connection.options()?, cas).await
+        executor::start(process, args.executor, engine, cas).await
     })
 }

@@ -53,7 +53,7 @@ impl ActionCache for Service {
     ) -> Reply<ActionResult> {
         let caller = crate::caller::Caller::of(&request);
         let request = request.into_inner();
-        let function = self.function(&request.instance_name, request.digest_function)?;
+        let function = self.config.function(&request.instance_name, request.digest_function)?;
         let action = Digest::required(function, request.action_digest.as_ref(), "action_digest")?;
         let result = self.cached_result(&request.instance_name, action).await?;
         self.activity.count_lookup(&caller, result.is_some());
@@ -80,7 +80,7 @@ impl ActionCache for Service {
         request: Request<reapi::UpdateActionResultRequest>,
     ) -> Reply<ActionResult> {
         let request = request.into_inner();
-        let function = self.function(&request.instance_name, request.digest_function)?;
+        let function = self.config.function(&request.instance_name, request.digest_function)?;
         let action = Digest::required(function, request.action_digest.as_ref(), "action_digest")?;
         let Some(mut result) = request.action_result else {
             return Err(Status::invalid_argument("action_result is not set"));

@@ -21,7 +21,7 @@ impl ContentAddressableStorage for Service {
         request: Request<reapi::FindMissingBlobsRequest>,
     ) -> Reply<reapi::FindMissingBlobsResponse> {
         let request = request.into_inner();
-        let function = self.function(&request.instance_name, request.digest_function)?;
+        let function = self.config.function(&request.instance_name, request.digest_function)?;
         let digests = request.blob_digests.iter().map(|each| Digest::from_proto(function, each));
         let missing = self.store.missing(&digests.collect::<Result<Vec<_>, _>>()?).await?;
         let missing_blob_digests = missing.iter().map(Digest::to_proto).collect();
@@ -33,7 +33,7 @@ impl ContentAddressableStorage for Service {
         request: Request<reapi::BatchUpdateBlobsRequest>,
     ) -> Reply<reapi::BatchUpdateBlobsResponse> {
         let request = request.into_inner();
-        let function = self.function(&request.instance_name, request.digest_function)?;
+        let function = self.config.function(&request.instance_name, request.digest_function)?;
         let responses = batch::update(&self.store, function, request.requests).await?;
         Ok(Response::new(reapi::BatchUpdateBlobsResponse { responses }))
     }
@@ -43,7 +43,7 @@ impl ContentAddressableStorage for Service {
         request: Request<reapi::BatchReadBlobsRequest>,
     ) -> Reply<reapi::BatchReadBlobsResponse> {
         let request = request.into_inner();
-        let function = self.function(&request.instance_name, request.digest_function)?;
+        let function = self.config.function(&request.instance_name, request.digest_function)?;
         let responses = batch::read(&self.store, function, request).await?;
         Ok(Response::new(reapi::BatchReadBlobsResponse { responses }))
     }
@@ -55,7 +55,7 @@ impl ContentAddressableStorage for Service {
         request: Request<reapi::GetTreeRequest>,
     ) -> Reply<Self::GetTreeStream> {
         let request = request.into_inner();
-        let function = self.function(&request.instance_name, request.digest_function)?;
+        let function = self.config.function(&request.instance_name, request.digest_function)?;
         let pages = TreePages::open(self.store.clone(), function, &request).await?;
         Ok(Response::new(stream::try_unfold(pages, TreePages::next).boxed()))
     }

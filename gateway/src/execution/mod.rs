@@ -35,7 +35,7 @@ impl Execution for Service {
         let (caller, requester) = (Caller::of(&request), Requester::of(&request));
         let request = request.into_inner();
         let instance = request.instance_name;
-        let function = self.function(&instance, request.digest_function)?;
+        let function = self.config.function(&instance, request.digest_function)?;
         let action = Digest::required(function, request.action_digest.as_ref(), "action_digest")?;
         let at_once = |response| {
             let name =
