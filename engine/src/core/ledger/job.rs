@@ -9,8 +9,8 @@ use headrace_wire::limits::{DEFAULT_ATTEMPTS, MAX_NAME_BYTES};
 use headrace_wire::{AttemptEnd, JobSpec, Outcome, Size, State, sparse_serde};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
-use smallvec::SmallVec;
 
+use super::runs::Runs;
 use crate::core::store::{prefetch, prefetch_all};
 
 /// A job's place in the ledger. It is reused once the job is forgotten.
@@ -165,9 +165,6 @@ sparse_serde!(Progress {
     overtaken,
     aliases,
 });
-
-/// Most jobs run once, and that lease then needs no allocation of its own.
-pub(super) type Runs = SmallVec<[Run; 1]>;
 
 /// One lease.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -9,6 +9,7 @@ mod hints;
 mod image;
 mod job;
 mod rows;
+mod runs;
 mod transitions;
 
 use std::collections::VecDeque;

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use headrace_wire::{Size, State};
 
-use super::job::{Progress, Runs};
+use super::job::Progress;
+use super::runs::Runs;
 use super::{
     Corrupt, Edge, Ending, FeedEntry, Finish, Grant, Job, Ledger, MAX_COUNTER, NewJob, Run, Signal,
     Slot, ensure,
@@ -258,7 +259,8 @@ fn end_run(progress: &mut Progress, ending: Ending, now_ms: u64) {
 fn trim_history(runs: &mut Runs) {
     let released = |run: &Run| run.ending.as_ref().is_some_and(|ending| !ending.spends_attempt());
     if runs.iter().filter(|run| released(run)).count() >= MAX_RELEASED_RUNS {
-        runs.remove(runs.iter().position(released).unwrap_or(0));
+        let least_wanted = runs.iter().position(released).unwrap_or(0);
+        runs.remove(least_wanted);
     } else if runs.len() >= MAX_RUNS {
         runs.remove(0);
     }
