@@ -52,8 +52,9 @@ impl Slots {
             max_output_size,
             max_log_size,
         };
-        let free = Arc::new(Semaphore::new(count as usize));
-        Arc::new(Self { count, free, idle: Mutex::default(), setting: Arc::new(setting) })
+        let (free, setting) = (Arc::new(Semaphore::new(count as usize)), Arc::new(setting));
+        let idle = Mutex::new((0..count).map(|_| Slot::new(&setting)).collect());
+        Arc::new(Self { count, free, idle, setting })
     }
 
     pub(crate) fn count(&self) -> u32 {
@@ -74,8 +75,7 @@ impl Slots {
     }
 
     pub(crate) fn occupy(self: &Arc<Self>, vacancy: OwnedSemaphorePermit) -> Occupied {
-        let new = || Slot { sandbox: None, workspace: None, setting: self.setting.clone() };
-        let slot = self.idle.lock().pop().unwrap_or_else(|| Arc::new(Mutex::new(new())));
+        let slot = take_readiest(&mut self.idle.lock()).unwrap_or_else(|| Slot::new(&self.setting));
         Occupied { slot, slots: self.clone(), _vacancy: vacancy }
     }
 
@@ -83,6 +83,12 @@ impl Slots {
     pub(crate) fn close(&self) {
         drop(std::mem::take(&mut *self.idle.lock()));
     }
+}
+
+/// A locked slot is still being scrubbed, which can take seconds.
+fn take_readiest<T>(idle: &mut Vec<Arc<Mutex<T>>>) -> Option<Arc<Mutex<T>>> {
+    let ready = idle.iter().rposition(|slot| !slot.is_locked());
+    ready.map(|index| idle.remove(index)).or_else(|| idle.pop())
 }
 
 /// A slot that one action has, until this is dropped.
@@ -131,6 +137,10 @@ pub(crate) struct Ran {
 }
 
 impl Slot {
+    fn new(setting: &Arc<Setting>) -> Arc<Mutex<Self>> {
+        Arc::new(Mutex::new(Self { sandbox: None, workspace: None, setting: setting.clone() }))
+    }
+
     pub(crate) fn run(
         &mut self,
         plan: &Plan,
@@ -221,5 +231,20 @@ impl Slot {
     fn discard(&mut self) {
         self.sandbox = None;
         self.workspace = None;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slot_that_is_being_scrubbed_is_taken_last() {
+        let slots = [0, 1, 2].map(|number| Arc::new(Mutex::new(number)));
+        let mut idle = slots.to_vec();
+        let scrubbing = slots[2].lock();
+        let taken: Vec<_> = std::iter::from_fn(|| take_readiest(&mut idle)).collect();
+        drop(scrubbing);
+        assert_eq!(taken.iter().map(|slot| *slot.lock()).collect::<Vec<_>>(), [1, 0, 2]);
     }
 }

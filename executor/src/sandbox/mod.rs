@@ -4,7 +4,7 @@
 //! never forks for an action. The keeper builds the slot's view of the filesystem once. It then
 //! makes a *supervisor*, PID 1 of new namespaces, which gets ready while the slot is idle and so
 //! leaves only the command's own `exec` between a request and its start. A supervisor ends with
-//! its action, unless that provably left no trace.
+//! its action, unless that left nothing behind.
 //!
 //! ```text
 //! daemon ──socket── keeper (one a slot) ── supervisor ── command

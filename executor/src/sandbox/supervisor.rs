@@ -73,8 +73,10 @@ impl<'a> Supervisor<'a> {
                 return Ok(());
             }
             has_left_host_network = self.isolated && !run.network;
+            // Over the host's abstract sockets it can give another action its open folders.
+            let could_share_mounts = self.isolated && run.network;
             self.serve(run, files)?;
-            if !is_clean() {
+            if could_share_mounts || !is_clean() {
                 return Ok(());
             }
         }

@@ -2,7 +2,8 @@
 //!
 //! Making and ending those costs half as much as running a small command. An action of another
 //! user than the supervisor's can change neither the supervisor nor a mount, and its processes are
-//! gone. All that can remain is a temporary file, an IPC object and the count of process ids.
+//! gone. It can leave a temporary file, an IPC object and the count of process ids. Beyond those,
+//! only counters and the folders' times tell of it.
 
 use std::fs::File;
 use std::io;
@@ -35,7 +36,7 @@ impl Traces {
         Ok(Self { folders, ipc_tables, last_pid })
     }
 
-    /// Whether the namespaces are now as good as new.
+    /// Whether the namespaces are now fit for another action.
     pub(super) fn erase(&mut self) -> bool {
         self.folders.iter_mut().all(is_empty)
             && self.ipc_tables.iter().all(has_only_its_heading)

@@ -86,8 +86,10 @@ fn namespaces_with_no_trace_serve_again_only_if_actions_are_another_user() {
         let is_other_user =
             rig.stdout(sh("id -u")).trim() != rustix::process::geteuid().as_raw().to_string();
         let can_reset_ids = fs::exists("/proc/sys/kernel/ns_last_pid").unwrap();
-        let same = rig.stdout(started.clone()) == rig.stdout(started);
+        let same = rig.stdout(started.clone()) == rig.stdout(started.clone());
         assert_eq!(same, is_other_user && can_reset_ids, "{settings}");
+        let online = rig.stdout(started.clone().property("network", "on"));
+        assert_ne!(online, rig.stdout(started), "it could have handed out its mounts");
     }
 }
 
