@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::WorkerId;
 use crate::core::ledger::{Run, Slot};
-use crate::core::store::{Chains, CowVec};
+use crate::core::store::{Chains, Sparse};
 
 const TOKEN_RING: u64 = 1 << 21;
 
@@ -22,23 +22,23 @@ pub(crate) struct LiveLease {
 #[derive(Default)]
 pub(crate) struct Leases {
     /// By slot. Meaningful for running jobs only.
-    live: CowVec<LiveLease>,
+    live: Sparse<LiveLease>,
     by_expiry: Chains,
     /// By the session that claimed, in the order of their tokens, so that a resent claim finds
     /// what its first copy took.
     by_session: Chains,
     /// A ring of the slots that recent tokens were granted for.
-    by_token: CowVec<Slot>,
+    by_token: Sparse<Slot>,
     /// What workers last said with a renewal.
     pub(crate) progress: BTreeMap<Slot, Bytes>,
 }
 
 impl Leases {
     pub(crate) fn insert(&mut self, slot: Slot, run: &Run, lease: LiveLease) {
-        *self.live.grow_to(slot as usize) = lease;
+        self.live[slot as usize] = lease;
         self.by_expiry.insert(lease.expires_ms, slot);
         self.by_session.insert(run.session, slot);
-        *self.by_token.grow_to((run.token % TOKEN_RING) as usize) = slot;
+        self.by_token[(run.token % TOKEN_RING) as usize] = slot;
     }
 
     pub(crate) fn remove(&mut self, slot: Slot, run: &Run) -> LiveLease {

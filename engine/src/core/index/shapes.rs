@@ -10,7 +10,7 @@ use headrace_wire::{JobSpec, Properties, Size};
 
 use super::{Demand, ProfileId, WORKER_KEY, WorkerId};
 use crate::core::ledger::{Job, Slot};
-use crate::core::store::{CowVec, Map, Sorted, Table, seeded_map};
+use crate::core::store::{CowVec, Map, Sorted, Sparse, Table, seeded_map};
 use crate::policy::Policy;
 
 pub(crate) type ShapeId = u32;
@@ -125,7 +125,7 @@ pub(crate) struct Shapes {
     /// By the name that they are pinned to.
     pinned: BTreeMap<String, BTreeSet<ShapeId>>,
     /// By slot. Meaningful for unfinished jobs only.
-    places: CowVec<Place>,
+    places: Sparse<Place>,
 }
 
 impl Shapes {
@@ -163,7 +163,7 @@ impl Shapes {
     }
 
     pub(crate) fn assign(&mut self, slot: Slot, shape: ShapeId) {
-        self.places.grow_to(slot as usize).shape = shape;
+        self.places[slot as usize].shape = shape;
         let shape = &mut self.table[shape];
         shape.jobs += 1;
         shape.unused_since_sweep = false;

@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 
-use super::CowVec;
+use super::Sparse;
 
 const NONE: u32 = u32::MAX;
 
@@ -15,7 +15,7 @@ struct Link {
 #[derive(Default)]
 pub(crate) struct Chains {
     newest: BTreeMap<u64, u32>,
-    links: CowVec<Link>,
+    links: Sparse<Link>,
 }
 
 impl Chains {
@@ -24,7 +24,7 @@ impl Chains {
             Some(mut last) if *last.key() == key => last.insert(row),
             _ => self.newest.insert(key, row).unwrap_or(NONE),
         };
-        *self.links.grow_to(row as usize) = Link { newer: NONE, older };
+        self.links[row as usize] = Link { newer: NONE, older };
         if older != NONE {
             self.links[older as usize].newer = row;
         }

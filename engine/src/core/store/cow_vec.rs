@@ -64,20 +64,6 @@ impl<T: Clone> CowVec<T> {
         self.len += 1;
     }
 
-    /// The item at `index`, after filling the vector with defaults to the end of its chunk.
-    #[inline]
-    pub(crate) fn grow_to(&mut self, index: usize) -> &mut T
-    where
-        T: Default,
-    {
-        while self.len <= index {
-            self.push(T::default());
-            unshare(&mut self.chunks[(self.len - 1) / CHUNK]).resize_with(CHUNK, T::default);
-            self.len = self.len.next_multiple_of(CHUNK);
-        }
-        &mut self[index]
-    }
-
     pub(crate) fn pop(&mut self) -> Option<T> {
         self.len = self.len.checked_sub(1)?;
         // An emptied chunk stays until its neighbour shrinks, so a steady length allocates nothing.

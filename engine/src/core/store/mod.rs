@@ -5,6 +5,7 @@ mod cow_vec;
 mod named;
 mod slot_index;
 mod sorted;
+mod sparse;
 mod table;
 mod timers;
 
@@ -15,6 +16,7 @@ pub(super) use cow_vec::CowVec;
 pub(super) use named::{Named, Row};
 pub(super) use slot_index::SlotIndex;
 pub(super) use sorted::Sorted;
+pub(super) use sparse::Sparse;
 pub(super) use table::Table;
 pub(super) use timers::{Alarms, Timers};
 
