@@ -25,6 +25,10 @@ pub(crate) trait Disk: Send + Sync {
     fn open(&self, name: &str) -> io::Result<Box<dyn DiskFile>>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
+    /// As [`Disk::remove`], but slowly enough that syncs of other files are not held up.
+    fn discard(&self, name: &str) -> io::Result<()> {
+        self.remove(name)
+    }
     fn sync_names(&self) -> io::Result<()>;
     fn capacity(&self) -> io::Result<Capacity>;
 }

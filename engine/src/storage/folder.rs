@@ -82,6 +82,13 @@ impl Folder {
         self.remove_named(|text| Name::parse(text).is_some_and(&is_dead))
     }
 
+    /// As [`Folder::remove`], while the log is being written.
+    pub(super) fn discard(&self, is_dead: impl Fn(Name) -> bool) -> Result<()> {
+        self.list()?.into_iter().filter(|&name| is_dead(name)).try_for_each(|name| {
+            self.disk.discard(&name.to_string()).map_err(failed("remove", &self.path_of(name)))
+        })
+    }
+
     pub(super) fn remove_drafts(&self) -> Result<()> {
         self.remove_named(|text| text.strip_suffix(DRAFT_SUFFIX).and_then(Name::parse).is_some())
     }

@@ -7,6 +7,7 @@
 mod batch;
 mod chore;
 mod copy;
+mod discard;
 pub(crate) mod disk;
 mod error;
 mod folder;

@@ -13,7 +13,7 @@ use memmap2::{Advice, Mmap};
 use super::disk::{Capacity, Contents, Disk, DiskFile};
 use super::folder::failed;
 use super::name::Name;
-use super::{Folder, Result, StorageError};
+use super::{Folder, Result, StorageError, discard};
 
 /// An engine that was just killed holds its lock until the kernel has freed its memory.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -115,6 +115,10 @@ impl Disk for OsDisk {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         fs::remove_file(self.path.join(name))
+    }
+
+    fn discard(&self, name: &str) -> io::Result<()> {
+        discard::remove_in_steps(&self.directory, &self.path.join(name))
     }
 
     fn sync_names(&self) -> io::Result<()> {

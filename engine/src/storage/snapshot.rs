@@ -62,7 +62,7 @@ pub(super) fn write(
         .map_err(|error| error.downcast().unwrap_or_else(failed("write", draft.file.path())))?;
         draft.append(&[])
     })?;
-    folder.remove(|name| is_replaced(name, &at))
+    folder.discard(|name| is_replaced(name, &at))
 }
 
 /// Whether the snapshot taken at `at` leaves no use for the file.
