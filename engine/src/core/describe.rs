@@ -115,11 +115,9 @@ impl Core {
 
     fn why_pending(&self, slot: Slot) -> String {
         let shape = self.shapes.id_of(slot);
-        let demand = &self.shapes.table[shape].demand;
         let mut short = None;
         for taker in self.fitting_workers(shape).take(WORKERS_ASKED) {
-            let capacity = &self.profiles.table[taker.profile].capacity;
-            short = self.workers[taker.worker].shortfall(capacity, demand, None);
+            short = self.shortfall(taker, shape);
             if short.is_none() {
                 return "waits for a worker to claim it".into();
             }

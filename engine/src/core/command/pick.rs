@@ -2,7 +2,7 @@
 //! bounded exceptions for a starved large job and for affinity.
 
 use crate::core::Core;
-use crate::core::index::{Head, Rank, Shape, ShapeId, Taker, WORKER_KEY, WorkerId};
+use crate::core::index::{Head, Rank, Resource, Shape, ShapeId, Taker, WORKER_KEY, WorkerId};
 use crate::core::ledger::Slot;
 
 /// Jobs at the front of a lane among which affinity may choose.
@@ -101,11 +101,16 @@ impl Core {
     }
 
     fn has_room(&self, taker: Taker, id: ShapeId) -> bool {
+        self.shortfall(taker, id).is_none()
+    }
+
+    /// What the worker lacks for a job of this shape, beside the room it keeps for a starved one.
+    pub(in crate::core) fn shortfall(&self, taker: Taker, id: ShapeId) -> Option<(&Resource, u64)> {
         let starved = self.starved_shape(taker).filter(|&(starved, _)| starved != id);
         let reserved = starved.map(|(_, shape)| &shape.demand);
         let capacity = &self.profiles.table[taker.profile].capacity;
         let demand = &self.shapes.table[id].demand;
-        self.workers[taker.worker].shortfall(capacity, demand, reserved).is_none()
+        self.workers[taker.worker].shortfall(capacity, demand, reserved)
     }
 
     /// The shapes for which [`Self::can_take`] holds.

@@ -302,3 +302,10 @@ fn pausing_a_large_jobs_queue_frees_the_room_kept_for_it() {
     rig.call(Request::Pause("large".into(), true));
     assert_eq!(ids(&rig.granted(waiting)), ["j2"]);
 }
+
+#[test]
+fn a_job_held_back_for_a_large_one_says_that_it_lacks_room() {
+    let (mut rig, _, by_id) = starving();
+    assert_eq!(by_id(&mut rig, "j2"), []);
+    assert_eq!(rig.show("j2").reason, "waits for 1 core to be free");
+}
