@@ -206,9 +206,12 @@ impl Core {
     }
 
     fn slot_of(&self, id: &str) -> Result<Slot, Refusal> {
-        self.find(id)
-            .ok_or_else(|| check_name("id", id).err().unwrap_or_else(|| not_retained("job", id)))
+        self.find(id).ok_or_else(|| unknown_job(id))
     }
+}
+
+fn unknown_job(id: &str) -> Refusal {
+    check_name("id", id).err().unwrap_or_else(|| not_retained("job", id))
 }
 
 fn not_retained(what: &str, name: &str) -> Refusal {

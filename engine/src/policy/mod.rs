@@ -90,6 +90,11 @@ impl Policy {
         self.provision(queue)?.max_depth
     }
 
+    /// The queue's depth limit, if holding `depth` jobs would pass it.
+    pub(crate) fn passed_depth_limit(&self, queue: &str, depth: u64) -> Option<u64> {
+        self.max_depth(queue).filter(|&limit| depth > limit)
+    }
+
     /// How many jobs a group gets in each of its turns. At least 1.
     pub fn group_weight(&self, group: &str) -> u32 {
         self.rules.weights.get(group).copied().unwrap_or(1)

@@ -72,8 +72,7 @@ impl Core {
             ..NewJob::default()
         };
         // Last, to give the prefetch time.
-        if self.policy.max_depth(queue).is_some_and(|limit| depth >= limit)
-            || self.find(job.id).is_some()
+        if self.policy.passed_depth_limit(queue, depth + 1).is_some() || self.find(job.id).is_some()
         {
             return None;
         }

@@ -191,7 +191,7 @@ impl Core {
             let queue = self.ledger.queues.named(name);
             new_queues += usize::from(queue.is_none());
             let depth = queue.map_or(0, |queue| queue.counts.queued());
-            if let Some(limit) = self.policy.max_depth(name).filter(|&limit| depth + jobs > limit) {
+            if let Some(limit) = self.policy.passed_depth_limit(name, depth + jobs) {
                 return Err(full(format!(
                     "queue {name} is full: it holds {depth} jobs, and {jobs} more would pass its depth limit of {limit}"
                 )));

@@ -8,7 +8,7 @@ use headrace_wire::{
 use crate::core::clock::millis;
 use crate::core::index::Demand;
 use crate::core::ledger::{Ending, Event, Finish, Job, Run, Slot};
-use crate::core::{Call, Core};
+use crate::core::{Call, Core, unknown_job};
 
 fn run_of(job: &Job, token: u64) -> Option<&Run> {
     job.progress().runs.iter().rev().find(|run| run.token == token)
@@ -44,7 +44,7 @@ impl Core {
     }
 
     fn retained_slot(&self, lease: &Lease) -> Result<Slot, Refusal> {
-        self.slot_of_lease(&lease.id, lease.token).map_or_else(|| self.slot_of(&lease.id), Ok)
+        self.slot_of_lease(&lease.id, lease.token).ok_or_else(|| unknown_job(&lease.id))
     }
 
     /// Only what a restart must know is logged, so a steady renewal costs no write.
