@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy};
 
-use crate::harness::{Farm, Process, eventually, in_repository, run};
+use crate::harness::{Farm, Process, eventually, folder_that_actions_see, in_repository, run};
 use crate::python_client::play;
 
 const SECRET: &str = "a-secret-that-no-log-may-show";
@@ -123,8 +123,7 @@ fn a_wrong_bucket_or_secret_stops_a_gateway() {
 #[test]
 fn an_action_sees_neither_the_file_nor_the_variable_of_a_credential() {
     let s3 = S3::start();
-    // Actions have a temporary folder of their own, so a file there would be hidden in any case.
-    let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let folder = folder_that_actions_see();
     let path = |name| folder.path().join(name);
     let table = s3.table().replace(&format!("key = '{SECRET}'"), "key_file = 'secret'");
     fs::write(path("s3.toml"), table + "session_token_env = 'S3_TOKEN'").unwrap();

@@ -7,7 +7,7 @@ use std::process::Command;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use tempfile::TempDir;
 
-use super::{Process, headrace};
+use super::{Process, folder_that_actions_see, headrace};
 
 /// Holds `ca.pem`, which signs `server.pem` and `client.pem`, their keys, and `headrace.toml`.
 pub(crate) struct Secured(TempDir);
@@ -15,8 +15,7 @@ pub(crate) struct Secured(TempDir);
 impl Secured {
     /// The config has a token for each of `roles`, whose secret is in the file `ROLE.token`.
     pub(crate) fn new(roles: &[&str], tls_keys: &str) -> Self {
-        // Not under /tmp, which actions never see: their secrets must be hidden by name.
-        let secured = Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
+        let secured = Self(folder_that_actions_see());
         let (mut ca, ca_key) = (CertificateParams::default(), KeyPair::generate().unwrap());
         ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         ca.distinguished_name.push(DnType::CommonName, "test authority");
