@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy};
 
-use crate::harness::{Farm, Process, eventually, folder_that_actions_see, in_repository, run};
+use crate::harness::{Farm, Process, eventually, in_repository, run, visible_folder};
 use crate::python_client::play;
 
 const SECRET: &str = "a-secret-that-no-log-may-show";
@@ -123,14 +123,12 @@ fn a_wrong_bucket_or_secret_stops_a_gateway() {
 #[test]
 fn an_action_sees_neither_the_file_nor_the_variable_of_a_credential() {
     let s3 = S3::start();
-    let folder = folder_that_actions_see();
+    let folder = visible_folder();
     let path = |name| folder.path().join(name);
     let table = s3.table().replace(&format!("key = '{SECRET}'"), "key_file = 'secret'");
     fs::write(path("s3.toml"), table + "session_token_env = 'S3_TOKEN'").unwrap();
     fs::write(path("secret"), SECRET).unwrap();
     fs::write(path("plain"), "in plain sight").unwrap();
-    let open = std::os::unix::fs::PermissionsExt::from_mode(0o755);
-    fs::set_permissions(&folder, open).unwrap();
     let any = "127.0.0.1:0";
     let mut up = crate::harness::headrace(["up", "--listen", any, "--grpc", any, "--http", any]);
     up.arg("--data").arg(path("data")).arg("--config").arg(path("s3.toml"));

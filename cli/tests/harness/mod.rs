@@ -6,17 +6,19 @@
 
 mod build_tool;
 mod farm;
+#[path = "../../../executor/tests/executor/rig/folders.rs"]
+mod folders;
 mod http;
 mod process;
 mod secured;
 mod terminal;
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 pub(crate) use build_tool::build;
 pub(crate) use farm::Farm;
+pub(crate) use folders::visible_folder;
 pub(crate) use http::Http;
 pub(crate) use process::{Finished, Process, headrace, run};
 pub(crate) use secured::Secured;
@@ -36,21 +38,6 @@ pub(crate) fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) ->
         assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
-}
-
-/// For secrets that must be hidden by name. Under `/tmp`, where the checkout too may be, an action
-/// would miss them in any case.
-pub(crate) fn folder_that_actions_see() -> tempfile::TempDir {
-    // Root's actions run as nobody, who cannot enter root's home.
-    let may_enter =
-        |path: &Path| path.metadata().is_ok_and(|it| it.uid() != 0 || it.mode() & 1 != 0);
-    [Some(env!("CARGO_TARGET_TMPDIR").into()), std::env::home_dir(), Some("/var/lib".into())]
-        .into_iter()
-        .flatten()
-        .filter(|place| !place.starts_with("/tmp") && !place.starts_with("/var/tmp"))
-        .filter(|place| place.ancestors().all(may_enter))
-        .find_map(|place| tempfile::tempdir_in(place).ok())
-        .expect("a writable folder outside /tmp")
 }
 
 /// A path from the root of the repository.

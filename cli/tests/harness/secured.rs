@@ -7,7 +7,7 @@ use std::process::Command;
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use tempfile::TempDir;
 
-use super::{Process, folder_that_actions_see, headrace};
+use super::{Process, headrace, visible_folder};
 
 /// Holds `ca.pem`, which signs `server.pem` and `client.pem`, their keys, and `headrace.toml`.
 pub(crate) struct Secured(TempDir);
@@ -15,7 +15,7 @@ pub(crate) struct Secured(TempDir);
 impl Secured {
     /// The config has a token for each of `roles`, whose secret is in the file `ROLE.token`.
     pub(crate) fn new(roles: &[&str], tls_keys: &str) -> Self {
-        let secured = Self(folder_that_actions_see());
+        let secured = Self(visible_folder());
         let (mut ca, ca_key) = (CertificateParams::default(), KeyPair::generate().unwrap());
         ca.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         ca.distinguished_name.push(DnType::CommonName, "test authority");

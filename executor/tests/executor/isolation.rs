@@ -1,20 +1,10 @@
 //! What an action can and cannot reach.
 
+use std::fs;
 use std::net::TcpListener;
 use std::path::PathBuf;
-use std::{env, fs};
 
-use tempfile::TempDir;
-
-use crate::rig::{Rig, Sleeper, open_folder_in, program, sh};
-
-/// Outside `/tmp`, which an action never sees whatever else is hidden.
-fn visible_folder() -> TempDir {
-    let places = [Some(env!("CARGO_TARGET_TMPDIR").into()), env::home_dir()];
-    let covered = |place: &PathBuf| place.starts_with("/tmp") || place.starts_with("/var/tmp");
-    let mut places = places.into_iter().flatten().filter(|place| !covered(place));
-    places.find_map(|place| open_folder_in(place).ok()).expect("a writable folder outside /tmp")
-}
+use crate::rig::{Rig, Sleeper, program, sh, visible_folder};
 
 #[test]
 fn an_action_sees_only_its_own_processes_files_and_namespaces() {

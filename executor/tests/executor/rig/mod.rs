@@ -1,13 +1,13 @@
 //! An engine, a store and executors in this process, with the test in the gateway's place.
 
 mod action;
+mod folders;
 mod sleeper;
 mod store;
 
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::env;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
-use std::{env, fs};
 
 use bytes::Bytes;
 use headrace_cas::job::{ActionJob, read_result};
@@ -23,6 +23,7 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 pub(crate) use self::action::{Action, program, sh};
+pub(crate) use self::folders::{open_folder_in, visible_folder};
 pub(crate) use self::sleeper::Sleeper;
 pub(crate) use self::store::{Health, Watched};
 
@@ -46,11 +47,6 @@ pub(crate) fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) ->
 
 pub(crate) fn digest(content: &[u8]) -> Digest {
     Digest::of(DigestFunction::Sha256, content)
-}
-
-/// A scratch folder that every user can enter.
-pub(crate) fn open_folder_in(parent: impl AsRef<Path>) -> std::io::Result<TempDir> {
-    tempfile::Builder::new().permissions(fs::Permissions::from_mode(0o755)).tempdir_in(parent)
 }
 
 /// Dropping the sender tells the executor to stop.
