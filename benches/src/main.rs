@@ -1,4 +1,4 @@
-//! Benchmarks of Headrace, alone and beside other queue servers. See `docs/performance.md`.
+//! Benchmarks of Headrace, alone and beside other queue servers. See `docs/reference/performance.md`.
 
 mod peers;
 mod process;

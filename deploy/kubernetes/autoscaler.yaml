@@ -1,4 +1,4 @@
-# Needs an adapter that serves Prometheus's metrics as external ones: see docs/operations.md.
+# Needs an adapter that serves Prometheus's metrics as external ones: see docs/reference/operations.md.
 apiVersion: autoscaling/v2
 kind: HorizontalPodAutoscaler
 metadata:

@@ -1,4 +1,4 @@
-# See docs/operations.md for the secrets that must exist first.
+# See docs/reference/operations.md for the secrets that must exist first.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

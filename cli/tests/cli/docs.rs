@@ -29,8 +29,8 @@ struct Block {
 
 fn pages() -> Vec<Page> {
     let list = |folder: &Path| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let folders =
-        ["", "docs"].map(in_repository).into_iter().chain(list(&in_repository("examples")));
+    let nested = ["docs", "examples"].into_iter().flat_map(|it| list(&in_repository(it)));
+    let folders = ["", "docs"].map(in_repository).into_iter().chain(nested);
     let files = folders.filter(|folder| folder.is_dir()).flat_map(|folder| list(&folder));
     files.filter(|file| file.extension().is_some_and(|it| it == "md")).map(|it| read(&it)).collect()
 }

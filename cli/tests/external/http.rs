@@ -65,7 +65,7 @@ fn the_manuals_curl_and_python_examples_run() {
     let farm = Farm::engine("");
     let http = Http::of(&farm.server);
     let run_example = |language, program: &str, flag| {
-        let text = example("docs/http.md", language).replace("127.0.0.1:7421", &http.address);
+        let text = example("docs/reference/http.md", language).replace("127.0.0.1:7421", &http.address);
         run(Command::new(program).arg(flag).env("no_proxy", "*"), text).exits(0)
     };
     assert!(run_example("sh", "sh", "-e").stdout.ends_with("\ncompleted\n"));
@@ -92,14 +92,14 @@ fn promtool_accepts_the_metrics_the_alerts_and_every_query() {
     let metrics = http.send("GET /metrics", "").body;
     promtool("check metrics", &metrics);
     promtool("test rules alerts.test.yml", "");
-    promtool("check config /dev/stdin", example("docs/monitoring.md", "yaml"));
+    promtool("check config /dev/stdin", example("docs/reference/monitoring.md", "yaml"));
 
     let read = |path| fs::read_to_string(in_repository(path)).unwrap();
     let grafana: Value = serde_json::from_str(&read("deploy/monitoring/grafana.json")).unwrap();
     let targets = grafana["panels"].as_array().unwrap().iter().map(|panel| &panel["targets"]);
     let rules: Value = (targets.flat_map(|targets| targets.as_array().unwrap()))
         .map(|target| target["expr"].as_str().unwrap().replace("$__rate_interval", "1m"))
-        .chain([example("docs/monitoring.md", "promql")])
+        .chain([example("docs/reference/monitoring.md", "promql")])
         .zip(0..)
         .map(|(query, number)| json!({"record": format!("query:{number}"), "expr": query}))
         .collect();
@@ -112,6 +112,6 @@ fn promtool_accepts_the_metrics_the_alerts_and_every_query() {
     };
     let (served, used) = (names(&metrics), names(&(rules + &read("deploy/monitoring/alerts.yml"))));
     assert!(used.len() > 20 && used.is_subset(&served), "{:?}", used.difference(&served));
-    let manual = read("docs/monitoring.md");
+    let manual = read("docs/reference/monitoring.md");
     served.iter().for_each(|name| assert!(manual.contains(&format!("`{name}`")), "{name}"));
 }
