@@ -19,6 +19,9 @@ record! {
         pub members: Vec<MemberInfo>,
         /// What the node waits for or finds wrong, for people. Empty if all is well.
         pub notice: String,
+        /// The newest version whose features the cluster, or the lone engine, may use. It rises
+        /// once every member supports a higher one. Zero from an engine that speaks only version 1.
+        pub feature_level: u32,
     }
 
     /// One member of a cluster.
@@ -37,6 +40,8 @@ record! {
         pub silent_for: Option<Duration>,
         /// Its disk is nearly full.
         pub disk_full: bool,
+        /// The highest feature level that its release supports. Zero if that is not known.
+        pub supported_level: u32,
     }
 }
 

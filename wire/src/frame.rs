@@ -9,10 +9,11 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::codec::{self, DecodeError};
+use crate::version::{Addition, Version};
 use crate::{ClusterInfo, Refusal, Reply, Request};
 
 /// The newest protocol version that this crate speaks.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 /// Opens every [`Hello`], so that a stray client of another protocol is told apart.
 pub const MAGIC: [u8; 4] = *b"HDRC";
 /// The request id of a frame that answers no request.
@@ -116,6 +117,25 @@ pub fn write<T: Serialize>(message: &T, out: &mut Vec<u8>) -> usize {
     let start = out.len();
     out.extend_from_slice(&[0; PREFIX_BYTES]);
     codec::encode(message, out);
+    write_prefix(start, out)
+}
+
+/// As [`write`], for a connection that has agreed on `version`. See [`codec::encode_for`].
+#[doc(hidden)]
+#[inline]
+pub fn write_for<T: Serialize>(
+    version: Version,
+    message: &T,
+    out: &mut Vec<u8>,
+) -> Result<usize, &'static Addition> {
+    let start = out.len();
+    out.extend_from_slice(&[0; PREFIX_BYTES]);
+    codec::encode_for(version, message, out).inspect_err(|_| out.truncate(start))?;
+    Ok(write_prefix(start, out))
+}
+
+#[inline]
+fn write_prefix(start: usize, out: &mut [u8]) -> usize {
     let len = out.len() - start - PREFIX_BYTES;
     let prefix = u32::try_from(len).unwrap_or(u32::MAX);
     out[start..start + PREFIX_BYTES].copy_from_slice(&prefix.to_le_bytes());

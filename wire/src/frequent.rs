@@ -65,7 +65,7 @@ pub fn read(body: &[u8]) -> Option<(u64, Frequent<'_>)> {
     input.0.rest.is_empty().then_some((id, request))
 }
 
-struct Reader<'a>(Decoder<'a>);
+struct Reader<'a>(Decoder<'a, 'static>);
 
 impl<'a> Reader<'a> {
     #[inline(always)]

@@ -27,6 +27,8 @@ mod record;
 mod refusal;
 mod schedule;
 mod validate;
+#[doc(hidden)]
+pub mod version;
 mod worker;
 
 pub use admin::{ListQuery, Migrate, Migrated, Move, Page, QueueStats, SetInfo, SetPage, Target};

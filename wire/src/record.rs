@@ -118,7 +118,7 @@ macro_rules! sparse_serde {
             #[allow(unused_imports)]
             use $crate::__record::{ByComparison as _, Field};
             use $crate::__serde::de::{self, Error as _};
-            use $crate::__serde::ser::{self, SerializeTuple as _};
+            use $crate::__serde::ser::{self, SerializeTupleStruct as _};
 
             #[allow(non_camel_case_types)]
             enum Bit { $($field,)* End }
@@ -135,10 +135,11 @@ macro_rules! sparse_serde {
                 #[inline]
                 fn serialize<S: ser::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
                     let present = $crate::__record::Fill::present(self);
-                    let mut tuple = out.serialize_tuple(1 + present.count_ones() as usize)?;
-                    tuple.serialize_element(&present)?;
+                    let len = 1 + present.count_ones() as usize;
+                    let mut tuple = out.serialize_tuple_struct(stringify!($name), len)?;
+                    tuple.serialize_field(&present)?;
                     $(if present & 1 << Bit::$field as u32 != 0 {
-                        tuple.serialize_element(&self.$field)?;
+                        tuple.serialize_field(&self.$field)?;
                     })*
                     tuple.end()
                 }
@@ -159,10 +160,7 @@ macro_rules! sparse_serde {
                     let short = || A::Error::custom(concat!(stringify!($name), " is cut short"));
                     let present: u64 = seq.next_element()?.ok_or_else(short)?;
                     if present >> FIELDS != 0 {
-                        return Err(A::Error::custom(concat!(
-                            stringify!($name),
-                            " has a field that this version does not know"
-                        )));
+                        return Err(A::Error::unknown_field(stringify!($name), &[]));
                     }
                     $(if present & 1 << Bit::$field as u32 != 0 {
                         self.0.$field = seq.next_element()?.ok_or_else(short)?;
@@ -178,7 +176,7 @@ macro_rules! sparse_serde {
                 }
                 #[inline]
                 fn fill<'de, D: de::Deserializer<'de>>(&mut self, input: D) -> Result<(), D::Error> {
-                    input.deserialize_tuple(1 + FIELDS, Fields(self))
+                    input.deserialize_tuple_struct(stringify!($name), 1 + FIELDS, Fields(self))
                 }
             }
 

@@ -291,11 +291,9 @@ fn read_request(body: &[u8], identity: &Identity) -> Message {
 }
 
 fn unreadable(error: &DecodeError) -> Refusal {
-    let cause = error.to_string();
-    // What serde and `wire` say of a variant or a field that a later version added.
-    if cause.contains("variant index") || cause.contains("does not know") {
-        let cause = format!("the engine does not know this request; it may be too old ({cause})");
+    if error.is_too_new() {
+        let cause = format!("the engine does not know this request; it may be too old ({error})");
         return Refusal::new(RefusalKind::Unsupported, cause);
     }
-    Refusal::invalid(format!("the request cannot be read: {cause}"))
+    Refusal::invalid(format!("the request cannot be read: {error}"))
 }

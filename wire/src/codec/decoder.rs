@@ -6,19 +6,22 @@ use serde::de::{
     Visitor,
 };
 
-use super::DecodeError;
 use super::varint::{U16_MARKER, U32_MARKER, U64_MARKER, unzigzag};
+use super::{Cause, DecodeError};
 use crate::limits::MAX_REQUEST_ENTRIES;
+use crate::version::Version;
 
 type Decoded<T> = Result<T, DecodeError>;
 type Name = &'static str;
 type Names = &'static [Name];
 
-pub(crate) struct Decoder<'de> {
+pub(crate) struct Decoder<'de, 'v> {
     pub(crate) rest: &'de [u8],
     /// For all lists together. An empty string is one byte in a frame and 24 in memory, so the
     /// frame limit alone would let one request take gigabytes.
     entries_left: usize,
+    /// `None` for the newest, which lacks nothing.
+    older: Option<&'v Version>,
 }
 
 #[cold]
@@ -31,15 +34,15 @@ fn cut_short() -> DecodeError {
     malformed("it is cut short")
 }
 
-impl<'de> Decoder<'de> {
+impl<'de, 'v> Decoder<'de, 'v> {
     #[inline]
     pub(crate) fn new(input: &'de [u8]) -> Self {
-        Self { rest: input, entries_left: usize::MAX }
+        Self { rest: input, entries_left: usize::MAX, older: None }
     }
 
     #[inline]
-    pub(super) fn bounded(input: &'de [u8]) -> Self {
-        Self { rest: input, entries_left: MAX_REQUEST_ENTRIES }
+    pub(super) fn bounded(input: &'de [u8], older: Option<&'v Version>) -> Self {
+        Self { rest: input, entries_left: MAX_REQUEST_ENTRIES, older }
     }
 
     #[inline(always)]
@@ -104,7 +107,7 @@ impl<'de> Decoder<'de> {
     }
 
     #[inline]
-    fn list(&mut self) -> Decoded<Parts<'_, 'de>> {
+    fn list(&mut self) -> Decoded<Parts<'_, 'de, 'v>> {
         let left = self.length()?;
         self.entries_left = self.entries_left.checked_sub(left).ok_or_else(|| {
             DecodeError::custom(format_args!(
@@ -112,6 +115,28 @@ impl<'de> Decoder<'de> {
             ))
         })?;
         Ok(Parts { decoder: self, left })
+    }
+
+    /// Looks ahead at the bitmap of the record `name`.
+    fn check_fields(&self, version: &Version, name: Name) -> Decoded<()> {
+        version.lacks_fields(name).try_for_each(|field| {
+            match Decoder::new(self.rest).unsigned(U64_MARKER)? >> field.position & 1 {
+                0 => Ok(()),
+                _ => Err(DecodeError::new(Cause::Lacked(field))),
+            }
+        })
+    }
+
+    #[inline(always)]
+    fn tag(&mut self, name: Name, variants: Names) -> Decoded<u32> {
+        let tag = self.unsigned(U32_MARKER)? as u32;
+        if tag as usize >= variants.len() {
+            return Err(DecodeError::new(Cause::UnknownVariant(name, tag)));
+        }
+        match self.older.and_then(|version| version.lacks_variant(name, tag)) {
+            Some(variant) => Err(DecodeError::new(Cause::Lacked(variant))),
+            None => Ok(tag),
+        }
     }
 }
 
@@ -124,7 +149,7 @@ macro_rules! visits {
     )*};
 }
 
-impl<'de> Deserializer<'de> for &mut Decoder<'de> {
+impl<'de> Deserializer<'de> for &mut Decoder<'de, '_> {
     type Error = DecodeError;
 
     // Each cast is within the width that its marker allows.
@@ -150,7 +175,15 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         deserialize_newtype_struct(self, Name) => visit_newtype_struct(self);
         deserialize_seq(self) => visit_seq(self.list()?);
         deserialize_map(self) => visit_map(self.list()?);
-        deserialize_enum(self, Name, Names) => visit_enum(self);
+    }
+
+    #[inline(always)]
+    fn deserialize_enum<V>(self, name: Name, variants: Names, visitor: V) -> Decoded<V::Value>
+    where
+        V: Visitor<'de>,
+    {
+        let tag = self.tag(name, variants)?;
+        visitor.visit_enum(Variant { decoder: self, tag })
     }
 
     #[inline]
@@ -163,10 +196,14 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
         visitor.visit_seq(Parts { decoder: self, left: len })
     }
 
-    fn deserialize_tuple_struct<V>(self, _: Name, len: usize, visitor: V) -> Decoded<V::Value>
+    #[inline(always)]
+    fn deserialize_tuple_struct<V>(self, name: Name, len: usize, visitor: V) -> Decoded<V::Value>
     where
         V: Visitor<'de>,
     {
+        if let Some(version) = self.older {
+            self.check_fields(version, name)?;
+        }
         self.deserialize_tuple(len, visitor)
     }
 
@@ -190,12 +227,12 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de> {
 }
 
 /// The fields of a struct, or the entries of a list or a map.
-struct Parts<'a, 'de> {
-    decoder: &'a mut Decoder<'de>,
+struct Parts<'a, 'de, 'v> {
+    decoder: &'a mut Decoder<'de, 'v>,
     left: usize,
 }
 
-impl<'de> SeqAccess<'de> for Parts<'_, 'de> {
+impl<'de> SeqAccess<'de> for Parts<'_, 'de, '_> {
     type Error = DecodeError;
 
     #[inline(always)]
@@ -211,7 +248,7 @@ impl<'de> SeqAccess<'de> for Parts<'_, 'de> {
     }
 }
 
-impl<'de> MapAccess<'de> for Parts<'_, 'de> {
+impl<'de> MapAccess<'de> for Parts<'_, 'de, '_> {
     type Error = DecodeError;
 
     fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Decoded<Option<S::Value>> {
@@ -223,18 +260,23 @@ impl<'de> MapAccess<'de> for Parts<'_, 'de> {
     }
 }
 
-impl<'de> EnumAccess<'de> for &mut Decoder<'de> {
+/// An enum whose tag has been read.
+struct Variant<'a, 'de, 'v> {
+    decoder: &'a mut Decoder<'de, 'v>,
+    tag: u32,
+}
+
+impl<'a, 'de, 'v> EnumAccess<'de> for Variant<'a, 'de, 'v> {
     type Error = DecodeError;
-    type Variant = Self;
+    type Variant = &'a mut Decoder<'de, 'v>;
 
     #[inline(always)]
-    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Decoded<(S::Value, Self)> {
-        let tag = U32Deserializer::new(self.unsigned(U32_MARKER)? as u32);
-        seed.deserialize(tag).map(|variant| (variant, self))
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Decoded<(S::Value, Self::Variant)> {
+        seed.deserialize(U32Deserializer::new(self.tag)).map(|variant| (variant, self.decoder))
     }
 }
 
-impl<'de> VariantAccess<'de> for &mut Decoder<'de> {
+impl<'de> VariantAccess<'de> for &mut Decoder<'de, '_> {
     type Error = DecodeError;
 
     #[inline]

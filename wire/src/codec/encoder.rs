@@ -1,12 +1,50 @@
 //! From values to bytes.
 
+use std::cell::Cell;
 use std::fmt;
 
 use serde::ser::{self, Serialize, Serializer};
 
 use super::varint;
+use crate::version::{Addition, Version};
 
-pub(super) struct Encoder<'a>(pub(super) &'a mut Vec<u8>);
+pub(super) struct Encoder<'a, R>(pub(super) &'a mut Vec<u8>, pub(super) R);
+
+/// Who will read the bytes. It is a type, so that the newest version pays for no check.
+pub(super) trait Reader: Copy {
+    /// A bit for each field of the record that the reader does not know.
+    #[inline(always)]
+    fn lacked_fields(self, _record: Name) -> u64 {
+        0
+    }
+
+    #[inline(always)]
+    fn check_variant(self, _enum: Name, _tag: u32) {}
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Newest;
+
+impl Reader for Newest {}
+
+pub(super) struct Older {
+    pub(super) version: Version,
+    /// The first that was met.
+    pub(super) lacked_variant: Cell<Option<&'static Addition>>,
+}
+
+impl Reader for &Older {
+    #[inline]
+    fn lacked_fields(self, record: Name) -> u64 {
+        self.version.lacks_fields(record).fold(0, |bits, field| bits | 1 << field.position)
+    }
+
+    #[inline]
+    fn check_variant(self, name: Name, tag: u32) {
+        let first = self.lacked_variant.get();
+        self.lacked_variant.set(first.or_else(|| self.version.lacks_variant(name, tag)));
+    }
+}
 
 /// Writing to memory cannot fail. With an error that has no value, no step checks for one.
 #[derive(Debug, thiserror::Error)]
@@ -21,11 +59,17 @@ impl ser::Error for Never {
 type Done = Result<(), Never>;
 type Name = &'static str;
 
-impl Encoder<'_> {
+impl<R: Reader> Encoder<'_, R> {
     #[inline(always)]
     fn open(self, count_or_tag: u64) -> Result<Self, Never> {
         varint::write(count_or_tag, self.0);
         Ok(self)
+    }
+
+    #[inline(always)]
+    fn variant(self, name: Name, tag: u32) -> Result<Self, Never> {
+        self.1.check_variant(name, tag);
+        self.open(tag.into())
     }
 
     #[inline]
@@ -44,12 +88,12 @@ macro_rules! scalars {
     )*};
 }
 
-impl Serializer for Encoder<'_> {
+impl<'a, R: Reader> Serializer for Encoder<'a, R> {
     type Ok = ();
     type Error = Never;
     type SerializeSeq = Self;
     type SerializeTuple = Self;
-    type SerializeTupleStruct = Self;
+    type SerializeTupleStruct = Record<'a, R>;
     type SerializeTupleVariant = Self;
     type SerializeMap = Self;
     type SerializeStruct = Self;
@@ -99,8 +143,8 @@ impl Serializer for Encoder<'_> {
     }
 
     #[inline]
-    fn serialize_unit_variant(self, _: Name, tag: u32, _: Name) -> Done {
-        self.serialize_u32(tag)
+    fn serialize_unit_variant(self, name: Name, tag: u32, _: Name) -> Done {
+        self.variant(name, tag).map(drop)
     }
 
     #[inline]
@@ -109,11 +153,11 @@ impl Serializer for Encoder<'_> {
     }
 
     #[inline]
-    fn serialize_newtype_variant<T>(self, _: Name, tag: u32, _: Name, value: &T) -> Done
+    fn serialize_newtype_variant<T>(self, name: Name, tag: u32, _: Name, value: &T) -> Done
     where
         T: Serialize + ?Sized,
     {
-        value.serialize(self.open(tag.into())?)
+        value.serialize(self.variant(name, tag)?)
     }
 
     #[inline]
@@ -131,8 +175,9 @@ impl Serializer for Encoder<'_> {
         Ok(self)
     }
 
-    fn serialize_tuple_struct(self, _: Name, _: usize) -> Result<Self, Never> {
-        Ok(self)
+    #[inline(always)]
+    fn serialize_tuple_struct(self, name: Name, _: usize) -> Result<Record<'a, R>, Never> {
+        Ok(Record { lacked: self.1.lacked_fields(name), unwritten: None, encoder: self })
     }
 
     #[inline]
@@ -140,12 +185,18 @@ impl Serializer for Encoder<'_> {
         Ok(self)
     }
 
-    fn serialize_tuple_variant(self, _: Name, tag: u32, _: Name, _: usize) -> Result<Self, Never> {
-        self.open(tag.into())
+    fn serialize_tuple_variant(self, of: Name, tag: u32, _: Name, _: usize) -> Result<Self, Never> {
+        self.variant(of, tag)
     }
 
-    fn serialize_struct_variant(self, _: Name, tag: u32, _: Name, _: usize) -> Result<Self, Never> {
-        self.open(tag.into())
+    fn serialize_struct_variant(
+        self,
+        of: Name,
+        tag: u32,
+        _: Name,
+        _: usize,
+    ) -> Result<Self, Never> {
+        self.variant(of, tag)
     }
 
     fn is_human_readable(&self) -> bool {
@@ -156,13 +207,13 @@ impl Serializer for Encoder<'_> {
 /// The parts of every compound value follow each other bare.
 macro_rules! compounds {
     ($($compound:ident: $($method:ident($($name:ty)?)),*;)*) => {$(
-        impl ser::$compound for Encoder<'_> {
+        impl<R: Reader> ser::$compound for Encoder<'_, R> {
             type Ok = ();
             type Error = Never;
 
             $(#[inline(always)]
             fn $method<T: Serialize + ?Sized>(&mut self, $(_: $name,)? part: &T) -> Done {
-                part.serialize(Encoder(self.0))
+                part.serialize(Encoder(self.0, self.1))
             })*
 
             #[inline]
@@ -176,9 +227,47 @@ macro_rules! compounds {
 compounds! {
     SerializeSeq: serialize_element();
     SerializeTuple: serialize_element();
-    SerializeTupleStruct: serialize_field();
     SerializeTupleVariant: serialize_field();
     SerializeMap: serialize_key(), serialize_value();
     SerializeStruct: serialize_field(Name);
     SerializeStructVariant: serialize_field(Name);
+}
+
+/// A bitmap and the fields that it names, less those that the reader does not know.
+pub(super) struct Record<'a, R> {
+    encoder: Encoder<'a, R>,
+    lacked: u64,
+    /// The bits of the fields that are yet to come, once the bitmap has.
+    unwritten: Option<u64>,
+}
+
+impl<R: Reader> ser::SerializeTupleStruct for Record<'_, R> {
+    type Ok = ();
+    type Error = Never;
+
+    #[inline(always)]
+    fn serialize_field<T: Serialize + ?Sized>(&mut self, part: &T) -> Done {
+        let Encoder(out, reader) = &mut self.encoder;
+        if self.lacked == 0 {
+            return part.serialize(Encoder(out, *reader));
+        }
+        let Some(unwritten) = &mut self.unwritten else {
+            // serde shows a value only by serializing it.
+            let start = out.len();
+            part.serialize(Encoder(out, *reader))?;
+            let present: u64 = super::decode(&out[start..]).expect("a record starts with a bitmap");
+            out.truncate(start);
+            varint::write(present & !self.lacked, out);
+            self.unwritten = Some(present);
+            return Ok(());
+        };
+        let bit = *unwritten & unwritten.wrapping_neg();
+        *unwritten ^= bit;
+        if bit & self.lacked == 0 { part.serialize(Encoder(out, *reader)) } else { Ok(()) }
+    }
+
+    #[inline]
+    fn end(self) -> Done {
+        Ok(())
+    }
 }

@@ -8,6 +8,7 @@ mod decoder;
 mod encoder;
 mod varint;
 
+use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 
@@ -15,20 +16,59 @@ use serde::de::{self, DeserializeSeed, Error as _, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 
 pub(crate) use self::decoder::Decoder;
-use self::encoder::Encoder;
+use self::encoder::{Encoder, Newest, Older};
 use crate::limits::MAX_BATCH_JOBS;
 use crate::record::Fill;
+use crate::version::{Addition, Version};
 
 /// Bytes that are not a value of the expected type.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-#[allow(clippy::box_collection, reason = "a one-word error keeps results in registers")]
-pub struct DecodeError(Box<String>);
+// Boxed, because a one-word error keeps results in registers.
+pub struct DecodeError(Box<Cause>);
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+enum Cause {
+    #[error("{0}")]
+    Malformed(String),
+    #[error("{0} has a field that this version does not know")]
+    UnknownField(String),
+    #[error("{0} has no variant {1} in this version")]
+    UnknownVariant(&'static str, u32),
+    #[error("{} needs version {}", .0, .0.version)]
+    Lacked(&'static Addition),
+}
+
+impl DecodeError {
+    #[cold]
+    fn new(cause: Cause) -> Self {
+        Self(Box::new(cause))
+    }
+
+    /// Whether the bytes hold a variant or a field that a later version may have added.
+    pub fn is_too_new(&self) -> bool {
+        !matches!(*self.0, Cause::Malformed(_))
+    }
+
+    /// The addition that stopped [`decode_for`].
+    #[doc(hidden)]
+    pub fn lacked(&self) -> Option<&'static Addition> {
+        match *self.0 {
+            Cause::Lacked(addition) => Some(addition),
+            _ => None,
+        }
+    }
+}
 
 impl de::Error for DecodeError {
     #[cold]
     fn custom<T: fmt::Display>(cause: T) -> Self {
-        Self(Box::new(cause.to_string()))
+        Self::new(Cause::Malformed(cause.to_string()))
+    }
+
+    /// A field has no name in this encoding, so a record passes its own.
+    fn unknown_field(record: &str, _: &'static [&'static str]) -> Self {
+        Self::new(Cause::UnknownField(record.into()))
     }
 }
 
@@ -38,7 +78,25 @@ impl de::Error for DecodeError {
 /// If `T` serializes a sequence of unknown length, which no type of this protocol does.
 #[inline]
 pub fn encode<T: Serialize + ?Sized>(value: &T, out: &mut Vec<u8>) {
-    let Ok(()) = value.serialize(Encoder(out));
+    let Ok(()) = value.serialize(Encoder(out, Newest));
+}
+
+/// As [`encode`], without the fields that `version` lacks. A variant cannot be left out, so one
+/// that it lacks is the error, and `out` then ends in bytes that are of no use.
+#[doc(hidden)]
+#[inline]
+pub fn encode_for<T: Serialize + ?Sized>(
+    version: Version,
+    value: &T,
+    out: &mut Vec<u8>,
+) -> Result<(), &'static Addition> {
+    if version.is_newest() {
+        encode(value, out);
+        return Ok(());
+    }
+    let older = Older { version, lacked_variant: Cell::new(None) };
+    let Ok(()) = value.serialize(Encoder(out, &older));
+    older.lacked_variant.get().map_or(Ok(()), Err)
 }
 
 /// Decodes one value from the front of `input`, and moves `input` past it.
@@ -58,11 +116,21 @@ pub fn decode<'a, T: Deserialize<'a>>(input: &'a [u8]) -> Result<T, DecodeError>
 /// [`MAX_REQUEST_ENTRIES`](crate::limits::MAX_REQUEST_ENTRIES) entries in all.
 #[inline]
 pub fn decode_bounded<'a, T: Deserialize<'a>>(input: &'a [u8]) -> Result<T, DecodeError> {
-    decode_all(Decoder::bounded(input))
+    decode_for(Version::NEWEST, input)
+}
+
+/// As [`decode_bounded`], and refuses every variant and field that `version` lacks.
+#[doc(hidden)]
+#[inline]
+pub fn decode_for<'a, T: Deserialize<'a>>(
+    version: Version,
+    input: &'a [u8],
+) -> Result<T, DecodeError> {
+    decode_all(Decoder::bounded(input, (!version.is_newest()).then_some(&version)))
 }
 
 #[inline]
-fn decode_all<'a, T: Deserialize<'a>>(mut decoder: Decoder<'a>) -> Result<T, DecodeError> {
+fn decode_all<'a, T: Deserialize<'a>>(mut decoder: Decoder<'a, '_>) -> Result<T, DecodeError> {
     let value = T::deserialize(&mut decoder);
     match decoder.rest.len() {
         extra @ 1.. if value.is_ok() => {

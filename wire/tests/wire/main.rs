@@ -5,6 +5,7 @@ mod garbage;
 mod golden;
 mod oracle;
 mod samples;
+mod versions;
 
 fn encoded(value: &impl serde::Serialize) -> Vec<u8> {
     let mut bytes = Vec::new();
