@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use headrace_wire::{Reply, Request};
 
-use crate::link::{Connection, Encoded, Link, Message, Ticket};
+use crate::session::{Connection, Encoded, Message, ReplyFuture, Session};
 use crate::{Options, Result};
 
 /// A connection to the engine. Clones share it, and it closes when the last one is dropped.
@@ -32,14 +32,14 @@ use crate::{Options, Result};
 /// ```
 #[derive(Clone)]
 pub struct Client {
-    owner: Arc<Owner>,
+    owner: Arc<CloseOnDrop>,
     pub(crate) timeout: Duration,
 }
 
-/// Counts the callers' references apart from those of the link's own tasks.
-struct Owner(Arc<Link>);
+/// Counts the callers' references apart from those of the session's own tasks.
+struct CloseOnDrop(Arc<Session>);
 
-impl Drop for Owner {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
         self.0.close();
     }
@@ -69,9 +69,9 @@ impl Client {
         Options::new(addresses).connect().await
     }
 
-    pub(crate) fn start(link: Link, connection: Option<Connection>) -> Self {
-        let timeout = link.options.timeout;
-        Self { owner: Arc::new(Owner(link.spawn(connection))), timeout }
+    pub(crate) fn start(session: Session, connection: Option<Connection>) -> Self {
+        let timeout = session.options.timeout;
+        Self { owner: Arc::new(CloseOnDrop(session.spawn(connection))), timeout }
     }
 
     /// A clone whose requests have another [timeout](Options::timeout).
@@ -82,13 +82,13 @@ impl Client {
 
     /// Whether the client has a connection at this moment.
     pub fn is_connected(&self) -> bool {
-        self.link().is_connected()
+        self.session().is_connected()
     }
 
     /// A fresh id of the kind that a job without one gets. Set it yourself to be able to look the
     /// job up after [`Error::OutcomeUnknown`](crate::Error::OutcomeUnknown).
     pub fn new_job_id(&self) -> String {
-        self.link().job_ids.next()
+        self.session().job_ids.next()
     }
 
     /// Checks that the engine answers.
@@ -99,13 +99,13 @@ impl Client {
     /// Waits until dropped claims are withdrawn and dropped leases are given back. Call it before
     /// the process exits, or those jobs wait for their leases to expire.
     pub async fn flush(&self) -> Result<()> {
-        while self.link().calls().has_cleanup() {
+        while self.session().calls().has_cleanup() {
             self.ping().await?;
         }
         Ok(())
     }
 
-    pub(crate) fn link(&self) -> &Link {
+    pub(crate) fn session(&self) -> &Session {
         &self.owner.0
     }
 
@@ -114,14 +114,14 @@ impl Client {
     }
 
     #[inline]
-    pub(crate) fn send(&self, message: Message<'_>) -> Result<Ticket<'_>> {
-        Encoded::new(message, self.timeout).map(|request| self.link().ticket(request))
+    pub(crate) fn send(&self, message: Message<'_>) -> Result<ReplyFuture<'_>> {
+        Encoded::new(message, self.timeout).map(|request| self.session().reply_future(request))
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let addresses = &self.link().options.addresses;
+        let addresses = &self.session().options.addresses;
         f.debug_struct("Client").field("addresses", addresses).finish_non_exhaustive()
     }
 }

@@ -8,7 +8,7 @@ use headrace_wire::{
 };
 
 use crate::client::expect_reply;
-use crate::link::{Encoded, Message};
+use crate::session::{Encoded, Message};
 use crate::{Client, Error, Result};
 
 impl Client {
@@ -20,7 +20,7 @@ impl Client {
         }
         // A job is large. Keeping it out of the future keeps thousands of waiting callers in the
         // processor's cache.
-        let prepared = if self.link().options.hooks.is_empty() {
+        let prepared = if self.session().options.hooks.is_empty() {
             self.name_job(&mut job);
             Prepared::Encoded(Encoded::new(
                 Message::Enqueue(std::slice::from_ref(&job)),
@@ -32,7 +32,7 @@ impl Client {
         async move {
             let mut enqueued = match prepared {
                 Prepared::Encoded(request) => {
-                    expect_reply!(self.link().ticket(request?).await?, Enqueued)?
+                    expect_reply!(self.session().reply_future(request?).await?, Enqueued)?
                 }
                 Prepared::ForHooks(mut job) => {
                     Box::pin(self.enqueue_slice(std::slice::from_mut(&mut job))).await?
@@ -53,7 +53,7 @@ impl Client {
     }
 
     async fn enqueue_slice(&self, jobs: &mut [JobSpec]) -> Result<Vec<Enqueued>> {
-        let hooks = &self.link().options.hooks;
+        let hooks = &self.session().options.hooks;
         for job in jobs.iter_mut() {
             self.name_job(job);
             for hook in hooks {
@@ -100,8 +100,9 @@ impl Client {
 
     /// Completes a job with a result, which may be empty.
     pub async fn complete(&self, lease: Lease, result: impl IntoField<Bytes>) -> Result<JobStatus> {
-        let ticket = self.send(Message::Report(&Report::default().lease(lease).result(result)))?;
-        expect_reply!(ticket.await?, Status)
+        let reply_future =
+            self.send(Message::Report(&Report::default().lease(lease).result(result)))?;
+        expect_reply!(reply_future.await?, Status)
     }
 
     /// Fails a job for good.

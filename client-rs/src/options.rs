@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use headrace_wire::limits::MAX_DURATION;
 
-use crate::link::Link;
+use crate::session::Session;
 use crate::{Client, ClientTls, Credentials, Error, Hook, Result};
 
 /// The engine takes a connection that is silent for much longer than this for dead.
@@ -128,15 +128,15 @@ impl Options {
     /// Connects, trying each address once. A cluster has until the
     /// [connect timeout](Self::connect_timeout) to elect a leader.
     pub async fn connect(self) -> Result<Client> {
-        let link = Link::new(self)?;
-        let connection = link.dial(None).await?;
-        Ok(Client::start(link, Some(connection)))
+        let session = Session::new(self)?;
+        let connection = session.dial(None).await?;
+        Ok(Client::start(session, Some(connection)))
     }
 
     /// Returns at once and connects in the background, so the engine need not be up yet. Requests
     /// wait for it until their deadlines. Call it inside a Tokio runtime.
     pub fn connect_lazy(self) -> Result<Client> {
-        Ok(Client::start(Link::new(self)?, None))
+        Ok(Client::start(Session::new(self)?, None))
     }
 
     pub(crate) fn validate(&self) -> Result<()> {

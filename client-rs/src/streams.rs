@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use headrace_wire::{JobInfo, Offer, Reply, Request, WorkerSpec};
 
 use crate::client::expect_reply;
-use crate::link::{Encoded, Message};
+use crate::session::{Encoded, Message};
 use crate::{Client, Result};
 
 impl Client {
@@ -35,20 +35,21 @@ struct Stream {
 
 impl Stream {
     async fn open(client: &Client, request: Request) -> Result<(Self, Reply)> {
-        let id = client.link().open_stream(Encoded::new(Message::Other(&request), client.timeout)?);
+        let id =
+            client.session().open_stream(Encoded::new(Message::Other(&request), client.timeout)?);
         let stream = Self { client: client.clone(), id };
         let first = stream.next().await?;
         Ok((stream, first))
     }
 
     async fn next(&self) -> Result<Reply> {
-        poll_fn(|cx| self.client.link().calls().poll_stream(self.id, cx)).await
+        poll_fn(|cx| self.client.session().calls().poll_stream(self.id, cx)).await
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.client.link().calls().abandon(self.id);
+        self.client.session().calls().abandon(self.id);
     }
 }
 

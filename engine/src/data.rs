@@ -39,7 +39,7 @@ pub fn verify(data: &Path) -> Result<Summary, StorageError> {
     let (folder, mut stored) = (lock(data)?, Stored::new(Policy::default(), 0));
     let scan = storage::scan(&folder, &mut |record, _| stored.replay(record))?;
     let last_entry = stored.last_entry();
-    let core = stored.into_ledger().and_then(|ledger| ledger.finish(Now::default()));
+    let core = stored.into_db().and_then(|db| db.finish(Now::default()));
     core.map_err(|corrupt| folder.damaged_at(&scan.end, corrupt))?;
     Ok(Summary { last_entry, ..scan.summary() })
 }

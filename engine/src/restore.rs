@@ -20,6 +20,6 @@ pub(crate) fn restore_core(
     if let Some(node) = stored.member(identity::read(folder, &writer)?) {
         return Err(identity::taken(folder, node));
     }
-    let core = stored.into_ledger().and_then(|ledger| ledger.finish(now()));
+    let core = stored.into_db().and_then(|db| db.finish(now()));
     Ok((core.map_err(|corrupt| writer.damaged_at_end(corrupt))?, journal, writer))
 }

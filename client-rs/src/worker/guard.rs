@@ -17,9 +17,9 @@ impl Client {
         let (progress, progress_receiver) = watch::channel(Bytes::new());
         let (loss_sender, loss) = watch::channel(None);
         let renewal = Renewal::new(self, job, progress_receiver);
-        let patience = renewal.patience;
-        let pushed = self.link().losses().listen(&job.lease);
-        let task = self.link().runtime.spawn(async move {
+        let total_timeout = renewal.total_timeout;
+        let pushed = self.session().losses().listen(&job.lease);
+        let task = self.session().runtime.spawn(async move {
             loss_sender.send_replace(Some(tokio::select! {
                 biased;
                 Ok(reason) = pushed => LeaseLoss::Ended(reason),
@@ -29,7 +29,7 @@ impl Client {
         LeaseGuard {
             client: self.clone(),
             lease: job.lease.clone(),
-            patience,
+            total_timeout,
             progress: Progress(progress),
             loss,
             renewal: task.abort_handle(),
@@ -66,7 +66,7 @@ impl Client {
 pub struct LeaseGuard {
     client: Client,
     lease: Lease,
-    patience: Duration,
+    total_timeout: Duration,
     pub(super) progress: Progress,
     loss: watch::Receiver<Option<LeaseLoss>>,
     renewal: AbortHandle,
@@ -136,20 +136,20 @@ impl LeaseGuard {
         self.unreported = None;
         // A renewal that followed the report would be refused, and taken for a loss.
         self.renewal.abort();
-        self.client.with_timeout(self.client.timeout.max(self.patience)).report(report).await
+        self.client.with_timeout(self.client.timeout.max(self.total_timeout)).report(report).await
     }
 }
 
 impl Drop for LeaseGuard {
     fn drop(&mut self) {
         self.renewal.abort();
-        let link = self.client.link();
-        link.losses().forget(&self.lease);
+        let session = self.client.session();
+        session.losses().forget(&self.lease);
         if let Some(reason) = self.unreported.take()
             && !matches!(self.loss(), Some(LeaseLoss::Ended(_)))
         {
             let report = Report::default().lease(self.lease.clone()).outcome(Outcome::Retry);
-            link.calls().report_in_background(&report.reason(&*reason), self.patience);
+            session.calls().report_in_background(&report.reason(&*reason), self.total_timeout);
         }
     }
 }

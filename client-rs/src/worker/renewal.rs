@@ -34,7 +34,7 @@ pub(super) struct Renewal {
     interval: Duration,
     /// How long after its last renewal the lease is given up. Its end alone proves nothing: an
     /// engine that was down grants every live lease one more ttl when it is back.
-    pub(super) patience: Duration,
+    pub(super) total_timeout: Duration,
     renewed: Instant,
     progress: watch::Receiver<Bytes>,
     connected: watch::Receiver<bool>,
@@ -47,10 +47,10 @@ impl Renewal {
             client: client.clone(),
             lease: job.lease.clone(),
             interval: (ttl / RENEWALS_PER_TTL).min(MAX_INTERVAL),
-            patience: ttl + ttl.max(client.link().options.outage_grace),
+            total_timeout: ttl + ttl.max(client.session().options.outage_grace),
             renewed: Instant::now(),
             progress,
-            connected: client.link().connection_changes(),
+            connected: client.session().connection_changes(),
         }
     }
 
@@ -79,7 +79,7 @@ impl Renewal {
     async fn renew(&mut self, progress: Bytes) -> Result<(), LeaseLoss> {
         let renew = Renew::default().lease(self.lease.clone()).progress(progress);
         // Even a process that was suspended for long gives the engine a chance to answer.
-        let give_up = (self.renewed + self.patience).max(Instant::now() + self.interval);
+        let give_up = (self.renewed + self.total_timeout).max(Instant::now() + self.interval);
         loop {
             let asked = Instant::now();
             let client = self.client.with_timeout(give_up.saturating_duration_since(asked));

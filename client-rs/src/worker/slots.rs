@@ -33,7 +33,8 @@ const HAND_BACK_TIMEOUT: Duration = Duration::from_secs(10);
 /// let shout = async |job: Job| Ok(str::from_utf8(&job.payload)?.to_uppercase().into());
 /// // A real worker would stop on a signal.
 /// let stop = async { drop(client.wait("greeting").await) };
-/// Worker::new(client.clone(), WorkerSpec::default().queue("shout")).slots(8).run(shout, stop).await?;
+/// Worker::new(client.clone(), WorkerSpec::default().queue("shout")).slots(8).run(shout,
+/// stop).await?;
 ///
 /// assert_eq!(client.show("greeting").await?.result, "HELLO");
 /// # Ok(())
@@ -153,7 +154,7 @@ impl Slot {
     where
         F: Future<Output = Result<Bytes, Failure>>,
     {
-        let hooks = &self.client.link().options.hooks;
+        let hooks = &self.client.session().options.hooks;
         let outcome = if let Err(veto) = hooks.iter().try_for_each(|hook| hook.before_perform(&job))
         {
             Err(Failure::fatal(veto.to_string()))

@@ -11,9 +11,9 @@ use crate::rig::{HOUR, Rig, job, soon, worker};
 type Log = Arc<Mutex<Vec<String>>>;
 
 /// Notes each call, and vetoes the job whose id is `veto-` and its name.
-struct Witness(&'static str, Log);
+struct RecordingHook(&'static str, Log);
 
-impl Witness {
+impl RecordingHook {
     fn note(&self, event: String) {
         self.1.lock().unwrap().push(format!("{} {event}", self.0));
     }
@@ -24,7 +24,7 @@ impl Witness {
     }
 }
 
-impl Hook for Witness {
+impl Hook for RecordingHook {
     fn before_enqueue(&self, job: &mut JobSpec) -> Result<(), Veto> {
         job.group.push_str(self.0);
         self.judge(&job.id)
@@ -45,7 +45,8 @@ impl Hook for Witness {
 
 async fn witnessed(rig: &Rig) -> (Client, impl Fn() -> String) {
     let log = Log::default();
-    let options = rig.options().hook(Witness("1", log.clone())).hook(Witness("2", log.clone()));
+    let options =
+        rig.options().hook(RecordingHook("1", log.clone())).hook(RecordingHook("2", log.clone()));
     let take_log = move || std::mem::take(&mut *log.lock().unwrap()).join(", ");
     (options.connect().await.unwrap(), take_log)
 }

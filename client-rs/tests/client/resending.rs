@@ -173,14 +173,14 @@ async fn what_a_timed_out_claim_took_is_released_after_the_outage() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn every_job_runs_once_through_cuts_lost_replies_and_restarts() {
-    const LANES: usize = 16;
+    const TASKS: usize = 16;
     const CYCLES: usize = 40;
     let (mut rig, client) = Rig::with_client().await;
     let (done, mut completions) = tokio::sync::mpsc::channel(1);
-    let mut lanes = JoinSet::new();
-    for _ in 0..LANES {
+    let mut tasks = JoinSet::new();
+    for _ in 0..TASKS {
         let (client, done) = (client.clone(), done.clone());
-        lanes.spawn(async move {
+        tasks.spawn(async move {
             for _ in 0..CYCLES {
                 client.enqueue(job("")).await.unwrap();
                 let claimed = client.claim(&claim().wait(HOUR)).await.unwrap().remove(0);
@@ -205,8 +205,8 @@ async fn every_job_runs_once_through_cuts_lost_replies_and_restarts() {
             _ => {}
         }
     }
-    lanes.join_all().await;
+    tasks.join_all().await;
     let stats = client.stats().await.unwrap().remove(0);
-    assert_eq!((stats.pending, stats.running, stats.completed), (0, 0, (LANES * CYCLES) as u64));
+    assert_eq!((stats.pending, stats.running, stats.completed), (0, 0, (TASKS * CYCLES) as u64));
     assert!(rig.proxy.traffic().requests.iter().any(|frame| frame.resent_after.is_some()));
 }

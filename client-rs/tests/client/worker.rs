@@ -13,13 +13,13 @@ use crate::rig::{HOUR, Rig, job, soon, worker};
 type Finish = oneshot::Sender<Result<Bytes, Failure>>;
 
 /// A worker whose jobs run until the test finishes them.
-struct Puppet {
+struct ManualWorker {
     started: mpsc::UnboundedReceiver<(String, Finish)>,
     stop: Option<oneshot::Sender<()>>,
     ended: JoinHandle<headrace_client::Result<()>>,
 }
 
-impl Puppet {
+impl ManualWorker {
     fn start(client: &Client, slots: u32, drain_timeout: Duration) -> Self {
         let ((starts, started), (stop, stopped)) = (mpsc::unbounded_channel(), oneshot::channel());
         let handler = move |job: Job| {
@@ -44,15 +44,15 @@ async fn slots_bound_the_jobs_and_each_outcome_is_reported() {
     let (rig, client) = Rig::with_client().await;
     let ids = ["done", "fatal", "retried", "panicked"];
     client.enqueue_batch(ids.map(|id| job(id).attempts(1)).into()).await.unwrap();
-    let mut puppet = Puppet::start(&client, 2, HOUR);
-    let (done, fatal) = (puppet.next_job("done").await, puppet.next_job("fatal").await);
+    let mut manual = ManualWorker::start(&client, 2, HOUR);
+    let (done, fatal) = (manual.next_job("done").await, manual.next_job("fatal").await);
     assert_eq!(client.stats().await.unwrap()[0].pending, 2);
     done.send(Ok("out".into())).unwrap();
-    let retried = puppet.next_job("retried").await;
+    let retried = manual.next_job("retried").await;
     assert_eq!(client.stats().await.unwrap()[0].pending, 1);
     fatal.send(Err(Failure::fatal("no").result("log"))).unwrap();
     retried.send(Err(std::io::Error::other("flaky").into())).unwrap();
-    drop(puppet.next_job("panicked").await);
+    drop(manual.next_job("panicked").await);
 
     let expected = [
         (State::Completed, "out", ""),
@@ -70,14 +70,14 @@ async fn slots_bound_the_jobs_and_each_outcome_is_reported() {
 #[tokio::test]
 async fn a_cancel_stops_the_handler_and_a_restart_does_not() {
     let (mut rig, client) = Rig::with_client().await;
-    let mut puppet = Puppet::start(&client, 1, HOUR);
+    let mut manual = ManualWorker::start(&client, 1, HOUR);
     rig.enqueue("cancelled").await;
     rig.enqueue("survivor").await;
-    let mut cancelled = puppet.next_job("cancelled").await;
+    let mut cancelled = manual.next_job("cancelled").await;
     rig.observer.cancel("cancelled").await.unwrap();
     soon(cancelled.closed()).await;
 
-    let survivor = puppet.next_job("survivor").await;
+    let survivor = manual.next_job("survivor").await;
     rig.stop_engine();
     survivor.send(Ok("out".into())).unwrap();
     rig.start_engine();
@@ -88,16 +88,16 @@ async fn a_cancel_stops_the_handler_and_a_restart_does_not() {
 #[tokio::test]
 async fn a_draining_worker_finishes_its_job_and_takes_no_other() {
     let (rig, client) = Rig::with_client().await;
-    let mut puppet = Puppet::start(&client, 2, HOUR);
+    let mut manual = ManualWorker::start(&client, 2, HOUR);
     rig.enqueue("running").await;
-    let running = puppet.next_job("running").await;
+    let running = manual.next_job("running").await;
     let is_claim = |request: &Request| matches!(request, Request::Claim(_));
     rig.proxy.until(|traffic| traffic.count(is_claim) >= 2).await;
-    puppet.stop = None;
+    manual.stop = None;
     rig.proxy.until(|traffic| traffic.count(|it| matches!(it, Request::Withdraw(_))) == 1).await;
     client.enqueue(job("late")).await.unwrap();
     running.send(Ok(Bytes::new())).unwrap();
-    soon(puppet.ended).await.unwrap().unwrap();
+    soon(manual.ended).await.unwrap().unwrap();
     assert_eq!(client.wait("running").await.unwrap().state, State::Completed);
     assert_eq!(client.show("late").await.unwrap().history, []);
 }
@@ -105,11 +105,11 @@ async fn a_draining_worker_finishes_its_job_and_takes_no_other() {
 #[tokio::test]
 async fn a_job_that_outlasts_the_drain_goes_back_with_no_attempt_spent() {
     let (rig, client) = Rig::with_client().await;
-    let mut puppet = Puppet::start(&client, 1, Duration::ZERO);
+    let mut manual = ManualWorker::start(&client, 1, Duration::ZERO);
     rig.enqueue("slow").await;
-    let slow = puppet.next_job("slow").await;
-    puppet.stop = None;
-    soon(puppet.ended).await.unwrap().unwrap();
+    let slow = manual.next_job("slow").await;
+    manual.stop = None;
+    soon(manual.ended).await.unwrap().unwrap();
     assert!(slow.is_closed());
     let job = rig.until_job("slow", |job| job.state == State::Pending).await;
     assert_eq!((job.attempt, job.history[0].end), (0, Some(AttemptEnd::WorkerShutdown)));
@@ -125,9 +125,9 @@ async fn a_worker_whose_claims_are_invalid_ends_with_the_refusal() {
 #[tokio::test]
 async fn a_busy_worker_tells_a_restarted_engine_what_it_offers() {
     let (mut rig, client) = Rig::with_client().await;
-    let mut puppet = Puppet::start(&client, 1, HOUR);
+    let mut manual = ManualWorker::start(&client, 1, HOUR);
     rig.enqueue("long").await;
-    let _running = puppet.next_job("long").await;
+    let _running = manual.next_job("long").await;
     rig.restart_engine();
     rig.proxy.until(|traffic| traffic.count(|it| matches!(it, Request::Heartbeat(_))) > 0).await;
     assert_eq!(client.workers().await.unwrap()[0].spec.queues, worker().queues);

@@ -7,7 +7,7 @@ use headrace_wire::limits::MAX_MEMBERS;
 
 /// An engine's place in a cluster.
 ///
-/// The peers found a cluster when all of them first meet. From then on the members are those in
+/// The peers bootstrap a cluster when all of them first meet. From then on the members are those in
 /// the replicated log, and the peers say only where to look for them.
 #[derive(Clone, Debug)]
 pub struct Cluster {

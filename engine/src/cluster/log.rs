@@ -6,8 +6,8 @@ use std::collections::VecDeque;
 use raft::eraftpb::{Entry, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, Storage, StorageError};
 
+use super::membership::{Id, Membership};
 use super::record::Base;
-use super::roster::{Id, Roster};
 
 /// Applied entries are kept up to this size. A follower that lags further gets a snapshot.
 pub(super) const KEPT_BYTES: usize = 32 << 20;
@@ -16,7 +16,7 @@ pub(super) const KEPT_BYTES: usize = 32 << 20;
 pub(super) struct Log {
     pub hard: HardState,
     /// As of the last entry applied.
-    pub roster: Roster,
+    pub membership: Membership,
     /// The index and term of the entry before the first one held.
     before: (u64, u64),
     entries: VecDeque<Entry>,
@@ -45,15 +45,15 @@ impl Log {
         self.entries.range((index - self.start()) as usize..)
     }
 
-    /// The place after the entry at `index`, which is within the log and under today's roster.
+    /// The place after the entry at `index`, which is within the log and under today's membership.
     pub(super) fn base_at(&self, index: u64) -> Base {
         let term = self.term(index).expect("the index is within the log");
-        Base { index, term, roster: self.roster.clone() }
+        Base { index, term, membership: self.membership.clone() }
     }
 
     /// Drops every entry, and starts after `base`.
     pub(super) fn reset(&mut self, base: Base) {
-        (self.before, self.roster) = ((base.index, base.term), base.roster);
+        (self.before, self.membership) = ((base.index, base.term), base.membership);
         (self.entries, self.bytes) = (VecDeque::new(), 0);
         self.hard.commit = base.index;
     }
@@ -80,17 +80,18 @@ impl Log {
 impl Base {
     /// Raft's view of a snapshot. The chunks travel apart from it.
     pub(super) fn to_snapshot(&self) -> Snapshot {
-        let mut snapshot = Snapshot { data: self.roster.encode().into(), ..Snapshot::default() };
+        let mut snapshot =
+            Snapshot { data: self.membership.encode().into(), ..Snapshot::default() };
         let metadata = snapshot.mut_metadata();
         (metadata.index, metadata.term) = (self.index, self.term);
-        metadata.set_conf_state(self.roster.conf_state());
+        metadata.set_conf_state(self.membership.conf_state());
         snapshot
     }
 }
 
 impl Storage for Log {
     fn initial_state(&self) -> raft::Result<RaftState> {
-        Ok(RaftState::new(self.hard.clone(), self.roster.conf_state()))
+        Ok(RaftState::new(self.hard.clone(), self.membership.conf_state()))
     }
 
     fn entries(
@@ -132,7 +133,7 @@ impl Storage for Log {
 
     fn snapshot(&self, _: u64, to: u64) -> raft::Result<Snapshot> {
         // A node turns down a snapshot from before it was a member.
-        let offer = self.offer.as_ref().filter(|base| base.roster.has(Id(to)));
+        let offer = self.offer.as_ref().filter(|base| base.membership.has(Id(to)));
         offer.map(Base::to_snapshot).ok_or_else(|| {
             self.wants_offer.set(true);
             StorageError::SnapshotTemporarilyUnavailable.into()

@@ -4,30 +4,30 @@
 //! must remember as records in the ordinary journal, and leaves [`Outgoing`] packets for a driver.
 //!
 //! Only the leader has a core. The core runs ahead of the commit index: each batch of its events is
-//! one entry, and replies wait behind [`gates`]. A follower feeds committed entries to a ledger,
-//! and builds the indexes when it is elected.
+//! one entry, and replies wait in [`reply_batches`]. A follower feeds committed entries to a
+//! database, and builds the indexes when it is elected.
 
-mod catch_up;
+mod bootstrap;
 mod config;
-mod contacts;
-mod founding;
-mod gates;
-mod handover;
-mod lead;
+mod known_peers;
+mod leader;
+mod leader_transfer;
 mod log;
+mod membership;
 mod packet;
 mod ready;
+mod reconfiguration;
 mod record;
 mod replica;
-mod roster;
-mod steward;
+mod reply_batches;
+mod snapshots;
 mod stored;
 mod view;
 
-pub(crate) use catch_up::Transfer;
 pub use config::{Cluster, ClusterError};
 pub(crate) use packet::{Outgoing, Packet};
+pub(crate) use reconfiguration::ChangeRequest;
 pub(crate) use record::describe;
 pub(crate) use replica::{Halt, Replica};
-pub(crate) use steward::Wish;
+pub(crate) use snapshots::SnapshotTransfer;
 pub(crate) use stored::Stored;

@@ -7,9 +7,9 @@ use headrace_wire::frame::PREFIX_BYTES;
 use raft::eraftpb::{Message, MessageType};
 use serde::{Deserialize, Serialize};
 
-use super::Transfer;
+use super::SnapshotTransfer;
+use super::membership::Id;
 use super::record::{Base, put_bytes, put_entry, take_bytes, take_entry};
-use super::roster::Id;
 use crate::core::Corrupt;
 
 /// The messages that pass between nodes, by their tag. A proposal is not among them: events make
@@ -35,18 +35,18 @@ pub(crate) enum Outgoing {
     /// Its end goes to [`Replica::transfer_ended`](super::Replica::transfer_ended).
     Transfer {
         address: String,
-        transfer: Transfer,
+        transfer: SnapshotTransfer,
     },
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Packet {
-    pub(super) route: Route,
-    pub(super) body: Body,
+    pub(super) header: PacketHeader,
+    pub(super) body: PacketBody,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Route {
+pub(super) struct PacketHeader {
     /// Zero from a node that is in none yet.
     pub cluster: u64,
     pub from: Id,
@@ -55,8 +55,8 @@ pub(super) struct Route {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Body {
-    Intro(Intro),
+pub(super) enum PacketBody {
+    Status(PeerStatus),
     Raft(Box<Message>),
     Chunk {
         transfer: u64,
@@ -74,17 +74,17 @@ pub(super) enum Body {
 
 /// What every node keeps telling every other about itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Intro {
+pub(super) struct PeerStatus {
     pub address: String,
-    /// The nodes with which it would found a cluster.
+    /// The nodes with which it would bootstrap a cluster.
     pub peers: Vec<u16>,
-    pub past: Past,
+    pub prior_data: PriorData,
     pub disk_full: bool,
 }
 
 /// What is in the folder of a node that is in no cluster.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Past {
+pub(super) enum PriorData {
     #[default]
     Blank,
     /// The data of an engine that ran alone.
@@ -93,17 +93,18 @@ pub(super) enum Past {
     CopyOf(u64),
 }
 
-impl Past {
+impl PriorData {
     /// Whether nothing is lost when the data of `cluster` replaces it.
     pub(super) fn yields_to(self, cluster: u64) -> bool {
         [Self::Blank, Self::CopyOf(cluster)].contains(&self)
     }
 }
 
-/// A [`Body`] without its bulk, which follows. A variant's position is its tag: add only at the end.
+/// A [`PacketBody`] without its bulk, which follows. A variant's position is its tag: add only at
+/// the end.
 #[derive(Serialize, Deserialize)]
-enum Head {
-    Intro(Intro),
+enum BodyFields {
+    Status(PeerStatus),
     Raft { kind: usize, numbers: [u64; 6], reject: bool, context: Bytes },
     Chunk { transfer: u64, number: u64 },
     Snapshot { transfer: u64, chunks: u64, term: u64, base: Base },
@@ -111,16 +112,16 @@ enum Head {
 
 impl Packet {
     fn is(&self, kind: MessageType) -> bool {
-        matches!(&self.body, Body::Raft(message) if message.msg_type == kind)
+        matches!(&self.body, PacketBody::Raft(message) if message.msg_type == kind)
     }
 
     /// Whether it may be large, and so must not travel in front of a heartbeat.
     pub(crate) fn is_bulky(&self) -> bool {
-        self.is(MessageType::MsgAppend) || matches!(self.body, Body::Chunk { .. })
+        self.is(MessageType::MsgAppend) || matches!(self.body, PacketBody::Chunk { .. })
     }
 
     /// Whether it tells a peer only that the sender is alive, however often it is repeated.
-    pub(crate) fn is_pulse(&self) -> bool {
+    pub(crate) fn is_heartbeat(&self) -> bool {
         self.is(MessageType::MsgHeartbeat) || self.is(MessageType::MsgHeartbeatResponse)
     }
 
@@ -128,20 +129,22 @@ impl Packet {
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
         let start = out.len();
         out.extend([0; PREFIX_BYTES]);
-        codec::encode(&(self.route, self.head()), out);
+        codec::encode(&(self.header, self.fields()), out);
         match &self.body {
-            Body::Raft(message) => message.entries.iter().for_each(|entry| put_entry(entry, out)),
-            Body::Chunk { bytes, .. } => put_bytes(bytes, out),
-            Body::Intro(_) | Body::Snapshot { .. } => {}
+            PacketBody::Raft(message) => {
+                message.entries.iter().for_each(|entry| put_entry(entry, out))
+            }
+            PacketBody::Chunk { bytes, .. } => put_bytes(bytes, out),
+            PacketBody::Status(_) | PacketBody::Snapshot { .. } => {}
         }
         let len = u32::try_from(out.len() - start - PREFIX_BYTES).unwrap_or(u32::MAX);
         out[start..start + PREFIX_BYTES].copy_from_slice(&len.to_le_bytes());
     }
 
-    fn head(&self) -> Head {
+    fn fields(&self) -> BodyFields {
         match &self.body {
-            Body::Intro(intro) => Head::Intro(intro.clone()),
-            Body::Raft(it) => Head::Raft {
+            PacketBody::Status(status) => BodyFields::Status(status.clone()),
+            PacketBody::Raft(it) => BodyFields::Raft {
                 kind: KINDS.iter().take_while(|kind| **kind != it.msg_type).count(),
                 numbers: [
                     it.term,
@@ -154,24 +157,24 @@ impl Packet {
                 reject: it.reject,
                 context: it.context.clone(),
             },
-            &Body::Chunk { transfer, number, .. } => Head::Chunk { transfer, number },
-            &Body::Snapshot { transfer, chunks, term, ref base } => {
-                Head::Snapshot { transfer, chunks, term, base: base.clone() }
+            &PacketBody::Chunk { transfer, number, .. } => BodyFields::Chunk { transfer, number },
+            &PacketBody::Snapshot { transfer, chunks, term, ref base } => {
+                BodyFields::Snapshot { transfer, chunks, term, base: base.clone() }
             }
         }
     }
 
     /// Reads the body of a frame.
     pub(crate) fn read(mut input: &[u8]) -> Result<Self, Corrupt> {
-        let (route, head): (Route, Head) = codec::decode_next(&mut input)?;
-        let body = match head {
-            Head::Intro(intro) => Body::Intro(intro),
-            Head::Raft { kind, numbers, reject, context } => {
+        let (header, fields): (PacketHeader, BodyFields) = codec::decode_next(&mut input)?;
+        let body = match fields {
+            BodyFields::Status(status) => PacketBody::Status(status),
+            BodyFields::Raft { kind, numbers, reject, context } => {
                 let mut it = Message { reject, context, ..Message::default() };
                 it.msg_type = *KINDS.get(kind).ok_or_else(|| Corrupt::new("an unknown message"))?;
                 [it.term, it.log_term, it.index, it.commit, it.commit_term, it.reject_hint] =
                     numbers;
-                (it.from, it.to) = (route.from.0, route.to.0);
+                (it.from, it.to) = (header.from.0, header.to.0);
                 while !input.is_empty() {
                     let entry = take_entry(&mut input)?;
                     if entry.index.checked_sub(it.index) != Some(it.entries.len() as u64 + 1) {
@@ -179,17 +182,17 @@ impl Packet {
                     }
                     it.entries.push(entry);
                 }
-                Body::Raft(Box::new(it))
+                PacketBody::Raft(Box::new(it))
             }
-            Head::Chunk { transfer, number } => {
+            BodyFields::Chunk { transfer, number } => {
                 let bytes = Bytes::copy_from_slice(take_bytes(&mut input)?);
-                Body::Chunk { transfer, number, bytes }
+                PacketBody::Chunk { transfer, number, bytes }
             }
-            Head::Snapshot { transfer, chunks, term, base } => {
-                Body::Snapshot { transfer, chunks, term, base }
+            BodyFields::Snapshot { transfer, chunks, term, base } => {
+                PacketBody::Snapshot { transfer, chunks, term, base }
             }
         };
-        Ok(Self { route, body })
+        Ok(Self { header, body })
     }
 }
 
@@ -201,15 +204,15 @@ mod tests {
     #[test]
     fn the_packets_of_version_1_are_read_and_written() {
         let append = [1, 2, 3, 1, 0, 7, 6, 9, 8, 0, 0, 0, 0, 10, 7, 0, 1, 42];
-        let intro = [0, 2, 0, 0, 1, b'a', 2, 1, 2, 2, 5, 1];
+        let status = [0, 2, 0, 0, 1, b'a', 2, 1, 2, 2, 5, 1];
         let chunk = [1, 2, 3, 2, 4, 0, 1, 42];
         let snapshot = [1, 2, 3, 3, 4, 1, 7, 9, 6, 1, 2, 1, b'a', 2, 2];
-        for body in [&append[..], &intro, &chunk, &snapshot] {
+        for body in [&append[..], &status, &chunk, &snapshot] {
             let mut frame = Vec::new();
             Packet::read(body).unwrap().write(&mut frame);
             assert_eq!(&frame[PREFIX_BYTES..], body);
         }
-        let Body::Raft(it) = Packet::read(&append).unwrap().body else { panic!() };
+        let PacketBody::Raft(it) = Packet::read(&append).unwrap().body else { panic!() };
         assert_eq!((it.msg_type, it.term, it.index, it.commit), (MessageType::MsgAppend, 7, 9, 8));
         assert_eq!((it.entries[0].index, &*it.entries[0].data), (10, &[42][..]));
     }

@@ -3,8 +3,8 @@
 use raft::eraftpb::{Entry, Message, MessageType};
 use raft::{Ready, StateRole};
 
-use super::record::{Base, Record, Records, roster_in};
-use super::roster::{Id, Roster};
+use super::membership::{Id, Membership};
+use super::record::{Base, Record, Records, membership_in};
 use super::{Halt, Replica};
 use crate::core::Corrupt;
 use crate::storage::Journal;
@@ -19,7 +19,7 @@ pub(super) struct Unsynced {
 
 impl Replica {
     /// Does all that Raft has ready, and all that the journal's progress allows.
-    pub(crate) fn settle(&mut self, journal: &mut Journal) {
+    pub(crate) fn process_ready(&mut self, journal: &mut Journal) {
         while !self.is_stopped() {
             let durable = journal.durable_index();
             while let Some(synced) = self.unsynced.pop_front_if(|it| it.batch <= durable) {
@@ -31,7 +31,7 @@ impl Replica {
             if log.applied < self.applied && self.applied <= log.persisted {
                 self.raw.advance_apply_to(self.applied);
             }
-            self.open_gates();
+            self.release_replies();
             if !self.raw.has_ready() {
                 return;
             }
@@ -59,8 +59,11 @@ impl Replica {
                 id => tracing::info!(leader = Id(id).node(), "following"),
             }
         }
-        if let Some(lead) = &mut self.lead {
-            ready.read_states().iter().for_each(|read| lead.gates.confirm(&read.request_ctx));
+        if let Some(leader) = &mut self.leader {
+            ready
+                .read_states()
+                .iter()
+                .for_each(|read| leader.reply_batches.confirm(&read.request_ctx));
         }
 
         let committed = ready.take_committed_entries();
@@ -68,9 +71,9 @@ impl Replica {
         committed.iter().try_for_each(|entry| self.apply(entry))?;
 
         // The answer to a heartbeat promises nothing about the disk, so a slow disk delays none.
-        let (pulses, messages): (Vec<_>, _) = (ready.take_persisted_messages().into_iter())
+        let (heartbeats, messages): (Vec<_>, _) = (ready.take_persisted_messages().into_iter())
             .partition(|message| message.msg_type == MessageType::MsgHeartbeatResponse);
-        pulses.into_iter().for_each(|message| self.send(message));
+        heartbeats.into_iter().for_each(|message| self.send(message));
         let (batch, number) = (journal.last_index(), ready.number());
         match self.unsynced.back_mut().filter(|last| last.batch == batch) {
             Some(last) => {
@@ -95,8 +98,8 @@ impl Replica {
         let mut records = Records::new();
         if !ready.snapshot().is_empty() {
             let (snapshot, at) = (ready.snapshot(), ready.snapshot().get_metadata());
-            let roster = Roster::decode(&snapshot.data)?;
-            let base = Base { index: at.index, term: at.term, roster };
+            let membership = Membership::decode(&snapshot.data)?;
+            let base = Base { index: at.index, term: at.term, membership };
             records.push(&Record::Base(base.clone()));
             self.install(base);
         }
@@ -104,7 +107,7 @@ impl Replica {
         if let Some(hard) = ready.hs() {
             log.hard = hard.clone();
         }
-        // The commit index alone is not worth a sync, unless a restart would undo a new roster.
+        // The commit index alone is not worth a sync, unless a restart would undo a new membership.
         if ready.must_sync() || committed.iter().any(|entry| !entry.context.is_empty()) {
             records.step(ready.entries().iter(), &log.hard);
             journal.append(&mut records.0, self.now_ms);
@@ -114,16 +117,16 @@ impl Replica {
     }
 
     fn apply(&mut self, entry: &Entry) -> Result<(), Corrupt> {
-        if let Some(ledger) = &mut self.ledger {
-            ledger.replay(&entry.data)?;
+        if let Some(db) = &mut self.db {
+            db.replay(&entry.data)?;
         }
-        if let Some(roster) = roster_in(entry)? {
-            if let Some(change) = self.roster().change_to(&roster) {
+        if let Some(membership) = membership_in(entry)? {
+            if let Some(change) = self.membership().change_to(&membership) {
                 let applied = self.raw.apply_conf_change(&change);
                 applied.map_err(|error| Corrupt::new(error.to_string()))?;
                 tracing::info!(id = %Id(change.node_id), change = ?change.change_type, "members changed");
             }
-            self.raw.mut_store().roster = roster;
+            self.raw.mut_store().membership = membership;
         }
         self.applied = entry.index;
         Ok(())

@@ -3,23 +3,36 @@
 //! The journal only ever grows, whereas Raft may replace the end of its log. So a batch holds
 //! records, and an entry whose index was used before replaces that entry and all later ones.
 
+use std::fmt;
+
 use bytes::Bytes;
 use headrace_wire::codec;
 use raft::eraftpb::{Entry, EntryType, HardState};
 use serde::{Deserialize, Serialize};
 
-use super::roster::{Id, Roster};
+use super::membership::{Id, Membership};
 use crate::core::{Corrupt, describe_events};
 
 /// Opens a batch or a chunk of records. No integer starts with it, and so no event or item does.
 const MARKER: u8 = 0xff;
 
-/// The place in the log at which a ledger stands.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// The place in the log at which a database stands.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Base {
     pub index: u64,
     pub term: u64,
-    pub roster: Roster,
+    pub membership: Membership,
+}
+
+// A dump of the log prints this, so its labels are part of that output.
+impl fmt::Debug for Base {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Base")
+            .field("index", &self.index)
+            .field("term", &self.term)
+            .field("roster", &self.membership)
+            .finish()
+    }
 }
 
 /// A variant's position is its tag on disk: add only at the end.
@@ -30,7 +43,7 @@ pub(super) enum Record {
         id: Id,
         cluster: u64,
     },
-    /// The log starts afresh, from the chunks received or else from the ledger as it is.
+    /// The log starts afresh, from the chunks received or else from the database as it is.
     Base(Base),
     /// An entry follows.
     Entry,
@@ -85,7 +98,7 @@ pub(super) fn take_bytes<'a>(input: &mut &'a [u8]) -> Result<&'a [u8], Corrupt> 
     input.split_off(..len).ok_or_else(|| Corrupt::new("a record is cut short"))
 }
 
-/// An entry has a batch of events as its data, or a roster as its context, or neither.
+/// An entry has a batch of events as its data, or a membership as its context, or neither.
 pub(super) fn put_entry(entry: &Entry, out: &mut Vec<u8>) {
     codec::encode(&(entry.index, entry.term), out);
     put_bytes(&entry.context, out);
@@ -101,9 +114,9 @@ pub(super) fn take_entry(input: &mut &[u8]) -> Result<Entry, Corrupt> {
     Ok(Entry { entry_type, index, term, context, data, ..Entry::default() })
 }
 
-/// The roster that `entry` puts in force, if it is that kind.
-pub(super) fn roster_in(entry: &Entry) -> Result<Option<Roster>, Corrupt> {
-    (!entry.context.is_empty()).then(|| Roster::decode(&entry.context)).transpose()
+/// The membership that `entry` puts in force, if it is that kind.
+pub(super) fn membership_in(entry: &Entry) -> Result<Option<Membership>, Corrupt> {
+    (!entry.context.is_empty()).then(|| Membership::decode(&entry.context)).transpose()
 }
 
 /// One line of text for each record and event of a batch. Payloads are left out.
@@ -115,7 +128,7 @@ pub(crate) fn describe(batch: &[u8]) -> Result<Vec<String>, Corrupt> {
             Record::Entry => {
                 let entry = take_entry(&mut input)?;
                 lines.push(format!("Entry {{ index: {}, term: {} }}", entry.index, entry.term));
-                lines.extend(roster_in(&entry)?.map(|roster| format!("{roster:?}")));
+                lines.extend(membership_in(&entry)?.map(|membership| format!("{membership:?}")));
                 lines.extend(describe_events(&entry.data)?);
             }
             Record::Chunk { .. } => {
@@ -125,4 +138,21 @@ pub(crate) fn describe(batch: &[u8]) -> Result<Vec<String>, Corrupt> {
         }
     }
     Ok(lines)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::membership::{Member, MemberState};
+
+    #[test]
+    fn a_dump_shows_the_members_under_its_own_labels() {
+        let member = Member { address: "a:1".into(), state: MemberState::Voter(Id(2)) };
+        let base = Base { index: 3, term: 4, membership: Membership([(2, member)].into()) };
+        let members = r#"Roster({2: Seat { address: "a:1", holder: Voter(Id(2)) }})"#;
+        assert_eq!(
+            describe(&Records::new().push(&Record::Base(base)).0).unwrap(),
+            [format!("Base(Base {{ index: 3, term: 4, roster: {members} }})")]
+        );
+    }
 }

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use raft::eraftpb::{Message, MessageType};
 use raft::{ProgressState, RawNode, StateRole};
 
-use super::catch_up::{Capture, Receipt, Sending};
-use super::contacts::{Contacts, INTRO_EVERY_MS};
-use super::lead::Lead;
+use super::known_peers::{KnownPeers, STATUS_EVERY_MS};
+use super::leader::LeaderState;
 use super::log::{KEPT_BYTES, Log};
-use super::packet::{Body, Intro, Outgoing, Packet, Past, Route};
+use super::membership::{Id, Membership};
+use super::packet::{Outgoing, Packet, PacketBody, PacketHeader, PeerStatus, PriorData};
 use super::ready::Unsynced;
-use super::roster::{Id, Roster};
+use super::snapshots::{CapturedSnapshot, IncomingSnapshot, OutgoingSnapshot};
 use super::{Cluster, Stored};
 use crate::core::{Corrupt, Restorer};
 use crate::policy::Policy;
@@ -29,36 +29,36 @@ const LARGE_PROBE_MS: u64 = 1000;
 /// Why a replica takes no further step.
 #[derive(Debug)]
 pub(crate) enum Halt {
-    /// It led, and its ledger holds entries that may never commit. Open the folder again.
+    /// It led, and its database holds entries that may never commit. Open the folder again.
     Rebuild,
     /// Entries that it had acknowledged are gone. Forget its identity, and open the folder again.
     LostEntries,
-    /// A committed entry does not fit its ledger.
+    /// A committed entry does not fit its database.
     Corrupt(Corrupt),
 }
 
 pub(crate) struct Replica {
     pub(super) config: Cluster,
     pub(super) id: Id,
-    /// Zero until it founds or joins one.
+    /// Zero until it bootstraps or joins one.
     pub(super) cluster: u64,
-    pub(super) past: Past,
+    pub(super) prior_data: PriorData,
     pub(super) raw: RawNode<Log>,
-    /// While it leads, the core has the ledger.
-    pub(super) ledger: Option<Restorer>,
-    pub(super) lead: Option<Lead>,
+    /// While it leads, the core has the database.
+    pub(super) db: Option<Restorer>,
+    pub(super) leader: Option<LeaderState>,
     pub(super) applied: u64,
     pub(super) unsynced: VecDeque<Unsynced>,
-    pub(super) capture: Option<Capture>,
-    pub(super) transfers: Vec<Sending>,
-    pub(super) receipt: Option<Receipt>,
-    pub(super) contacts: Contacts,
+    pub(super) capture: Option<CapturedSnapshot>,
+    pub(super) transfers: Vec<OutgoingSnapshot>,
+    pub(super) incoming: Option<IncomingSnapshot>,
+    pub(super) known_peers: KnownPeers,
     pub(super) disk_full: bool,
     pub(super) rng: fastrand::Rng,
     pub(super) now_ms: u64,
     pub(super) started_ms: u64,
     tick_at_ms: u64,
-    intro_at_ms: u64,
+    status_at_ms: u64,
     election_ticks: usize,
     /// When each was sent, by follower, term and index.
     large_probes: BTreeMap<(u64, u64, u64), u64>,
@@ -109,37 +109,37 @@ impl Replica {
                 identity::publish(folder, &writer, id.0).map(|()| id)?
             }
         };
-        let past = match stored.cluster {
-            0 if stored.has_data => Past::Alone,
-            0 => Past::Blank,
-            cluster => Past::CopyOf(cluster),
+        let prior_data = match stored.cluster {
+            0 if stored.has_data => PriorData::Alone,
+            0 => PriorData::Blank,
+            cluster => PriorData::CopyOf(cluster),
         };
         if stored.owner != id {
             stored.leave().map_err(|corrupt| writer.damaged_at_end(corrupt))?;
         }
-        let Stored { ledger, applied, log, cluster, .. } = stored;
+        let Stored { db, applied, log, cluster, .. } = stored;
         let raw = start_raft(id, applied, log).map_err(|error| writer.damaged_at_end(error))?;
         let now_ms = now_ms();
         let replica = Self {
             config,
             id,
             cluster,
-            past,
+            prior_data,
             raw,
-            ledger: Some(ledger),
-            lead: None,
+            db: Some(db),
+            leader: None,
             applied,
             unsynced: VecDeque::new(),
             capture: None,
             transfers: Vec::new(),
-            receipt: None,
-            contacts: Contacts::default(),
+            incoming: None,
+            known_peers: KnownPeers::default(),
             disk_full: false,
             rng,
             now_ms,
             started_ms: now_ms,
             tick_at_ms: now_ms,
-            intro_at_ms: now_ms,
+            status_at_ms: now_ms,
             election_ticks: ELECTION_TICKS,
             large_probes: BTreeMap::new(),
             policy,
@@ -150,8 +150,8 @@ impl Replica {
         Ok((replica, journal, writer))
     }
 
-    pub(super) fn roster(&self) -> &Roster {
-        &self.raw.store().roster
+    pub(super) fn membership(&self) -> &Membership {
+        &self.raw.store().membership
     }
 
     pub(super) fn committed(&self) -> u64 {
@@ -164,11 +164,12 @@ impl Replica {
     }
 
     pub(super) fn is_reachable(&self, id: Id) -> bool {
-        id == self.id || self.contacts.get(id).is_some_and(|it| it.is_reachable(self.now_ms))
+        id == self.id || self.known_peers.get(id).is_some_and(|it| it.is_reachable(self.now_ms))
     }
 
     pub(crate) fn next_wake_ms(&self) -> u64 {
-        let has_work = self.raw.has_ready() || !self.outgoing.is_empty() || self.may_take_lead();
+        let has_work =
+            self.raw.has_ready() || !self.outgoing.is_empty() || self.may_start_leading();
         if has_work || self.is_stopped() { 0 } else { self.tick_at_ms }
     }
 
@@ -184,14 +185,14 @@ impl Replica {
             return;
         }
         self.tick_at_ms = self.now_ms + TICK_MS;
-        if self.now_ms >= self.intro_at_ms {
-            self.intro_at_ms = self.now_ms + INTRO_EVERY_MS;
-            self.introduce();
+        if self.now_ms >= self.status_at_ms {
+            self.status_at_ms = self.now_ms + STATUS_EVERY_MS;
+            self.broadcast_status();
         }
         if self.cluster == 0 {
-            return self.found_if_due(journal);
+            return self.bootstrap_if_due(journal);
         }
-        self.receipt.take_if(|receipt| receipt.is_abandoned(self.now_ms));
+        self.incoming.take_if(|incoming| incoming.is_abandoned(self.now_ms));
         let raft = &mut self.raw.raft;
         // A node stands for election only with all of its log on disk.
         if raft.state == StateRole::Leader || (self.unsynced.is_empty() && journal.has_room(0)) {
@@ -204,29 +205,29 @@ impl Replica {
         }
     }
 
-    pub(crate) fn receive(&mut self, Packet { route, body }: Packet, journal: &mut Journal) {
-        if self.is_stopped() || route.from == self.id {
+    pub(crate) fn receive(&mut self, Packet { header, body }: Packet, journal: &mut Journal) {
+        if self.is_stopped() || header.from == self.id {
             return;
         }
-        if let Body::Intro(intro) = body {
-            return self.contacts.meet(route, intro, self.now_ms);
+        if let PacketBody::Status(status) = body {
+            return self.known_peers.record_status(header, status, self.now_ms);
         }
-        if route.to != self.id || !self.join(route.cluster, journal) {
+        if header.to != self.id || !self.join(header.cluster, journal) {
             return;
         }
-        self.contacts.hear(route.from, self.now_ms);
+        self.known_peers.hear(header.from, self.now_ms);
         let taken = match body {
-            Body::Raft(message) => return self.step(*message),
-            Body::Chunk { transfer, number, bytes } => {
+            PacketBody::Raft(message) => return self.step(*message),
+            PacketBody::Chunk { transfer, number, bytes } => {
                 self.take_chunk(transfer, number, &bytes, journal)
             }
-            Body::Snapshot { transfer, chunks, term, base } => {
-                return self.take_snapshot(route.from, (transfer, chunks), term, &base, journal);
+            PacketBody::Snapshot { transfer, chunks, term, base } => {
+                return self.take_snapshot(header.from, (transfer, chunks), term, &base, journal);
             }
-            Body::Intro(_) => return,
+            PacketBody::Status(_) => return,
         };
         if let Err(corrupt) = taken {
-            tracing::warn!(from = %route.from, %corrupt, "dropping a snapshot");
+            tracing::warn!(from = %header.from, %corrupt, "dropping a snapshot");
         }
     }
 
@@ -247,33 +248,34 @@ impl Replica {
         }
     }
 
-    fn introduce(&mut self) {
-        let intro = Intro {
+    fn broadcast_status(&mut self) {
+        let status = PeerStatus {
             address: self.config.own_address().into(),
             peers: self.config.peers.keys().copied().collect(),
-            past: self.past,
+            prior_data: self.prior_data,
             disk_full: self.disk_full,
         };
-        let seats = self.roster().0.values().map(|seat| &seat.address);
-        let callers = self.contacts.reachable(self.now_ms).map(|contact| &contact.intro.address);
-        let addresses = self.config.peers.values().chain(seats).chain(callers);
+        let members = self.membership().0.values().map(|member| &member.address);
+        let heard_from = self.known_peers.reachable(self.now_ms).map(|peer| &peer.status.address);
+        let addresses = self.config.peers.values().chain(members).chain(heard_from);
         let addresses: BTreeSet<_> = addresses.cloned().collect();
-        for address in addresses.into_iter().filter(|address| *address != intro.address) {
-            let packet = Packet { route: self.route(Id(0)), body: Body::Intro(intro.clone()) };
+        for address in addresses.into_iter().filter(|address| *address != status.address) {
+            let packet =
+                Packet { header: self.header(Id(0)), body: PacketBody::Status(status.clone()) };
             self.outgoing.push(Outgoing::Packet { address, packet });
         }
     }
 
-    pub(super) fn route(&self, to: Id) -> Route {
-        Route { cluster: self.cluster, from: self.id, to }
+    pub(super) fn header(&self, to: Id) -> PacketHeader {
+        PacketHeader { cluster: self.cluster, from: self.id, to }
     }
 
-    /// A node's own word comes first: the roster may be out of date, and cannot be put right
+    /// A node's own word comes first: the membership may be out of date, and cannot be put right
     /// without a majority.
     pub(super) fn address_of(&self, id: Id) -> Option<&String> {
-        let said = self.contacts.get(id).map(|contact| &contact.intro.address);
-        let seated = self.roster().0.get(&id.node()).map(|seat| &seat.address);
-        said.or(seated).or(self.config.peers.get(&id.node()))
+        let said = self.known_peers.get(id).map(|peer| &peer.status.address);
+        let logged = self.membership().0.get(&id.node()).map(|member| &member.address);
+        said.or(logged).or(self.config.peers.get(&id.node()))
     }
 
     pub(super) fn send(&mut self, message: Message) {
@@ -283,7 +285,8 @@ impl Replica {
             return self.send_snapshot(address, &message);
         }
         if !self.repeats_large_probe(&message) {
-            let packet = Packet { route: self.route(to), body: Body::Raft(Box::new(message)) };
+            let packet =
+                Packet { header: self.header(to), body: PacketBody::Raft(Box::new(message)) };
             self.outgoing.push(Outgoing::Packet { address, packet });
         }
     }

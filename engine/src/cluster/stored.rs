@@ -3,15 +3,15 @@
 use headrace_wire::codec;
 
 use super::log::{KEPT_BYTES, Log};
-use super::record::{Record, records_in, roster_in, take_bytes, take_entry};
-use super::roster::Id;
+use super::membership::Id;
+use super::record::{Record, membership_in, records_in, take_bytes, take_entry};
 use crate::core::{Corrupt, Restorer};
 use crate::policy::Policy;
 use crate::storage;
 
 pub(crate) struct Stored {
-    pub(super) ledger: Restorer,
-    /// The entry after which the ledger stands.
+    pub(super) db: Restorer,
+    /// The entry after which the database stands.
     pub(super) applied: u64,
     pub(super) log: Log,
     /// Who wrote the log, and in which cluster; zero if a lone engine did.
@@ -25,7 +25,7 @@ pub(crate) struct Stored {
 impl Stored {
     pub(crate) fn new(policy: Policy, seed: u64) -> Self {
         Self {
-            ledger: Restorer::new(policy, seed),
+            db: Restorer::new(policy, seed),
             applied: 0,
             log: Log::default(),
             owner: Id::default(),
@@ -42,8 +42,8 @@ impl Stored {
         let (Chunk(bytes) | Events(bytes)) = record;
         match (records_in(bytes), record) {
             (Some(records), _) => self.replay_records(records),
-            (None, Chunk(chunk)) => self.ledger.load_chunk(chunk),
-            (None, Events(events)) => self.leave().and_then(|()| self.ledger.replay(events)),
+            (None, Chunk(chunk)) => self.db.load_chunk(chunk),
+            (None, Events(events)) => self.leave().and_then(|()| self.db.replay(events)),
         }
         .map_err(|corrupt| corrupt.to_string())
     }
@@ -58,9 +58,9 @@ impl Stored {
         (self.cluster != 0).then(|| (self.log.base_at(self.log.end()).term, self.log.end()))
     }
 
-    /// The ledger, for use outside the cluster that the folder may have been in.
-    pub(crate) fn into_ledger(mut self) -> Result<Restorer, Corrupt> {
-        self.leave().map(|()| self.ledger)
+    /// The database, for use outside the cluster that the folder may have been in.
+    pub(crate) fn into_db(mut self) -> Result<Restorer, Corrupt> {
+        self.leave().map(|()| self.db)
     }
 
     /// Applies the whole log, as a leader elected with it would: entries past the commit index
@@ -83,7 +83,7 @@ impl Stored {
                 }
                 Record::Base(base) => {
                     if let Some(received) = self.received.take() {
-                        self.ledger = received;
+                        self.db = received;
                     }
                     self.applied = base.index;
                     self.log.reset(base);
@@ -105,7 +105,7 @@ impl Stored {
                 }
                 Record::Chunk { is_first } => {
                     if is_first {
-                        self.received = Some(self.ledger.emptied());
+                        self.received = Some(self.db.emptied());
                     }
                     let received = self.received.as_mut();
                     let received = received.ok_or_else(|| Corrupt::new("a chunk stands alone"))?;
@@ -117,13 +117,13 @@ impl Stored {
     }
 
     fn apply_to(&mut self, index: u64) -> Result<(), Corrupt> {
-        let mut roster = None;
+        let mut membership = None;
         for entry in self.log.after(self.applied).take_while(|entry| entry.index <= index) {
-            self.ledger.replay(&entry.data)?;
-            roster = roster_in(entry)?.or(roster);
+            self.db.replay(&entry.data)?;
+            membership = membership_in(entry)?.or(membership);
         }
-        if let Some(roster) = roster {
-            self.log.roster = roster;
+        if let Some(membership) = membership {
+            self.log.membership = membership;
         }
         self.applied = index;
         self.log.trim(index, KEPT_BYTES);

@@ -10,8 +10,8 @@ use headrace_wire::State;
 
 use super::Core;
 use super::clock::Now;
+use super::db::{Event, Slot};
 use super::index::{ShapeId, WorkerId};
-use super::ledger::{Event, Slot};
 
 /// Timers of one kind that fire in a turn.
 const TIMERS_PER_TURN: usize = 512;
@@ -37,7 +37,7 @@ pub(super) enum Grace {
 
 /// Work that is known to be left.
 #[derive(Default)]
-pub(super) struct Agenda {
+pub(super) struct PendingWork {
     /// Shapes that may have jobs for waiting claims.
     pub(super) shapes: BTreeSet<ShapeId>,
     /// Workers whose waiting claims may now have room.
@@ -48,7 +48,7 @@ pub(super) struct Agenda {
     housekeeping_ms: u64,
 }
 
-impl Agenda {
+impl PendingWork {
     pub(super) fn is_spent(&self) -> bool {
         self.steps_left == 0
     }
@@ -66,10 +66,10 @@ impl Core {
     pub(crate) fn advance(&mut self, now: Now) {
         self.clock.set(now);
         let (wall_ms, mono_ms) = (self.clock.wall_ms, self.clock.mono_ms);
-        self.agenda.steps_left = STEPS_PER_TURN;
+        self.pending_work.steps_left = STEPS_PER_TURN;
         // First, and in full: no job may be handed out inside a window that has closed.
-        self.gates.turn_windows(wall_ms);
-        self.refresh_gates();
+        self.wait_lists.turn_windows(wall_ms);
+        self.refresh_wait_lists();
         self.repeat(FORGOTTEN_PER_TURN, Self::forget_oldest);
         self.repeat(TIMERS_PER_TURN, |core| {
             match core.wall_timers.pop_due(wall_ms)? {
@@ -93,10 +93,10 @@ impl Core {
         self.fire_schedules();
         self.follow_up();
         self.repeat(TIMERS_PER_TURN, |core| {
-            core.clients.timeouts.pop_due(mono_ms).map(|asker| core.end_request(asker))
+            core.clients.timeouts.pop_due(mono_ms).map(|reply_to| core.end_request(reply_to))
         });
-        if mono_ms >= self.agenda.housekeeping_ms {
-            self.agenda.housekeeping_ms = mono_ms + HOUSEKEEPING_MS;
+        if mono_ms >= self.pending_work.housekeeping_ms {
+            self.pending_work.housekeeping_ms = mono_ms + HOUSEKEEPING_MS;
             self.drop_silent_workers();
             self.profiles.sweep(&mut self.shapes);
         }
@@ -109,7 +109,7 @@ impl Core {
         }
         let wall = [
             self.wall_timers.next_ms(),
-            self.gates.next_window_change_ms(),
+            self.wait_lists.next_window_change_ms(),
             self.schedules.next_ms(),
             self.next_forgetting_ms(),
         ];
@@ -118,34 +118,34 @@ impl Core {
             self.graces.next_ms(),
             self.clients.timeouts.next_ms(),
             // This also bounds how long a jump of the wall clock goes unseen.
-            Some(self.agenda.housekeeping_ms),
+            Some(self.pending_work.housekeeping_ms),
         ];
         let wall = wall.into_iter().flatten().map(|wall_ms| self.clock.mono_at(wall_ms));
         wall.chain(mono.into_iter().flatten()).min()
     }
 
     fn has_steps_to_take(&self) -> bool {
-        let Agenda { shapes, workers, sweeps, .. } = &self.agenda;
-        !(self.ledger.signals.is_empty()
+        let PendingWork { shapes, workers, sweeps, .. } = &self.pending_work;
+        !(self.db.signals.is_empty()
             && (shapes.is_empty() && workers.is_empty() && sweeps.is_empty()))
     }
 
     #[inline]
     pub(super) fn follow_up_request(&mut self) {
-        self.agenda.steps_left = self.agenda.steps_left.max(STEPS_PER_REQUEST);
-        if self.has_steps_to_take() || self.offering.has_news() || self.watches.has_news() {
+        self.pending_work.steps_left = self.pending_work.steps_left.max(STEPS_PER_REQUEST);
+        if self.has_steps_to_take() || self.offer_state.has_news() || self.watches.has_news() {
             self.follow_up();
         }
     }
 
     /// Waiting claims get a share of their own, so that a long cascade does not idle the workers.
     fn follow_up(&mut self) {
-        let share = self.agenda.steps_left;
+        let share = self.pending_work.steps_left;
         self.sweep_sets();
         self.signal_dependents();
-        let left = std::mem::replace(&mut self.agenda.steps_left, share);
+        let left = std::mem::replace(&mut self.pending_work.steps_left, share);
         self.serve_waiters();
-        self.agenda.steps_left = self.agenda.steps_left.min(left);
+        self.pending_work.steps_left = self.pending_work.steps_left.min(left);
         self.make_offers();
         self.notify_watchers();
     }
@@ -156,7 +156,7 @@ impl Core {
 
     /// Makes a waiting job pending once neither a time nor a dependency holds it.
     pub(super) fn ready_if_due(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let progress = job.progress();
         if job.state == State::Waiting
             && progress.unmet_dependencies == 0
@@ -172,8 +172,8 @@ impl Core {
         let tuning = self.policy.tuning();
         // Finished jobs make way well before an enqueue would be refused for memory.
         let crowded = self.finished.len() as u64 > tuning.retention_jobs
-            || self.ledger.bytes > tuning.max_memory_bytes - tuning.max_memory_bytes / 8;
-        Some(match self.ledger.jobs.get(slot) {
+            || self.db.bytes > tuning.max_memory_bytes - tuning.max_memory_bytes / 8;
+        Some(match self.db.jobs.get(slot) {
             Some(job) if job.seq == seq && !crowded => {
                 job.progress().finished_ms.saturating_add(tuning.retention_ms)
             }
@@ -184,10 +184,10 @@ impl Core {
     /// Jobs are cold by the time they are forgotten. Each step here reads what the one before it
     /// fetched a few jobs earlier.
     fn prefetch_forgetting(&self) -> Option<()> {
-        let job_at = |ahead| self.ledger.jobs.get(self.finished.get(ahead)?.0);
+        let job_at = |ahead| self.db.jobs.get(self.finished.get(ahead)?.0);
         self.ids.prefetch(job_at(2)?.body.id_bytes());
         job_at(6)?.prefetch();
-        self.ledger.jobs.prefetch(self.finished.get(10)?.0);
+        self.db.jobs.prefetch(self.finished.get(10)?.0);
         Some(())
     }
 
@@ -195,7 +195,7 @@ impl Core {
         self.next_forgetting_ms().filter(|&at_ms| at_ms <= self.clock.wall_ms)?;
         let (slot, seq) = self.finished.pop_front()?;
         self.prefetch_forgetting();
-        if self.ledger.jobs.get(slot).is_some_and(|job| job.seq == seq) {
+        if self.db.jobs.get(slot).is_some_and(|job| job.seq == seq) {
             self.commit(Event::Forgotten(slot));
         }
         Some(())

@@ -2,20 +2,20 @@
 //!
 //! A job is indexed in three nested layers: while it is retained, while it is unfinished, and for
 //! its present state. An event takes the job out of the layers that it affects, changes the
-//! ledger, and puts the job back, so no command has to keep an index right by itself.
+//! database, and puts the job back, so no command has to keep an index right by itself.
 
 use headrace_wire::{Size, State, codec};
 
 use super::Core;
 use super::background::{Grace, WallTimer};
 use super::clock::millis;
-use super::index::{Gates, LiveLease, Rank, ShapeId, ShapeKey};
-use super::ledger::{Event, Slot};
+use super::db::{Event, Slot};
+use super::index::{LiveLease, Rank, ShapeId, ShapeKey, WaitLists};
 
 impl Core {
     /// Logs an event and makes its change.
     pub(super) fn commit(&mut self, event: Event) {
-        if self.ledger.counters.clock_ms != self.clock.wall_ms {
+        if self.db.counters.clock_ms != self.clock.wall_ms {
             self.record(Event::Clock(self.clock.wall_ms));
         }
         let (slot, changes_state) = match event {
@@ -41,21 +41,22 @@ impl Core {
             Event::Requeued { slot, .. } | Event::Readied(slot) => {
                 (self.restate(slot, event), true)
             }
-            // Nothing about a running job's place depends on these, and its lease must stay as it is.
+            // Nothing about a running job's place depends on these, and its lease must stay as it
+            // is.
             Event::Forced(slot)
             | Event::Prioritized { slot, .. }
             | Event::UnitStarted(slot)
             | Event::Overtaken(slot)
-                if self.ledger.jobs[slot].state != State::Running =>
+                if self.db.jobs[slot].state != State::Running =>
             {
                 (self.restate(slot, event), false)
             }
             _ => return self.record(event),
         };
-        self.refresh_gates();
+        self.refresh_wait_lists();
         if changes_state {
             self.watches.touch(slot);
-            if self.state_of(slot) != self.ledger.jobs[slot].state {
+            if self.state_of(slot) != self.db.jobs[slot].state {
                 self.record(Event::Blocked);
             }
         }
@@ -63,14 +64,14 @@ impl Core {
 
     fn record(&mut self, event: Event) {
         codec::encode(&event, &mut self.log);
-        self.ledger.apply(event).expect("an event is decided from the state that it applies to");
+        self.db.apply(event).expect("an event is decided from the state that it applies to");
     }
 
     /// Applies an event to an unfinished job.
     fn restate(&mut self, slot: Slot, event: Event) -> Slot {
         self.leave_state(slot);
         self.record(event);
-        if self.ledger.jobs[slot].state.is_final() {
+        if self.db.jobs[slot].state.is_final() {
             self.retire(slot);
         }
         self.enter_state(slot);
@@ -78,9 +79,9 @@ impl Core {
     }
 
     pub(super) fn index(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         self.ids.insert(job.body.id_bytes(), slot);
-        if let Some(set) = self.ledger.set_of(job) {
+        if let Some(set) = self.db.set_of(job) {
             self.set_members.insert((set, job.seq, slot));
         }
         if !job.state.is_final() {
@@ -90,13 +91,13 @@ impl Core {
     }
 
     fn unindex(&mut self, slot: Slot) {
-        if !self.ledger.jobs[slot].state.is_final() {
+        if !self.db.jobs[slot].state.is_final() {
             self.leave_state(slot);
             self.retire(slot);
         }
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         self.ids.remove(job.body.id_bytes(), slot);
-        if let Some(set) = self.ledger.set_of(job) {
+        if let Some(set) = self.db.set_of(job) {
             self.set_members.remove(&(set, job.seq, slot));
         }
     }
@@ -104,7 +105,7 @@ impl Core {
     fn admit(&mut self, slot: Slot) {
         let shape = self.shape_for(slot);
         self.shapes.assign(slot, shape);
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         if let Some(deadline_ms) = job.progress().deadline_ms {
             self.wall_timers.insert(deadline_ms, (slot, WallTimer::Deadline));
         }
@@ -120,7 +121,7 @@ impl Core {
 
     fn retire(&mut self, slot: Slot) {
         self.shapes.unassign(slot);
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         if let Some(deadline_ms) = job.progress().deadline_ms {
             self.wall_timers.remove(deadline_ms, (slot, WallTimer::Deadline));
         }
@@ -133,7 +134,7 @@ impl Core {
     }
 
     fn enter_state(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         if job.state.is_final() {
             return self.finished.push_back((slot, job.seq));
         }
@@ -152,15 +153,15 @@ impl Core {
             if job.progress().due_ms > 0 {
                 self.wall_timers.insert(job.progress().due_ms, (slot, WallTimer::Due));
             }
-        } else if Gates::applies_to(job) {
-            self.gates.add(slot, job, self.shapes.id_of(slot), self.clock.wall_ms);
+        } else if WaitLists::applies_to(job) {
+            self.wait_lists.add(slot, job, self.shapes.id_of(slot), self.clock.wall_ms);
         } else {
             self.expose(Rank::of(slot, job));
         }
     }
 
     fn leave_state(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         if !job.rules().lock.is_empty() {
             self.locks.leave(slot, job);
         }
@@ -169,22 +170,22 @@ impl Core {
             let (worker, demand) = (&mut self.workers[id], &self.shapes.of(slot).demand);
             worker.release(demand);
             if !demand.0.is_empty() && !worker.waiters.is_empty() {
-                self.agenda.workers.insert(id);
+                self.pending_work.workers.insert(id);
             }
         } else if job.state == State::Waiting {
             self.wall_timers.remove(job.progress().due_ms, (slot, WallTimer::Due));
         } else {
             let rank = Rank::of(slot, job);
-            if !Gates::applies_to(job) || self.gates.remove(rank) {
+            if !WaitLists::applies_to(job) || self.wait_lists.remove(rank) {
                 self.conceal(rank);
             }
         }
     }
 
     #[inline]
-    pub(super) fn refresh_gates(&mut self) {
-        while self.gates.may_be_stale(&self.locks)
-            && let Some(swap) = self.gates.refresh_next(&mut self.locks)
+    pub(super) fn refresh_wait_lists(&mut self) {
+        while self.wait_lists.may_be_stale(&self.locks)
+            && let Some(swap) = self.wait_lists.refresh_next(&mut self.locks)
         {
             swap.withdraw.into_iter().for_each(|rank| self.conceal(rank));
             swap.expose.into_iter().for_each(|rank| self.expose(rank));
@@ -192,19 +193,19 @@ impl Core {
     }
 
     fn expose(&mut self, rank: Rank) {
-        let job = &self.ledger.jobs[rank.slot];
+        let job = &self.db.jobs[rank.slot];
         let group = job.group;
-        self.waits.add(job);
+        self.wait_times.add(job);
         // A shape that had jobs already has no waiting claim that could take one more.
-        if let Some(shape) = self.shapes.expose(rank, group, self.ledger.groups[group].turn) {
-            self.agenda.shapes.insert(shape);
+        if let Some(shape) = self.shapes.expose(rank, group, self.db.groups[group].turn) {
+            self.pending_work.shapes.insert(shape);
         }
-        self.offering.note(rank);
+        self.offer_state.note(rank);
     }
 
     fn conceal(&mut self, rank: Rank) {
-        let job = &self.ledger.jobs[rank.slot];
-        self.waits.remove(job);
+        let job = &self.db.jobs[rank.slot];
+        self.wait_times.remove(job);
         if let Some(shape) = self.shapes.withdraw(rank, job.group) {
             self.stop_draining_for(shape);
         }
@@ -212,8 +213,8 @@ impl Core {
 
     /// Selectors see other attributes now, so jobs that looked alike may differ.
     pub(super) fn reshape_jobs(&mut self) {
-        for slot in self.ledger.jobs.ids() {
-            let job = &self.ledger.jobs[slot];
+        for slot in self.db.jobs.ids() {
+            let job = &self.db.jobs[slot];
             if job.state.is_final() || job.rules().attrs.is_empty() {
                 continue;
             }
@@ -227,19 +228,19 @@ impl Core {
             if is_pending {
                 self.enter_state(slot);
             }
-            self.refresh_gates();
+            self.refresh_wait_lists();
         }
     }
 
     fn shape_for(&mut self, slot: Slot) -> ShapeId {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let (rules, size) = (job.rules(), job.progress().size);
         let plain = size == Size::default()
             && (rules.kind.is_empty() && rules.properties.is_empty() && rules.attrs.is_empty());
         if plain && let Some(&id) = self.shapes.plain.get(&job.queue) {
             return id;
         }
-        let queues = &self.ledger.queues;
+        let queues = &self.db.queues;
         let (id, is_new) = self.shapes.intern(ShapeKey::new(job.queue, rules, size, &self.policy));
         if is_new {
             self.profiles.add_shape(id, &mut self.shapes.table[id], queues, &self.policy);

@@ -5,32 +5,34 @@ use headrace_wire::{Attempt, JobInfo, JobStatus, State};
 
 use super::Core;
 use super::clock::timestamp;
-use super::index::{Barrier, ShapeId, WORKER_KEY, accepts};
-use super::ledger::{Job, Run, Slot};
+use super::db::{Job, Run, Slot};
+use super::index::{Blocker, ShapeId, WORKER_KEY, accepts};
 
 /// Workers asked why a job does not run. More would rarely change the answer.
 const WORKERS_ASKED: usize = 1024;
 
 impl Core {
-    /// The ledger's state, but waiting where a lock or window holds a pending job back.
+    /// The database's state, but waiting where a lock or window holds a pending job back.
     pub(super) fn state_of(&self, slot: Slot) -> State {
-        match self.ledger.jobs[slot].state {
-            State::Pending if self.gates.barrier(slot, &self.locks).is_some() => State::Waiting,
+        match self.db.jobs[slot].state {
+            State::Pending if self.wait_lists.blocker(slot, &self.locks).is_some() => {
+                State::Waiting
+            }
             state => state,
         }
     }
 
     pub(super) fn queue_of(&self, job: &Job) -> &str {
-        self.ledger.queues.name(job.queue)
+        self.db.queues.name(job.queue)
     }
 
     pub(super) fn status(&self, slot: Slot) -> JobStatus {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         JobStatus::default().id(job.id()).queue(self.queue_of(job)).state(self.state_of(slot))
     }
 
     pub(super) fn info(&self, slot: Slot) -> JobInfo {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let mut info = self.summary(slot).result(job.progress().result.clone());
         info.spec.payload = Bytes::copy_from_slice(job.body.payload());
         match info.state {
@@ -45,19 +47,19 @@ impl Core {
 
     /// All but the payload, the result, and a reason that takes a search of the registry.
     pub(super) fn summary(&self, slot: Slot) -> JobInfo {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let (progress, state) = (job.progress(), self.state_of(slot));
         let spec = job
             .rules()
             .clone()
             .id(job.id())
             .queue(self.queue_of(job))
-            .group(&**self.ledger.groups.name(job.group))
+            .group(&**self.db.groups.name(job.group))
             .priority(job.priority)
             .attempts(job.attempt_limit());
         let reason = match state {
             State::Waiting => self.why_waiting(slot),
-            State::Pending if self.ledger.queues[job.queue].paused => {
+            State::Pending if self.db.queues[job.queue].paused => {
                 format!("queue {} is paused", spec.queue)
             }
             _ => progress.reason.clone(),
@@ -75,19 +77,19 @@ impl Core {
     }
 
     fn why_waiting(&self, slot: Slot) -> String {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let progress = job.progress();
-        match self.gates.barrier(slot, &self.locks) {
-            Some(Barrier::Lock(key)) => {
+        match self.wait_lists.blocker(slot, &self.locks) {
+            Some(Blocker::Lock(key)) => {
                 let holder = self.locks.get(key).and_then(|lock| lock.holders.first());
-                let holder = holder.map_or("", |&slot| self.ledger.jobs[slot].id());
+                let holder = holder.map_or("", |&slot| self.db.jobs[slot].id());
                 format!("waits for lock {key}, held by {holder}")
             }
-            Some(Barrier::Window(Ok(calendar))) => {
+            Some(Blocker::Window(Ok(calendar))) => {
                 let opens = timestamp(calendar.next_change(self.clock.wall_ms));
                 format!("waits for its window to open at {opens}")
             }
-            Some(Barrier::Window(Err(cause))) => format!("its windows cannot be read: {cause}"),
+            Some(Blocker::Window(Err(cause))) => format!("its windows cannot be read: {cause}"),
             None if progress.unmet_dependencies > 0 => self.why_unmet(job),
             None if progress.spent_attempts > 0 => {
                 format!("retries at {}", timestamp(progress.due_ms))
@@ -116,8 +118,8 @@ impl Core {
     fn why_pending(&self, slot: Slot) -> String {
         let shape = self.shapes.id_of(slot);
         let mut short = None;
-        for taker in self.fitting_workers(shape).take(WORKERS_ASKED) {
-            short = self.shortfall(taker, shape);
+        for claimant in self.fitting_workers(shape).take(WORKERS_ASKED) {
+            short = self.shortfall(claimant, shape);
             if short.is_none() {
                 return "waits for a worker to claim it".into();
             }
@@ -133,10 +135,12 @@ impl Core {
     /// What is missing when no live worker fits a shape.
     pub(super) fn why_unmatched(&self, shape: ShapeId) -> String {
         let shape = &self.shapes.table[shape];
-        let queue = self.ledger.queues.name(shape.key.queue);
+        let queue = self.db.queues.name(shape.key.queue);
         let workers: Vec<_> = self
             .live_workers()
-            .map(|taker| (self.workers.name(taker.worker), &self.profiles.table[taker.profile]))
+            .map(|claimant| {
+                (self.workers.name(claimant.worker), &self.profiles.table[claimant.profile])
+            })
             .filter(|(_, profile)| profile.spec.kind == shape.key.kind)
             .take(WORKERS_ASKED)
             .collect();

@@ -1,20 +1,20 @@
 //! The state machine. It has no clock, socket, file or unseeded randomness: time and seeds are
 //! inputs, and events and replies are outputs.
 //!
-//! A [`command`] reads the [`ledger`] and the [`index`]es and decides events. [`commit`] logs each
-//! event, applies it to the ledger and brings the indexes up to date. Recovery applies the same
-//! events to the ledger alone, then builds the indexes once.
+//! A [`command`] reads the [`db`] and the [`index`]es and decides events. [`commit`] logs each
+//! event, applies it to the database and brings the indexes up to date. Recovery applies the same
+//! events to the database alone, then builds the indexes once.
 
 mod background;
 mod clients;
 mod clock;
+mod collections;
 mod command;
 mod commit;
+mod db;
 mod describe;
 mod index;
-mod ledger;
 mod restore;
-mod store;
 #[cfg(test)]
 mod tests;
 
@@ -23,18 +23,18 @@ use std::collections::{BTreeSet, VecDeque};
 use headrace_wire::frame::RequestFrame;
 use headrace_wire::{Refusal, RefusalKind, Reply, Request, check_name};
 
-pub(crate) use self::clients::{ConnId, Output, Peer};
+pub(crate) use self::clients::{ConnId, Output, Principal};
 pub(crate) use self::clock::Now;
-pub(crate) use self::ledger::{Corrupt, Image};
+pub(crate) use self::db::{Corrupt, Image};
 pub(crate) use self::restore::{Restorer, describe_events};
 
-use self::background::{Agenda, Grace, WallTimer};
-use self::clients::{Asker, Clients};
+use self::background::{Grace, PendingWork, WallTimer};
+use self::clients::{Clients, ReplyTo};
 use self::clock::Clock;
-use self::command::{Offering, Schedules, Subscribers, Watches};
-use self::index::{Gates, Leases, Locks, Profiles, ShapeId, Shapes, Waits, Worker};
-use self::ledger::{Ledger, Slot};
-use self::store::{Alarms, Named, SlotIndex, Timers};
+use self::collections::{KeyedTimers, Named, SlotIndex, Timers};
+use self::command::{OfferState, Schedules, Subscribers, Watches};
+use self::db::{Database, Slot};
+use self::index::{Leases, Locks, Profiles, ShapeId, Shapes, WaitLists, WaitTimes, Worker};
 use crate::policy::Policy;
 
 pub(crate) struct Core {
@@ -43,7 +43,7 @@ pub(crate) struct Core {
     rng: fastrand::Rng,
     disk_full: bool,
 
-    ledger: Ledger,
+    db: Database,
     /// Encoded events that the log has yet to take.
     log: Vec<u8>,
     // Both reused, to save an allocation a request.
@@ -58,13 +58,13 @@ pub(crate) struct Core {
     /// `(slot, seq)` in the order of finishing. A rerun leaves its old entry behind.
     finished: VecDeque<(Slot, u64)>,
     shapes: Shapes,
-    gates: Gates,
+    wait_lists: WaitLists,
     locks: Locks,
     leases: Leases,
-    waits: Waits,
+    wait_times: WaitTimes,
     wall_timers: Timers<(Slot, WallTimer)>,
     /// On the monotonic clock.
-    graces: Alarms<(Slot, Grace)>,
+    graces: KeyedTimers<(Slot, Grace)>,
     schedules: Schedules,
 
     workers: Named<Worker>,
@@ -74,14 +74,14 @@ pub(crate) struct Core {
     clients: Clients,
     watches: Watches,
     subscribers: Subscribers,
-    offering: Offering,
-    agenda: Agenda,
+    offer_state: OfferState,
+    pending_work: PendingWork,
 }
 
 /// Who sent a request, and whether it is a resend.
 #[derive(Clone, Copy)]
 struct Call {
-    asker: Asker,
+    reply_to: ReplyTo,
     resent_after: Option<u64>,
 }
 
@@ -97,15 +97,15 @@ type Answer = Result<Option<Reply>, Refusal>;
 
 impl Core {
     pub(crate) fn handle(&mut self, conn: ConnId, frame: RequestFrame) {
-        let asker = Asker { conn, request: frame.id };
+        let reply_to = ReplyTo { conn, request: frame.id };
         if self.clients.client(conn).is_none() {
             return;
         }
-        let call = Call { asker, resent_after: frame.resent_after };
+        let call = Call { reply_to, resent_after: frame.resent_after };
         match self.decide(call, frame.request) {
-            Ok(Some(reply)) => self.clients.send(asker, reply),
+            Ok(Some(reply)) => self.clients.send(reply_to, reply),
             Ok(None) => {}
-            Err(refusal) => self.clients.send(asker, Reply::Refused(refusal)),
+            Err(refusal) => self.clients.send(reply_to, Reply::Refused(refusal)),
         }
         self.follow_up_request();
     }
@@ -122,7 +122,7 @@ impl Core {
             Request::Cancel(id) => Reply::Status(self.cancel(&id)?),
             Request::Show(id) => Reply::Job(Box::new(self.info(self.slot_of(&id)?))),
             Request::Watch(id) => self.watch(call, &id)?,
-            Request::Withdraw(request) => self.withdraw(Asker { request, ..call.asker }),
+            Request::Withdraw(request) => self.withdraw(ReplyTo { request, ..call.reply_to }),
             Request::Stats => Reply::Stats(self.stats()),
             Request::Heartbeat(mut worker) => {
                 self.identify(call, &mut worker).map(|_| Reply::Done)?
@@ -169,17 +169,17 @@ impl Core {
     }
 
     pub(crate) fn position(&self) -> u64 {
-        self.ledger.counters.position
+        self.db.counters.position
     }
 
     /// The state after every event made so far.
     pub(crate) fn image(&self) -> Image {
-        self.ledger.image()
+        self.db.image()
     }
 
     /// An estimate of the memory that jobs take, which a snapshot's size follows.
     pub(crate) fn live_bytes(&self) -> u64 {
-        self.ledger.bytes
+        self.db.bytes
     }
 
     pub(crate) fn set_policy(&mut self, policy: Policy) {
@@ -191,8 +191,8 @@ impl Core {
         if !old.has_attributes_of(&self.policy) {
             self.reshape_jobs();
         }
-        self.profiles.rematch(&mut self.shapes, &self.ledger.queues, &self.policy);
-        self.agenda.shapes.extend(self.shapes.table.ids());
+        self.profiles.rematch(&mut self.shapes, &self.db.queues, &self.policy);
+        self.pending_work.shapes.extend(self.shapes.table.ids());
     }
 
     /// While the disk is full, new work is refused and workers still drain.
@@ -202,7 +202,7 @@ impl Core {
 
     fn find(&self, id: &str) -> Option<Slot> {
         let id = id.as_bytes();
-        self.ids.find(id, |slot| self.ledger.jobs[slot].body.id_bytes() == id)
+        self.ids.find(id, |slot| self.db.jobs[slot].body.id_bytes() == id)
     }
 
     fn slot_of(&self, id: &str) -> Result<Slot, Refusal> {

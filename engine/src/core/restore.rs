@@ -4,20 +4,20 @@ use headrace_wire::codec;
 
 use super::Core;
 use super::clock::{Clock, Now};
-use super::index::{Gates, Profiles, Shapes};
-use super::ledger::{Corrupt, Event, Image, Job, Ledger, Slot};
-use super::store::SlotIndex;
+use super::collections::SlotIndex;
+use super::db::{Corrupt, Database, Event, Image, Job, Slot};
+use super::index::{Profiles, Shapes, WaitLists};
 use crate::policy::Policy;
 
 pub(crate) struct Restorer {
-    ledger: Ledger,
+    db: Database,
     policy: Policy,
     seed: u64,
 }
 
 impl Restorer {
     pub(crate) fn new(policy: Policy, seed: u64) -> Self {
-        Self { ledger: Ledger::default(), policy, seed }
+        Self { db: Database::default(), policy, seed }
     }
 
     /// One with the same settings and nothing in it.
@@ -31,22 +31,22 @@ impl Restorer {
 
     /// The state after every batch replayed so far.
     pub(crate) fn image(&self) -> Image {
-        self.ledger.image()
+        self.db.image()
     }
 
     pub(crate) fn live_bytes(&self) -> u64 {
-        self.ledger.bytes
+        self.db.bytes
     }
 
     /// Loads the next chunk of a snapshot. All of them come before any replay.
     pub(crate) fn load_chunk(&mut self, chunk: &[u8]) -> Result<(), Corrupt> {
-        self.ledger.load_chunk(chunk)
+        self.db.load_chunk(chunk)
     }
 
     /// Applies one batch of the log.
     pub(crate) fn replay(&mut self, mut events: &[u8]) -> Result<(), Corrupt> {
         while !events.is_empty() {
-            self.ledger.apply(codec::decode_next(&mut events)?)?;
+            self.db.apply(codec::decode_next(&mut events)?)?;
         }
         Ok(())
     }
@@ -56,9 +56,9 @@ impl Restorer {
         let mut rng = fastrand::Rng::with_seed(self.seed);
         let mut core = Core {
             policy: self.policy,
-            clock: Clock::new(now, self.ledger.counters.clock_ms),
+            clock: Clock::new(now, self.db.counters.clock_ms),
             disk_full: false,
-            ledger: self.ledger,
+            db: self.db,
             log: Vec::new(),
             contenders: Vec::new(),
             granted: Vec::new(),
@@ -68,10 +68,10 @@ impl Restorer {
             set_members: Default::default(),
             finished: Default::default(),
             shapes: Shapes::new(rng.u64(..)),
-            gates: Gates::new(rng.u64(..)),
+            wait_lists: WaitLists::new(rng.u64(..)),
             locks: Default::default(),
             leases: Default::default(),
-            waits: Default::default(),
+            wait_times: Default::default(),
             wall_timers: Default::default(),
             graces: Default::default(),
             schedules: Default::default(),
@@ -80,23 +80,23 @@ impl Restorer {
             clients: Default::default(),
             watches: Default::default(),
             subscribers: Default::default(),
-            offering: Default::default(),
-            agenda: Default::default(),
+            offer_state: Default::default(),
+            pending_work: Default::default(),
             rng,
         };
-        core.index_ledger()?;
+        core.index_db()?;
         Ok(core)
     }
 }
 
 impl Core {
-    /// Drops all but the ledger, which can then take the events of another core.
+    /// Drops all but the database, which can then take the events of another core.
     pub(crate) fn into_restorer(mut self) -> Restorer {
-        Restorer { ledger: self.ledger, policy: self.policy, seed: self.rng.u64(..) }
+        Restorer { db: self.db, policy: self.policy, seed: self.rng.u64(..) }
     }
 
     fn index_loaded(&mut self, slot: Slot) -> Result<(), Corrupt> {
-        let id = self.ledger.jobs[slot].id();
+        let id = self.db.jobs[slot].id();
         if self.find(id).is_some() {
             return Err(Corrupt(format!("two jobs have the id {id:?}")));
         }
@@ -104,16 +104,16 @@ impl Core {
         Ok(())
     }
 
-    fn index_ledger(&mut self) -> Result<(), Corrupt> {
+    fn index_db(&mut self) -> Result<(), Corrupt> {
         let mut running = Vec::new();
-        for slot in 0..self.ledger.jobs.end() {
-            self.ledger.jobs.get(slot + 8).into_iter().for_each(Job::prefetch);
-            self.ledger
+        for slot in 0..self.db.jobs.end() {
+            self.db.jobs.get(slot + 8).into_iter().for_each(Job::prefetch);
+            self.db
                 .jobs
                 .get(slot + 4)
                 .into_iter()
                 .for_each(|job| self.ids.prefetch(job.body.id_bytes()));
-            let Some(job) = self.ledger.jobs.get(slot) else { continue };
+            let Some(job) = self.db.jobs.get(slot) else { continue };
             match job.live_run() {
                 Some(run) => running.push((run.token, slot)),
                 None => self.index_loaded(slot)?,
@@ -122,21 +122,21 @@ impl Core {
         // Leases are indexed in the order of their tokens.
         running.sort_unstable();
         running.iter().try_for_each(|&(_, slot)| self.index_loaded(slot))?;
-        self.refresh_gates();
-        let jobs = &self.ledger.jobs;
+        self.refresh_wait_lists();
+        let jobs = &self.db.jobs;
         self.finished
             .make_contiguous()
             .sort_by_cached_key(|&(slot, seq)| (jobs[slot].progress().finished_ms, seq));
         // Renewals are not logged, so a lease starts afresh. Logging that it did keeps a run of
         // restarts from extending a dead worker's lease for ever.
         for (_, slot) in running {
-            if self.ledger.jobs[slot].live_run().is_some_and(|run| run.graced_ms.is_none()) {
+            if self.db.jobs[slot].live_run().is_some_and(|run| run.graced_ms.is_none()) {
                 self.commit(Event::Graced(slot));
             }
         }
-        let sweeping = self.ledger.sets.iter().filter(|(_, set)| set.sweep.is_some());
-        self.agenda.sweeps =
-            sweeping.map(|(id, _)| (self.ledger.sets.name(id).clone(), 0)).collect();
+        let sweeping = self.db.sets.iter().filter(|(_, set)| set.sweep.is_some());
+        self.pending_work.sweeps =
+            sweeping.map(|(id, _)| (self.db.sets.name(id).clone(), 0)).collect();
         self.load_schedules();
         Ok(())
     }

@@ -27,11 +27,11 @@ const KNOWN: [&str; 12] = [
 
 /// The known attributes and those that the config declares.
 #[derive(Debug, Default, PartialEq)]
-pub(super) struct Vocabulary {
+pub(super) struct KnownAttributes {
     declared: BTreeSet<String>,
 }
 
-impl Vocabulary {
+impl KnownAttributes {
     pub(super) fn new(declared: Vec<String>) -> Result<Self, String> {
         match declared.iter().find(|name| name.is_empty() || !name.chars().all(is_attribute_char)) {
             Some(name) => Err(format!("{name:?} is not a word of letters, digits, `_`, `-`, `.`")),

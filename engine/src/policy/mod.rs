@@ -27,7 +27,7 @@ pub use query::{Query, QueryError};
 pub use routing::Unroutable;
 pub use tuning::{EngineConfig, Tuning};
 
-use attributes::{NAME, TARGET, Vocabulary};
+use attributes::{KnownAttributes, NAME, TARGET};
 use provision::Provision;
 
 /// Checked rules. Cheap to clone. The default sends each job to its own queue, or to `default`.
@@ -39,7 +39,7 @@ pub struct Policy {
 
 #[derive(Debug, Default)]
 struct Rules {
-    vocabulary: Vocabulary,
+    known_attributes: KnownAttributes,
     routes: Vec<Route>,
     queues: Vec<Provision>,
     queue_indexes: BTreeMap<String, usize>,
@@ -58,9 +58,9 @@ impl Policy {
     /// Checks a config.
     pub fn new(config: PolicyConfig) -> Result<Self, PolicyError> {
         let tuning = config.engine.tuning()?;
-        let vocabulary = Vocabulary::new(config.engine.attributes)
+        let known_attributes = KnownAttributes::new(config.engine.attributes)
             .map_err(|cause| PolicyError::new("engine", None, "attributes", cause))?;
-        let mut rules = Rules { vocabulary, ..Rules::default() };
+        let mut rules = Rules { known_attributes, ..Rules::default() };
         for route in config.route {
             rules.add_route(route)?;
         }
@@ -106,7 +106,7 @@ impl Policy {
             TARGET => Err("a selector cannot use `target`; route such jobs to a queue and \
                            select that by `name`"
                 .into()),
-            _ => self.rules.vocabulary.check(attribute),
+            _ => self.rules.known_attributes.check(attribute),
         })
     }
 
@@ -124,11 +124,11 @@ impl Policy {
         &self,
         attrs: &'a Properties,
     ) -> impl Iterator<Item = (&'a str, &'a str)> {
-        attrs.iter().filter(|&(key, _)| key != TARGET && self.rules.vocabulary.has(key))
+        attrs.iter().filter(|&(key, _)| key != TARGET && self.rules.known_attributes.has(key))
     }
 
     pub(crate) fn has_attributes_of(&self, other: &Self) -> bool {
-        self.rules.vocabulary == other.rules.vocabulary
+        self.rules.known_attributes == other.rules.known_attributes
     }
 
     /// The engine's time and size settings.
@@ -150,7 +150,7 @@ impl Policy {
 impl Rules {
     fn add_route(&mut self, route: RouteConfig) -> Result<(), PolicyError> {
         let index = Some(self.routes.len());
-        let query = Query::parse(&route.query, |attribute| self.vocabulary.check(attribute))
+        let query = Query::parse(&route.query, |attribute| self.known_attributes.check(attribute))
             .map_err(|cause| PolicyError::new("route", index, "match", cause))?;
         let target = Some(route.queue).filter(|queue| !queue.is_empty());
         if let Some(target) = &target {
@@ -166,7 +166,7 @@ impl Rules {
         let error = |key, cause: String| PolicyError::new("queue", Some(index), key, cause);
         check_name("the name", &queue.name).map_err(|cause| error("name", cause.message))?;
         for (key, _) in queue.attrs.iter() {
-            self.vocabulary.check(key).map_err(|cause| error("attrs", cause))?;
+            self.known_attributes.check(key).map_err(|cause| error("attrs", cause))?;
         }
         if self.queue_indexes.insert(queue.name.clone(), index).is_some() {
             return Err(error("name", format!("`{}` is declared twice", queue.name)));

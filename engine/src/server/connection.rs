@@ -73,7 +73,7 @@ pub(super) struct Connection<S> {
     pub outbox: Outbox,
     /// It is in the queue of connections to serve.
     pub queued: bool,
-    /// It has replies that no gate covers yet.
+    /// It has replies that wait for no batch yet.
     pub touched: bool,
     /// What it last added to the total of buffered bytes.
     pub counted_bytes: usize,
@@ -167,7 +167,7 @@ impl<S: Stream> Connection<S> {
     }
 
     /// Lets the core answer the next request in place, if that is a frequent one and allowed.
-    /// The caller must see to a gate for the reply.
+    /// The caller must have the reply held until its batch is durable.
     #[inline]
     pub(super) fn serve_frequent(&mut self, core: &mut Core, now_ms: u64) -> bool {
         let open = self.phase == Phase::Open && self.takes_requests();

@@ -15,7 +15,7 @@ fn slot_of(id: ConnId) -> usize {
 }
 
 /// The replies of `conn` before `end` may leave once batch `index` is durable.
-struct Gate {
+struct HeldReplies {
     index: u64,
     conn: ConnId,
     end: u64,
@@ -28,7 +28,7 @@ pub(super) struct Connections<S> {
     /// Those with input to handle, served in turn.
     queue: VecDeque<ConnId>,
     touched: Vec<ConnId>,
-    gates: VecDeque<Gate>,
+    held: VecDeque<HeldReplies>,
     buffered_bytes: usize,
 }
 
@@ -40,7 +40,7 @@ impl<S: Stream> Connections<S> {
             serial: 0,
             queue: VecDeque::new(),
             touched: Vec::new(),
-            gates: VecDeque::new(),
+            held: VecDeque::new(),
             buffered_bytes: 0,
         }
     }
@@ -85,11 +85,11 @@ impl<S: Stream> Connections<S> {
         Some(conn)
     }
 
-    /// Removes every gate, and every connection that has had an answer or waits for one.
+    /// Removes every held reply, and every connection that has had an answer or waits for one.
     pub(super) fn remove_greeted(&mut self) {
         let greeted = self.iter().filter(|conn| conn.phase != Phase::Greeting).map(|conn| conn.id);
         greeted.collect::<Vec<_>>().into_iter().for_each(|id| drop(self.remove(id)));
-        self.gates.clear();
+        self.held.clear();
     }
 
     /// Call after any change to a connection: counts its buffers, and queues it if it has work.
@@ -116,13 +116,13 @@ impl<S: Stream> Connections<S> {
         Some(id)
     }
 
-    /// The outbox to add a frame to, which stays there until a gate has covered it and opened.
+    /// The outbox to add a frame to, which stays there until its batch is released.
     #[inline]
     pub(super) fn outbox(&mut self, id: ConnId) -> Option<&mut Outbox> {
         self.touch(id).map(|conn| &mut conn.outbox)
     }
 
-    /// Lists a connection for the next gate.
+    /// Lists a connection for the next [`Self::hold_until`].
     #[inline]
     pub(super) fn touch(&mut self, id: ConnId) -> Option<&mut Connection<S>> {
         let conn = self.slots.get_mut(slot_of(id))?.as_mut().filter(|conn| conn.id == id)?;
@@ -133,34 +133,29 @@ impl<S: Stream> Connections<S> {
         Some(conn)
     }
 
-    pub(super) fn has_ungated(&self) -> bool {
+    pub(super) fn has_new_replies(&self) -> bool {
         !self.touched.is_empty()
     }
 
     /// Makes every frame added since the last call wait for batch `index`.
-    pub(super) fn gate(&mut self, index: u64) {
+    pub(super) fn hold_until(&mut self, index: u64) {
         for at in 0..self.touched.len() {
             let id = self.touched[at];
             let Some(conn) = self.get(id) else { continue };
             conn.touched = false;
             let end = conn.outbox.end();
-            self.gates.push_back(Gate { index, conn: id, end });
+            self.held.push_back(HeldReplies { index, conn: id, end });
             self.review(id);
         }
         self.touched.clear();
     }
 
-    /// Opens the gates up to `durable_index`, and adds their connections to `released`.
-    pub(super) fn open_gates(
-        &mut self,
-        durable_index: u64,
-        now_ms: u64,
-        released: &mut Vec<ConnId>,
-    ) {
-        while let Some(gate) = self.gates.pop_front_if(|gate| gate.index <= durable_index) {
-            if let Some(conn) = self.get(gate.conn) {
-                conn.release(gate.end, now_ms);
-                released.push(gate.conn);
+    /// Releases the replies up to `durable_index`, and adds their connections to `released`.
+    pub(super) fn release(&mut self, durable_index: u64, now_ms: u64, released: &mut Vec<ConnId>) {
+        while let Some(replies) = self.held.pop_front_if(|replies| replies.index <= durable_index) {
+            if let Some(conn) = self.get(replies.conn) {
+                conn.release(replies.end, now_ms);
+                released.push(replies.conn);
             }
         }
     }

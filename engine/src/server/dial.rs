@@ -15,30 +15,30 @@ use super::handshake::PEER_MAGIC;
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A blocking stream to a peer.
-pub(super) trait Line: Read + Write + Send {}
+pub(super) trait PeerStream: Read + Write + Send {}
 
-impl<T: Read + Write + Send> Line for T {}
+impl<T: Read + Write + Send> PeerStream for T {}
 
 /// Shows the token, and trusts the certificates, that are in force when it dials.
 #[derive(Clone)]
 pub(super) struct Dialer(pub Access);
 
 impl Dialer {
-    /// The line fails once the peer has taken nothing for `patience`.
-    pub(super) fn dial(&self, address: &str, patience: Duration) -> io::Result<Box<dyn Line>> {
+    /// The stream fails once the peer has taken nothing for `timeout`.
+    pub(super) fn dial(&self, address: &str, timeout: Duration) -> io::Result<Box<dyn PeerStream>> {
         let credentials = self.0.peer_credentials().map_err(io::Error::other)?;
-        let tcp = connect(address, patience)?;
-        let mut line: Box<dyn Line> = match credentials.tls {
+        let tcp = connect(address, timeout)?;
+        let mut stream: Box<dyn PeerStream> = match credentials.tls {
             None => Box::new(tcp),
             Some(tls) => Box::new(StreamOwned::new(tls.begin(address)?, tcp)),
         };
         let token = credentials.token.map(|token| token.expose().into()).unwrap_or_default();
         let mut bytes = Vec::new();
         frame::write(&Hello { magic: PEER_MAGIC, ..Hello::new(0, token) }, &mut bytes);
-        line.write_all(&bytes)?;
-        line.flush()?;
-        match read_greeting(&mut line)? {
-            Some(Greeting::Welcome { .. }) => Ok(line),
+        stream.write_all(&bytes)?;
+        stream.flush()?;
+        match read_greeting(&mut stream)? {
+            Some(Greeting::Welcome { .. }) => Ok(stream),
             Some(Greeting::Refused(refusal)) => Err(io::Error::other(refusal)),
             _ => Err(io::Error::other(
                 "what listens there is not a Headrace engine, or speaks only TLS",
@@ -47,27 +47,27 @@ impl Dialer {
     }
 }
 
-fn connect(address: &str, patience: Duration) -> io::Result<TcpStream> {
+fn connect(address: &str, timeout: Duration) -> io::Result<TcpStream> {
     let no_address = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
     let stream = address.to_socket_addrs()?.fold(no_address, |earlier, addr| {
         earlier.or_else(|_| TcpStream::connect_timeout(&addr, CONNECT_TIMEOUT))
     })?;
     stream.set_nodelay(true)?;
-    stream.set_read_timeout(Some(patience))?;
-    stream.set_write_timeout(Some(patience))?;
+    stream.set_read_timeout(Some(timeout))?;
+    stream.set_write_timeout(Some(timeout))?;
     #[cfg(target_os = "linux")]
-    rustix::net::sockopt::set_tcp_user_timeout(&stream, patience.as_millis() as u32)?;
+    rustix::net::sockopt::set_tcp_user_timeout(&stream, timeout.as_millis() as u32)?;
     Ok(stream)
 }
 
-fn read_greeting(line: &mut impl Read) -> io::Result<Option<Greeting>> {
+fn read_greeting(stream: &mut impl Read) -> io::Result<Option<Greeting>> {
     let mut prefix = [0; PREFIX_BYTES];
-    line.read_exact(&mut prefix)?;
+    stream.read_exact(&mut prefix)?;
     let len = u32::from_le_bytes(prefix) as usize;
     if len > MAX_HELLO_BYTES {
         return Ok(None);
     }
     let mut body = vec![0; len];
-    line.read_exact(&mut body)?;
+    stream.read_exact(&mut body)?;
     Ok(codec::decode(&body).ok())
 }

@@ -12,12 +12,12 @@ use mio::{Poll, Waker};
 
 use super::dial::Dialer;
 use super::event_loop::{Clock, EventLoop, WAKER};
+use super::group_commit::GroupCommit;
 use super::handle::{Mailbox, Shared};
-use super::lanes::Lanes;
 use super::listener::Listener;
 use super::log_threads::LogThreads;
 use super::node::Node;
-use super::pace::Pace;
+use super::peer_senders::PeerSenders;
 use super::peering::Peering;
 use super::reload::Reloader;
 use super::{Handle, Health, Options};
@@ -110,7 +110,7 @@ impl Engine {
                 Peering::new(
                     cluster,
                     folder,
-                    Lanes::new(Dialer(options.access), mailbox.clone(), clock),
+                    PeerSenders::new(Dialer(options.access), mailbox.clone(), clock),
                 )
             });
             let shared = Arc::new(Shared {
@@ -124,9 +124,18 @@ impl Engine {
             });
             let handle = Handle(shared.clone());
             let cores = thread::available_parallelism().map_or(1, usize::from);
-            let (pace, reports) = (Pace::new(cores, Instant::now()), Vec::new());
-            let mut event_loop =
-                EventLoop { node, clock, poll, listener, notices, shared, peering, pace, reports };
+            let (group_commit, reports) = (GroupCommit::new(cores, Instant::now()), Vec::new());
+            let mut event_loop = EventLoop {
+                node,
+                clock,
+                poll,
+                listener,
+                notices,
+                shared,
+                peering,
+                group_commit,
+                reports,
+            };
             event_loop.publish_status();
             let thread =
                 thread::Builder::new().name("engine".into()).spawn(move || run(event_loop, log))?;

@@ -9,18 +9,18 @@ use crossbeam_channel::Receiver;
 use headrace_wire::{Refusal, Reply};
 use mio::{Events, Poll, Token};
 
+use super::group_commit::{CommitDecision, GroupCommit};
 use super::handle::{Notice, Shared};
 use super::listener::{LISTENER, Listener};
 use super::log_threads::LogThreads;
 use super::node::{Node, Served};
-use super::pace::{Pace, Verdict};
 use super::peering::Peering;
-use super::reload::Asker;
+use super::reload::ReloadRequester;
 use super::socket::Socket;
 use super::{Error, Health};
 use crate::core::{ConnId, Now};
 use crate::policy::Policy;
-use crate::storage::{Order, Report};
+use crate::storage::{DiskReport, WriteOp};
 
 pub(super) const WAKER: Token = Token(1);
 const EVENTS_PER_POLL: usize = 1024;
@@ -53,8 +53,8 @@ pub(super) struct EventLoop {
     pub notices: Receiver<Notice>,
     pub shared: Arc<Shared>,
     pub peering: Option<Peering>,
-    pub pace: Pace,
-    pub reports: Vec<Report>,
+    pub group_commit: GroupCommit,
+    pub reports: Vec<DiskReport>,
 }
 
 impl EventLoop {
@@ -73,7 +73,7 @@ impl EventLoop {
     }
 
     fn set_busy(&self, since_ms: Option<u64>) {
-        self.peering.iter().for_each(|peering| peering.lanes.set_busy(since_ms));
+        self.peering.iter().for_each(|peering| peering.senders.set_busy(since_ms));
     }
 
     fn serve(&mut self, log: &LogThreads) -> Result<(), Error> {
@@ -89,15 +89,15 @@ impl EventLoop {
             let mut more = true;
             while more {
                 if self.take_notices().is_break() {
-                    if self.pace.is_gathering() {
-                        self.node.journal.take_orders().for_each(|order| log.submit(order));
+                    if self.group_commit.is_gathering() {
+                        self.node.journal.take_ops().for_each(|op| log.submit(op));
                     }
                     return Ok(());
                 }
                 self.node.send();
                 let served = self.node.serve();
                 self.pass_packets()?;
-                self.pass_orders(log, served)?;
+                self.pass_ops(log, served)?;
                 more = served.more;
             }
             self.node.send();
@@ -119,8 +119,8 @@ impl EventLoop {
         let timeout = Duration::from_millis(wake_ms.saturating_sub(self.clock.mono_ms()));
         events.clear();
         if !timeout.is_zero() {
-            self.pace.resume(Instant::now());
-            while events.is_empty() && self.pace.may_poll(Instant::now()) {
+            self.group_commit.resume(Instant::now());
+            while events.is_empty() && self.group_commit.may_poll(Instant::now()) {
                 self.poll(events, Duration::ZERO)?;
             }
         }
@@ -150,56 +150,56 @@ impl EventLoop {
     fn take_notices(&mut self) -> ControlFlow<()> {
         while let Ok(notice) = self.notices.try_recv() {
             match notice {
-                Notice::Report(report) => self.node.receive(report),
-                Notice::Reloaded(asker, policy) => self.finish_reload(asker, policy),
+                Notice::DiskReport(report) => self.node.receive(report),
+                Notice::Reloaded(requester, policy) => self.finish_reload(requester, policy),
                 Notice::TransferEnded { number, sent } => {
                     self.node.replica.iter_mut().for_each(|it| it.transfer_ended(number, sent));
                 }
-                Notice::Stop if self.begin_farewell() => {}
+                Notice::Stop if self.begin_leader_shutdown() => {}
                 Notice::LogEnded | Notice::Stop => return Break(()),
             }
         }
         Continue(())
     }
 
-    fn pass_orders(&mut self, log: &LogThreads, served: Served) -> Result<(), Error> {
+    fn pass_ops(&mut self, log: &LogThreads, served: Served) -> Result<(), Error> {
         let journal = &mut self.node.journal;
-        let verdict = match &self.peering {
-            _ if !journal.has_orders() => return Ok(()),
+        let decision = match &self.peering {
+            _ if !journal.has_ops() => return Ok(()),
             // A member must hear its peers while its own disk works, and their pace is its own.
-            Some(_) => Verdict::Submit,
-            None => self.pace.judge(served, journal.writer_is_idle(), Instant::now()),
+            Some(_) => CommitDecision::Submit,
+            None => self.group_commit.decide(served, journal.writer_is_idle(), Instant::now()),
         };
-        if verdict == Verdict::Gather {
+        if decision == CommitDecision::Gather {
             return Ok(());
         }
-        let orders = journal.take_orders();
-        if verdict == Verdict::SyncHere && matches!(orders.as_slice(), [Order::Append(_)]) {
-            log.run_here(orders, &mut self.reports)?;
+        let ops = journal.take_ops();
+        if decision == CommitDecision::SyncHere && matches!(ops.as_slice(), [WriteOp::Append(_)]) {
+            log.run_here(ops, &mut self.reports)?;
             self.reports.drain(..).for_each(|report| self.node.receive(report));
         } else {
-            orders.for_each(|order| log.submit(order));
+            ops.for_each(|op| log.submit(op));
         }
         Ok(())
     }
 
     fn start_reloads(&mut self) {
         for (conn, id) in std::mem::take(&mut self.node.reloads) {
-            if let Err(refusal) = self.shared.reloader.ask(Asker::Client { conn, id }) {
+            if let Err(refusal) = self.shared.reloader.ask(ReloadRequester::Client { conn, id }) {
                 self.node.reloaded(conn, id, Reply::Refused(refusal));
             }
         }
     }
 
-    fn finish_reload(&mut self, asker: Asker, policy: Result<Policy, String>) {
+    fn finish_reload(&mut self, requester: ReloadRequester, policy: Result<Policy, String>) {
         let outcome = policy.map(|policy| {
             let warnings = policy.warnings().to_vec();
             self.node.set_policy(policy);
             warnings
         });
-        match asker {
-            Asker::Handle(answer) => drop(answer.send(outcome)),
-            Asker::Client { conn, id } => {
+        match requester {
+            ReloadRequester::Handle(answer) => drop(answer.send(outcome)),
+            ReloadRequester::Client { conn, id } => {
                 let refused = |cause| Reply::Refused(Refusal::invalid(cause));
                 self.node.reloaded(conn, id, outcome.map_or_else(refused, Reply::Warnings));
             }

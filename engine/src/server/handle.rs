@@ -9,9 +9,9 @@ use crossbeam_channel::{Sender, bounded};
 use headrace_wire::ClusterInfo;
 use mio::Waker;
 
-use super::reload::{Asker, Reloader};
+use super::reload::{ReloadRequester, Reloader};
 use crate::policy::Policy;
-use crate::storage::{DiskCounters, OsDisk, Report};
+use crate::storage::{DiskCounters, DiskReport, OsDisk};
 
 /// Whether an engine does its work.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -58,10 +58,10 @@ pub struct Stats {
 
 /// What other threads tell the loop.
 pub(super) enum Notice {
-    Report(Report),
+    DiskReport(DiskReport),
     /// The log can take no more; its thread has the reason.
     LogEnded,
-    Reloaded(Asker, Result<Policy, String>),
+    Reloaded(ReloadRequester, Result<Policy, String>),
     TransferEnded {
         number: u64,
         sent: bool,
@@ -130,7 +130,7 @@ impl Handle {
     /// The reason why the old policy stays.
     pub fn reload(&self) -> Result<Vec<String>, String> {
         let (answer, answered) = bounded(1);
-        self.0.reloader.ask(Asker::Handle(answer)).map_err(|refusal| refusal.message)?;
+        self.0.reloader.ask(ReloadRequester::Handle(answer)).map_err(|refusal| refusal.message)?;
         answered.recv().unwrap_or_else(|_| Err("the engine has stopped".into()))
     }
 

@@ -5,7 +5,7 @@ use headrace_wire::frame::{Hello, MAGIC, VERSION};
 use headrace_wire::{Refusal, RefusalKind, codec};
 
 use super::connection::Message;
-use crate::core::Peer;
+use crate::core::Principal;
 
 /// Opens the hello of another node of the cluster.
 pub(super) const PEER_MAGIC: [u8; 4] = *b"HDRP";
@@ -16,7 +16,7 @@ pub(super) fn not_a_hello() -> Refusal {
 
 pub(super) struct Admitted {
     pub identity: Identity,
-    pub peer: Peer,
+    pub principal: Principal,
     pub version: u32,
 }
 
@@ -41,5 +41,9 @@ pub(super) fn admit(body: &[u8], access: &Access) -> Result<Message, Refusal> {
         return Ok(Message::PeerHello(identity));
     }
     let (session, group) = (identity.scope_session(session), identity.group().map(Into::into));
-    Ok(Message::Hello(Box::new(Admitted { identity, peer: Peer { session, group }, version })))
+    Ok(Message::Hello(Box::new(Admitted {
+        identity,
+        principal: Principal { session, group },
+        version,
+    })))
 }

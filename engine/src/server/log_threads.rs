@@ -1,4 +1,4 @@
-//! The threads that touch the disk: one for the log, and two for chores, so that a long snapshot
+//! The threads that touch the disk: one for the log, and two for disk tasks, so that a long snapshot
 //! never holds up the next segment.
 
 use std::io;
@@ -10,35 +10,35 @@ use crossbeam_channel::{Sender, unbounded};
 
 use super::Error;
 use super::handle::{Mailbox, Notice};
-use crate::storage::{Chore, Folder, Order, Report, StorageError, Writer};
+use crate::storage::{DiskReport, DiskTask, Folder, StorageError, WriteOp, Writer};
 
-const CHORE_THREADS: usize = 2;
+const TASK_THREADS: usize = 2;
 
 /// The writer, used by the log thread or, while that is idle, by the loop.
-struct Desk {
+struct SharedWriter {
     /// Gone for good once it has failed.
     writer: Mutex<Option<Box<Writer>>>,
-    chores: Sender<Chore>,
+    tasks: Sender<DiskTask>,
 }
 
-impl Desk {
+impl SharedWriter {
     fn run(
         &self,
-        orders: impl Iterator<Item = Order>,
-        report: impl FnMut(Report),
+        ops: impl Iterator<Item = WriteOp>,
+        report: impl FnMut(DiskReport),
     ) -> Result<(), StorageError> {
         let mut slot = self.writer.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(writer) = slot.take() {
-            *slot = Some(writer.run(orders, |chore| drop(self.chores.send(chore)), report)?);
+            *slot = Some(writer.run(ops, |task| drop(self.tasks.send(task)), report)?);
         }
         Ok(())
     }
 }
 
 /// Tells the loop when the log thread ends, however it does.
-struct Farewell(Mailbox);
+struct ExitNotifier(Mailbox);
 
-impl Drop for Farewell {
+impl Drop for ExitNotifier {
     fn drop(&mut self) {
         self.0.post(Notice::LogEnded);
     }
@@ -46,63 +46,62 @@ impl Drop for Farewell {
 
 /// The channels need no bound of their own: the journal limits what is in flight.
 pub(super) struct LogThreads {
-    desk: Arc<Desk>,
+    shared: Arc<SharedWriter>,
     /// Not crossbeam's channel, whose receiver yields before it sleeps. A thread that has yielded
     /// waits out another's time slice, where one that is woken takes the core.
-    orders: mpsc::Sender<Order>,
+    ops: mpsc::Sender<WriteOp>,
     log_thread: JoinHandle<Result<(), StorageError>>,
-    chore_threads: Vec<JoinHandle<()>>,
-    stop_chores: Arc<AtomicBool>,
+    task_threads: Vec<JoinHandle<()>>,
+    stop_tasks: Arc<AtomicBool>,
 }
 
 impl LogThreads {
     pub(super) fn start(folder: &Folder, writer: Writer, mailbox: &Mailbox) -> io::Result<Self> {
-        let (chores, waiting_chores) = unbounded::<Chore>();
-        let stop_chores = Arc::new(AtomicBool::new(false));
-        let spawn_chore_thread = |_| {
+        let (tasks, waiting_tasks) = unbounded::<DiskTask>();
+        let stop_tasks = Arc::new(AtomicBool::new(false));
+        let spawn_task_thread = |_| {
             let (folder, mailbox) = (folder.clone(), mailbox.clone());
-            let (chores, stop) = (waiting_chores.clone(), stop_chores.clone());
+            let (tasks, stop) = (waiting_tasks.clone(), stop_tasks.clone());
             thread::Builder::new().name("engine-chores".into()).spawn(move || {
-                for chore in chores {
-                    mailbox.post(Notice::Report(chore.run(&folder, &stop)));
+                for task in tasks {
+                    mailbox.post(Notice::DiskReport(task.run(&folder, &stop)));
                 }
             })
         };
-        let chore_threads = (0..CHORE_THREADS).map(spawn_chore_thread).collect::<Result<_, _>>()?;
+        let task_threads = (0..TASK_THREADS).map(spawn_task_thread).collect::<Result<_, _>>()?;
 
-        let desk = Arc::new(Desk { writer: Mutex::new(Some(Box::new(writer))), chores });
-        let (orders, waiting_orders) = mpsc::channel();
-        let (its_desk, farewell) = (desk.clone(), Farewell(mailbox.clone()));
+        let shared = Arc::new(SharedWriter { writer: Mutex::new(Some(Box::new(writer))), tasks });
+        let (ops, waiting_ops) = mpsc::channel();
+        let (its_writer, notifier) = (shared.clone(), ExitNotifier(mailbox.clone()));
         let log_thread = thread::Builder::new()
             .name("engine-log".into())
-            .spawn(move || write_log(&its_desk, &waiting_orders, &farewell))?;
-        Ok(Self { desk, orders, log_thread, chore_threads, stop_chores })
+            .spawn(move || write_log(&its_writer, &waiting_ops, &notifier))?;
+        Ok(Self { shared, ops, log_thread, task_threads, stop_tasks })
     }
 
-    /// Queues an order. If the log thread has ended, a notice says so.
-    pub(super) fn submit(&self, order: Order) {
-        let _ = self.orders.send(order);
+    /// Queues an operation. If the log thread has ended, a notice says so.
+    pub(super) fn submit(&self, op: WriteOp) {
+        let _ = self.ops.send(op);
     }
 
-    /// Carries out orders on this thread. The log thread must have none.
+    /// Carries out operations on this thread. The log thread must have none.
     pub(super) fn run_here(
         &self,
-        orders: impl Iterator<Item = Order>,
-        reports: &mut Vec<Report>,
+        ops: impl Iterator<Item = WriteOp>,
+        reports: &mut Vec<DiskReport>,
     ) -> Result<(), StorageError> {
-        self.desk.run(orders, |report| reports.push(report))
+        self.shared.run(ops, |report| reports.push(report))
     }
 
-    /// Finishes the queued orders, closes the log, and waits for every thread.
+    /// Finishes the queued operations, closes the log, and waits for every thread.
     pub(super) fn close(self) -> Result<(), Error> {
-        self.stop_chores.store(true, Relaxed);
-        drop(self.orders);
+        self.stop_tasks.store(true, Relaxed);
+        drop(self.ops);
         let written = self.log_thread.join();
-        let writer = self.desk.writer.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let writer = self.shared.writer.lock().unwrap_or_else(PoisonError::into_inner).take();
         let closed = writer.map_or(Ok(()), Writer::close);
-        drop(self.desk);
-        let panics =
-            self.chore_threads.into_iter().filter_map(|thread| thread.join().err()).count();
+        drop(self.shared);
+        let panics = self.task_threads.into_iter().filter_map(|thread| thread.join().err()).count();
         written.ok().filter(|_| panics == 0).ok_or(Error::Panicked)?.and(closed)?;
         Ok(())
     }
@@ -110,15 +109,15 @@ impl LogThreads {
 
 /// Whatever queued up during one sync shares the next.
 fn write_log(
-    desk: &Desk,
-    orders: &mpsc::Receiver<Order>,
-    to: &Farewell,
+    shared: &SharedWriter,
+    ops: &mpsc::Receiver<WriteOp>,
+    to: &ExitNotifier,
 ) -> Result<(), StorageError> {
     #[cfg(target_os = "linux")]
     ask_for_short_slices();
-    for first in orders {
-        let group = [first].into_iter().chain(orders.try_iter());
-        desk.run(group, |report| to.0.post(Notice::Report(report)))?;
+    for first in ops {
+        let group = [first].into_iter().chain(ops.try_iter());
+        shared.run(group, |report| to.0.post(Notice::DiskReport(report)))?;
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 //!
 //! A driver tells the node which streams are ready and what the log reported. Then, each turn, it
 //! calls [`Node::advance`] once, and [`Node::serve`] and [`Node::send`] until the round is over,
-//! passing the journal's orders on in between.
+//! passing the journal's operations on in between.
 
 mod member;
 
@@ -13,11 +13,11 @@ use headrace_wire::{Refusal, RefusalKind, Reply, Request};
 use super::connection::{Message, Phase, Stream};
 use super::connections::{Connections, MAX_SLOTS};
 use super::handshake::Admitted;
-use super::link::Link;
+use super::peer_receiver::PeerReceiver;
 use crate::cluster::Replica;
 use crate::core::{ConnId, Core, Now};
 use crate::policy::Policy;
-use crate::storage::{Journal, Report};
+use crate::storage::{DiskReport, Journal};
 
 /// One connection's turn: a read of this size at most, and so many requests.
 const READ_BYTES: usize = 64 << 10;
@@ -46,9 +46,9 @@ pub(crate) struct Node<S> {
     /// A member of a cluster has one only while it leads, and has no open connection otherwise.
     core: Option<Core>,
     pub replica: Option<Box<Replica>>,
-    links: Vec<Link<S>>,
+    receivers: Vec<PeerReceiver<S>>,
     /// A member's new connections that have input.
-    greeters: Vec<ConnId>,
+    handshaking: Vec<ConnId>,
     pub journal: Journal,
     connections: Connections<S>,
     max_connections: usize,
@@ -85,8 +85,8 @@ impl<S: Stream> Node<S> {
         let mut node = Self {
             core,
             replica,
-            links: Vec::new(),
-            greeters: Vec::new(),
+            receivers: Vec::new(),
+            handshaking: Vec::new(),
             journal,
             connections: Connections::new(),
             max_connections: max_connections.min(MAX_SLOTS - MAX_REFUSED_CONNECTIONS),
@@ -138,11 +138,13 @@ impl<S: Stream> Node<S> {
         if let Some(connection) = self.connections.get(conn) {
             connection.set_readable(hung_up);
             if connection.phase == Phase::Greeting && self.replica.is_some() {
-                self.greeters.push(conn);
+                self.handshaking.push(conn);
             }
             self.connections.review(conn);
-        } else if let Some(link) = self.links.iter_mut().find(|link| link.id == conn) {
-            link.readable = true;
+        } else if let Some(receiver) =
+            self.receivers.iter_mut().find(|receiver| receiver.id == conn)
+        {
+            receiver.readable = true;
         }
     }
 
@@ -153,7 +155,7 @@ impl<S: Stream> Node<S> {
         }
     }
 
-    pub(crate) fn receive(&mut self, report: Report) {
+    pub(crate) fn receive(&mut self, report: DiskReport) {
         self.journal.receive(report, self.now_ms);
     }
 
@@ -181,7 +183,7 @@ impl<S: Stream> Node<S> {
         if std::mem::replace(&mut self.access_reloads, reloads) != reloads {
             let all: Vec<_> = self.connections.iter().map(|conn| conn.id).collect();
             all.into_iter().for_each(|conn| self.close_if_revoked(conn));
-            self.links.retain(|link| self.access.is_current(&link.identity));
+            self.receivers.retain(|receiver| self.access.is_current(&receiver.identity));
         }
     }
 
@@ -198,7 +200,7 @@ impl<S: Stream> Node<S> {
     /// When the next turn is due, if no stream or report calls for one sooner.
     pub(crate) fn next_wake_ms(&mut self) -> u64 {
         let has_input = self.connections.queued() > 0 && self.log_has_room();
-        let has_output = self.connections.has_ungated() || self.pending_bytes() > 0;
+        let has_output = self.connections.has_new_replies() || self.pending_bytes() > 0;
         let replica = self.replica.as_deref();
         if has_input
             || self.has_peer_input()
@@ -206,7 +208,10 @@ impl<S: Stream> Node<S> {
         {
             return 0;
         }
-        let core = self.core.as_ref().filter(|_| !replica.is_some_and(Replica::is_handing_over));
+        let core = self
+            .core
+            .as_ref()
+            .filter(|_| !replica.is_some_and(Replica::is_transferring_leadership));
         let timers = [
             core.and_then(Core::next_wake_ms),
             self.journal.next_wake_ms(),
@@ -219,10 +224,11 @@ impl<S: Stream> Node<S> {
     pub(crate) fn advance(&mut self, now: Now) {
         self.now_ms = now.mono_ms;
         self.follow_access();
-        self.hear_greeters();
-        self.hear_peers(now);
-        let is_handing_over = self.replica.as_deref().is_some_and(Replica::is_handing_over);
-        if let Some(core) = self.core.as_mut().filter(|_| !is_handing_over) {
+        self.serve_handshakes();
+        self.receive_from_peers(now);
+        let is_transferring_leadership =
+            self.replica.as_deref().is_some_and(Replica::is_transferring_leadership);
+        if let Some(core) = self.core.as_mut().filter(|_| !is_transferring_leadership) {
             core.advance(now);
         }
         self.deliver();
@@ -260,8 +266,8 @@ impl<S: Stream> Node<S> {
     /// Writes the replies whose batches are durable or, in a cluster, committed.
     pub(crate) fn send(&mut self) {
         let durable = self.journal.durable_index();
-        let opened = self.replica.as_deref().map_or(durable, Replica::opened_gate);
-        self.connections.open_gates(opened, self.now_ms, &mut self.sendable);
+        let released = self.replica.as_deref().map_or(durable, Replica::released_batch);
+        self.connections.release(released, self.now_ms, &mut self.sendable);
         for at in 0..self.sendable.len() {
             let conn = self.sendable[at];
             let Some(connection) = self.connections.get(conn) else { continue };
@@ -278,7 +284,7 @@ impl<S: Stream> Node<S> {
         let full = match (&mut self.core, &self.replica) {
             (Some(core), None) => {
                 self.journal.append(core.events(), self.now_ms);
-                self.connections.gate(self.journal.last_index());
+                self.connections.hold_until(self.journal.last_index());
                 self.live_bytes = core.live_bytes();
                 self.journal.maintain(self.now_ms, self.live_bytes, || {
                     let image = core.image();
@@ -380,10 +386,10 @@ impl<S: Stream> Node<S> {
         true
     }
 
-    fn welcome(&mut self, conn: ConnId, Admitted { identity, peer, version }: Admitted) {
+    fn welcome(&mut self, conn: ConnId, Admitted { identity, principal, version }: Admitted) {
         let Some(connection) = self.connections.get(conn) else { return };
         (connection.phase, connection.identity) = (Phase::Open, Some(identity));
-        if let Some(older) = self.core.as_mut().and_then(|core| core.connect(conn, peer)) {
+        if let Some(older) = self.core.as_mut().and_then(|core| core.connect(conn, principal)) {
             self.connections.remove(older);
         }
         let position = self.position();

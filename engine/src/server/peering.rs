@@ -7,26 +7,26 @@ use headrace_wire::ClusterInfo;
 
 use super::Error;
 use super::event_loop::EventLoop;
-use super::lanes::Lanes;
 use super::log_threads::LogThreads;
+use super::peer_senders::PeerSenders;
 use crate::cluster::{Cluster, Halt, Replica};
 use crate::storage::{Folder, identity};
 
 const PUBLISH_MS: u64 = 50;
 /// The longest that a leader which is told to stop waits for its successor.
-const FAREWELL_MS: u64 = 3000;
+const LEADER_SHUTDOWN_MS: u64 = 3000;
 
 pub(super) struct Peering {
     config: Cluster,
     folder: Folder,
-    pub lanes: Lanes,
+    pub senders: PeerSenders,
     publish_at_ms: u64,
     stop_at_ms: Option<u64>,
 }
 
 impl Peering {
-    pub(super) fn new(config: Cluster, folder: Folder, lanes: Lanes) -> Self {
-        Self { config, folder, lanes, publish_at_ms: 0, stop_at_ms: None }
+    pub(super) fn new(config: Cluster, folder: Folder, senders: PeerSenders) -> Self {
+        Self { config, folder, senders, publish_at_ms: 0, stop_at_ms: None }
     }
 }
 
@@ -36,15 +36,16 @@ impl EventLoop {
             return Ok(());
         };
         let (mut outgoing, now_ms) = (replica.outgoing.drain(..), self.clock.mono_ms());
-        outgoing.try_for_each(|it| peering.lanes.send(it, now_ms)).map_err(Error::System)
+        outgoing.try_for_each(|it| peering.senders.send(it, now_ms)).map_err(Error::System)
     }
 
     /// Says whether the stop must wait, because the lead is being handed over first.
-    pub(super) fn begin_farewell(&mut self) -> bool {
+    pub(super) fn begin_leader_shutdown(&mut self) -> bool {
         let (Some(peering), Some(replica)) = (&mut self.peering, &mut self.node.replica) else {
             return false;
         };
-        peering.stop_at_ms = replica.hand_over().then(|| self.clock.mono_ms() + FAREWELL_MS);
+        peering.stop_at_ms =
+            replica.transfer_leadership().then(|| self.clock.mono_ms() + LEADER_SHUTDOWN_MS);
         peering.stop_at_ms.is_some()
     }
 
@@ -53,7 +54,8 @@ impl EventLoop {
         let (Some(peering), Some(replica)) = (&self.peering, &self.node.replica) else {
             return false;
         };
-        let is_settled = || !replica.is_handing_over() && replica.view().leader().is_some();
+        let is_settled =
+            || !replica.is_transferring_leadership() && replica.view().leader().is_some();
         replica.halt.is_some()
             || peering.stop_at_ms.is_some_and(|ms| self.clock.mono_ms() >= ms || is_settled())
     }

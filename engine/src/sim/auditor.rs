@@ -4,11 +4,11 @@ use headrace_wire::frame::{Greeting, Hello, ReplyFrame, RequestFrame};
 use headrace_wire::{ListQuery, Reply, Request};
 
 use super::model::{Model, Moment};
-use super::network::Line;
+use super::network::ClientSocket;
 
 /// One audit, on a connection of its own.
 pub(super) struct Auditor {
-    line: Line,
+    socket: ClientSocket,
     sent: Moment,
     greeted: bool,
     replies: Vec<Reply>,
@@ -21,32 +21,33 @@ pub(super) enum Audit {
 }
 
 impl Auditor {
-    pub(super) fn new(line: Line, model: &mut Model) -> Self {
+    pub(super) fn new(socket: ClientSocket, model: &mut Model) -> Self {
         // In one piece, so that no other request comes between these.
-        line.wire.borrow_mut().unbroken = true;
+        socket.connection.borrow_mut().unbroken = true;
         let sent = model.tick();
-        line.send(&Hello::new(u64::MAX - sent.tick, String::new()));
+        socket.send(&Hello::new(u64::MAX - sent.tick, String::new()));
         let list = Request::List(ListQuery::default().max(u32::MAX).into());
         for (id, request) in (1..).zip([Request::Stats, list, Request::Stats]) {
-            line.send(&RequestFrame { id, resent_after: None, request });
+            socket.send(&RequestFrame { id, resent_after: None, request });
         }
-        Self { line, sent, greeted: false, replies: Vec::new() }
+        Self { socket, sent, greeted: false, replies: Vec::new() }
     }
 
     pub(super) fn poll(&mut self, model: &mut Model) -> Audit {
-        self.greeted = self.greeted || self.line.receive::<Greeting>().is_some();
-        while let Some(frame) = self.greeted.then(|| self.line.receive::<ReplyFrame>()).flatten() {
+        self.greeted = self.greeted || self.socket.receive::<Greeting>().is_some();
+        while let Some(frame) = self.greeted.then(|| self.socket.receive::<ReplyFrame>()).flatten()
+        {
             self.replies.push(frame.reply);
         }
         match &self.replies[..] {
             [Reply::Stats(before), Reply::Page(page), Reply::Stats(after)] => {
                 assert_eq!(page.next, None, "a run has fewer jobs than fit in a page");
-                self.line.wire.borrow_mut().reset = true;
+                self.socket.connection.borrow_mut().reset = true;
                 let stats = (before == after).then_some(&before[..]);
                 Audit::Passed { work_is_over: model.audit(self.sent, &page.jobs, stats) }
             }
             [_, _, _] => panic!("{:?}", self.replies),
-            _ if self.line.is_closed() => Audit::Broken,
+            _ if self.socket.is_closed() => Audit::Broken,
             _ => Audit::Waiting,
         }
     }

@@ -6,7 +6,7 @@ use headrace_wire::frame::{Greeting, Hello, PUSH_ID, ReplyFrame, RequestFrame};
 use headrace_wire::{Lease, Reply, Request};
 
 use super::model::{Model, Moment};
-use super::network::Line;
+use super::network::ClientSocket;
 
 const MAX_IN_FLIGHT: usize = 6;
 
@@ -21,7 +21,7 @@ struct Call {
 #[derive(Default)]
 pub(super) struct Client {
     pub session: u64,
-    pub line: Option<Line>,
+    pub socket: Option<ClientSocket>,
     /// Leases that it still means to use, whether or not they are live.
     pub leases: Vec<Lease>,
     pub resends: u64,
@@ -36,20 +36,20 @@ impl Client {
         Self { session, ..Self::default() }
     }
 
-    pub(super) fn connect(&mut self, line: Line) {
-        line.send(&Hello::new(self.session, String::new()));
-        (self.line, self.welcomed) = (Some(line), false);
+    pub(super) fn connect(&mut self, socket: ClientSocket) {
+        socket.send(&Hello::new(self.session, String::new()));
+        (self.socket, self.welcomed) = (Some(socket), false);
     }
 
     /// Without a `reset`, the engine may still get what was sent, and answer in vain.
     pub(super) fn hang_up(&mut self, reset: bool) {
-        if let Some(line) = self.line.take() {
-            line.wire.borrow_mut().reset = reset;
+        if let Some(socket) = self.socket.take() {
+            socket.connection.borrow_mut().reset = reset;
         }
     }
 
     pub(super) fn can_call(&self) -> bool {
-        self.welcomed && self.line.is_some() && self.calls.len() < MAX_IN_FLIGHT
+        self.welcomed && self.socket.is_some() && self.calls.len() < MAX_IN_FLIGHT
     }
 
     pub(super) fn is_watching(&self) -> bool {
@@ -65,20 +65,20 @@ impl Client {
         self.last_id += 1;
         let (id, sent) = (self.last_id, model.sent(&request));
         let frame = RequestFrame { id, resent_after: None, request };
-        self.line.as_ref().unwrap().send(&frame);
+        self.socket.as_ref().unwrap().send(&frame);
         let call = Call { request: frame.request, sent, position: self.position, resent: false };
         self.calls.insert(id, call);
     }
 
     /// Takes what has arrived, and gives up the connection if it is closed.
     pub(super) fn poll(&mut self, model: &mut Model) {
-        let Some(mut line) = self.line.take() else { return };
+        let Some(mut socket) = self.socket.take() else { return };
         if !self.welcomed
-            && let Some(greeting) = line.receive()
+            && let Some(greeting) = socket.receive()
         {
             let position = match greeting {
                 Greeting::Welcome { position, .. } | Greeting::Leader { position, .. } => position,
-                Greeting::NotLeader(_) => return line.wire.borrow_mut().reset = true,
+                Greeting::NotLeader(_) => return socket.connection.borrow_mut().reset = true,
                 other => panic!("{other:?}"),
             };
             assert!(position >= self.position, "the position fell from {}", self.position);
@@ -86,14 +86,14 @@ impl Client {
             for (&id, call) in &mut self.calls {
                 call.resent = true;
                 let (resent_after, request) = (Some(call.position), call.request.clone());
-                line.send(&RequestFrame { id, resent_after, request });
+                socket.send(&RequestFrame { id, resent_after, request });
                 self.resends += 1;
             }
         }
-        while let Some(frame) = self.welcomed.then(|| line.receive()).flatten() {
+        while let Some(frame) = self.welcomed.then(|| socket.receive()).flatten() {
             self.take(frame, model);
         }
-        self.line = Some(line).filter(|line| !line.is_closed());
+        self.socket = Some(socket).filter(|socket| !socket.is_closed());
     }
 
     fn take(&mut self, ReplyFrame { id, position, reply }: ReplyFrame, model: &mut Model) {

@@ -5,24 +5,24 @@ use std::sync::atomic::AtomicBool;
 
 use fastrand::Rng;
 
-use super::network::{Line, SharedWire, Socket};
+use super::network::{ClientSocket, ServerSocket, SharedConnection};
 use crate::core::{ConnId, Now};
 use crate::policy::Policy;
 use crate::restore::restore_core;
 use crate::server::node::Node;
-use crate::storage::{Chore, Folder, Order, Report, StorageError, SyncMode, Writer};
+use crate::storage::{DiskReport, DiskTask, Folder, StorageError, SyncMode, WriteOp, Writer};
 
 pub(super) struct Machine {
-    pub node: Node<Socket>,
+    pub node: Node<ServerSocket>,
     folder: Folder,
     /// Gone once it has failed. The loop runs on for a while before it hears.
     pub writer: Option<Box<Writer>>,
-    /// A chore is done before the writer that started it takes its next step.
-    pub quick_chores: bool,
-    orders: VecDeque<Order>,
-    chores: Vec<Chore>,
-    reports: Vec<Report>,
-    wires: Vec<(ConnId, SharedWire)>,
+    /// A disk task is done before the writer that started it takes its next step.
+    pub quick_tasks: bool,
+    ops: VecDeque<WriteOp>,
+    tasks: Vec<DiskTask>,
+    reports: Vec<DiskReport>,
+    connections: Vec<(ConnId, SharedConnection)>,
     /// The poll has something to say.
     woken: bool,
 }
@@ -39,41 +39,46 @@ impl Machine {
         Ok(Self::new(Node::new(core, journal, 1000, now), folder, writer))
     }
 
-    pub(super) fn new(node: Node<Socket>, folder: Folder, writer: Writer) -> Self {
+    pub(super) fn new(node: Node<ServerSocket>, folder: Folder, writer: Writer) -> Self {
         Self {
             node,
             folder,
             writer: Some(Box::new(writer)),
-            quick_chores: false,
-            orders: VecDeque::new(),
-            chores: Vec::new(),
+            quick_tasks: false,
+            ops: VecDeque::new(),
+            tasks: Vec::new(),
             reports: Vec::new(),
-            wires: Vec::new(),
+            connections: Vec::new(),
             woken: true,
         }
     }
 
-    pub(super) fn accept(&mut self, window_bytes: usize, now: Now) -> Line {
-        let line = Line::new(window_bytes);
-        self.wires.push((self.node.next_conn(), line.wire.clone()));
-        self.node.accept(Socket(line.wire.clone()), now);
-        line
+    pub(super) fn accept(&mut self, window_bytes: usize, now: Now) -> ClientSocket {
+        let socket = ClientSocket::new(window_bytes);
+        self.connections.push((self.node.next_conn(), socket.connection.clone()));
+        self.node.accept(ServerSocket(socket.connection.clone()), now);
+        socket
     }
 
-    /// Moves the bytes that `count` allows of those travelling on each wire, also on wires that
-    /// their clients have given up, and tells the node as an edge-triggered poll would.
+    /// Moves the bytes that `count` allows of those travelling on each connection, also on
+    /// connections that their clients have given up, and tells the node as an edge-triggered poll
+    /// would.
     pub(super) fn deliver(&mut self, mut count: impl FnMut(usize) -> usize) {
-        self.wires.retain(|(_, wire)| !wire.borrow().closed_by_engine);
-        for (conn, wire) in &self.wires {
-            let wire = &mut *wire.borrow_mut();
-            let allowed = count(wire.travelling.len());
-            let len = if wire.unbroken && allowed > 0 { wire.travelling.len() } else { allowed };
-            wire.arrived.extend(wire.travelling.drain(..len));
-            if len > 0 || wire.reset {
-                self.node.readable(*conn, wire.reset);
+        self.connections.retain(|(_, connection)| !connection.borrow().closed_by_engine);
+        for (conn, connection) in &self.connections {
+            let connection = &mut *connection.borrow_mut();
+            let allowed = count(connection.travelling.len());
+            let len = if connection.unbroken && allowed > 0 {
+                connection.travelling.len()
+            } else {
+                allowed
+            };
+            connection.arrived.extend(connection.travelling.drain(..len));
+            if len > 0 || connection.reset {
+                self.node.readable(*conn, connection.reset);
                 self.woken = true;
             }
-            if std::mem::take(&mut wire.writable) {
+            if std::mem::take(&mut connection.writable) {
                 self.node.writable(*conn);
                 self.woken = true;
             }
@@ -101,29 +106,29 @@ impl Machine {
         while more {
             self.node.send();
             more = self.node.serve().more;
-            self.orders.extend(self.node.journal.take_orders());
+            self.ops.extend(self.node.journal.take_ops());
         }
         self.node.send();
     }
 
-    /// The log thread takes up to `max` orders as one group.
+    /// The log thread takes up to `max` operations as one group.
     pub(super) fn write_log(&mut self, max: usize) -> Result<(), StorageError> {
-        let Some(writer) = self.writer.take_if(|_| !self.orders.is_empty()) else { return Ok(()) };
-        let group = self.orders.drain(..max.min(self.orders.len()));
-        let mut chore_reports = Vec::new();
-        let start = |chore: Chore| match self.quick_chores {
-            true => chore_reports.push(chore.run(&self.folder, &AtomicBool::new(false))),
-            false => self.chores.push(chore),
+        let Some(writer) = self.writer.take_if(|_| !self.ops.is_empty()) else { return Ok(()) };
+        let group = self.ops.drain(..max.min(self.ops.len()));
+        let mut task_reports = Vec::new();
+        let start = |task: DiskTask| match self.quick_tasks {
+            true => task_reports.push(task.run(&self.folder, &AtomicBool::new(false))),
+            false => self.tasks.push(task),
         };
         self.writer = Some(writer.run(group, start, |report| self.reports.push(report))?);
-        self.reports.extend(chore_reports);
+        self.reports.extend(task_reports);
         Ok(())
     }
 
-    pub(super) fn do_chore(&mut self, rng: &mut Rng) {
-        if !self.chores.is_empty() {
-            let chore = self.chores.swap_remove(rng.usize(..self.chores.len()));
-            self.reports.push(chore.run(&self.folder, &AtomicBool::new(false)));
+    pub(super) fn do_task(&mut self, rng: &mut Rng) {
+        if !self.tasks.is_empty() {
+            let task = self.tasks.swap_remove(rng.usize(..self.tasks.len()));
+            self.reports.push(task.run(&self.folder, &AtomicBool::new(false)));
         }
     }
 

@@ -8,7 +8,6 @@ mod auditor;
 mod client;
 #[cfg(test)]
 mod cluster;
-pub(crate) mod dice;
 pub(crate) mod disk;
 mod faults;
 mod file;
@@ -22,6 +21,7 @@ mod model;
 mod network;
 #[cfg(test)]
 mod node_tests;
+pub(crate) mod random_requests;
 #[cfg(test)]
 mod rig;
 #[cfg(test)]

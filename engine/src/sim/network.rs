@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use crate::server::Stream;
 
 #[derive(Default)]
-pub(super) struct Wire {
+pub(super) struct SimConnection {
     /// Sent by the client, and still on the way.
     pub travelling: VecDeque<u8>,
     /// Ready for the engine to read.
@@ -29,29 +29,29 @@ pub(super) struct Wire {
     pub writable: bool,
 }
 
-pub(super) type SharedWire = Rc<RefCell<Wire>>;
+pub(super) type SharedConnection = Rc<RefCell<SimConnection>>;
 
 /// The engine's end.
-pub(super) struct Socket(pub SharedWire);
+pub(super) struct ServerSocket(pub SharedConnection);
 
-impl Read for Socket {
+impl Read for ServerSocket {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let mut wire = self.0.borrow_mut();
-        match (wire.reset, wire.arrived.make_contiguous().len()) {
+        let mut connection = self.0.borrow_mut();
+        match (connection.reset, connection.arrived.make_contiguous().len()) {
             (true, _) => Err(ErrorKind::ConnectionReset.into()),
             (_, 0) => Err(ErrorKind::WouldBlock.into()),
-            _ => wire.arrived.read(into),
+            _ => connection.arrived.read(into),
         }
     }
 }
 
-impl Write for Socket {
+impl Write for ServerSocket {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let mut wire = self.0.borrow_mut();
-        match (wire.reset, wire.window_bytes - wire.replies.len()) {
+        let mut connection = self.0.borrow_mut();
+        match (connection.reset, connection.window_bytes - connection.replies.len()) {
             (true, _) => Err(ErrorKind::ConnectionReset.into()),
             (_, 0) => Err(ErrorKind::WouldBlock.into()),
-            (_, room) => wire.replies.write(&bytes[..room.min(bytes.len())]),
+            (_, room) => connection.replies.write(&bytes[..room.min(bytes.len())]),
         }
     }
 
@@ -60,40 +60,41 @@ impl Write for Socket {
     }
 }
 
-impl Stream for Socket {
+impl Stream for ServerSocket {
     fn finish(&mut self) {
         self.0.borrow_mut().closed_by_engine = true;
     }
 }
 
-impl Drop for Socket {
+impl Drop for ServerSocket {
     fn drop(&mut self) {
         self.finish();
     }
 }
 
 /// The client's end.
-pub(super) struct Line {
-    pub wire: SharedWire,
+pub(super) struct ClientSocket {
+    pub connection: SharedConnection,
     received: Vec<u8>,
 }
 
-impl Line {
+impl ClientSocket {
     pub(super) fn new(window_bytes: usize) -> Self {
-        let wire = Rc::new(RefCell::new(Wire { window_bytes, ..Wire::default() }));
-        Self { wire, received: Vec::new() }
+        let connection =
+            Rc::new(RefCell::new(SimConnection { window_bytes, ..SimConnection::default() }));
+        Self { connection, received: Vec::new() }
     }
 
     pub(super) fn send(&self, message: &impl Serialize) {
         let mut bytes = Vec::new();
         frame::write(message, &mut bytes);
-        self.wire.borrow_mut().travelling.extend(bytes);
+        self.connection.borrow_mut().travelling.extend(bytes);
     }
 
     pub(super) fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
-        let wire = &mut *self.wire.borrow_mut();
-        wire.writable |= wire.replies.len() == wire.window_bytes;
-        self.received.extend(wire.replies.drain(..));
+        let connection = &mut *self.connection.borrow_mut();
+        connection.writable |= connection.replies.len() == connection.window_bytes;
+        self.received.extend(connection.replies.drain(..));
         let body = frame::peek(&self.received, usize::MAX).unwrap()?;
         let (message, len) = (codec::decode(body).unwrap(), frame::PREFIX_BYTES + body.len());
         self.received.drain(..len);
@@ -101,7 +102,7 @@ impl Line {
     }
 
     pub(super) fn is_closed(&self) -> bool {
-        let wire = self.wire.borrow();
-        wire.reset || wire.closed_by_engine
+        let connection = self.connection.borrow();
+        connection.reset || connection.closed_by_engine
     }
 }

@@ -4,15 +4,15 @@ use headrace_wire::codec::Batch;
 use headrace_wire::frame::{Greeting, Hello, ReplyFrame};
 use headrace_wire::{JobSpec, Request};
 
-use super::network::Line;
+use super::network::ClientSocket;
 use super::rig::{Rig, ask};
 
-fn enqueue(line: &Line, payload_bytes: usize) {
-    ask(line, Request::Enqueue(Batch(vec![JobSpec::default().payload(vec![1; payload_bytes])])));
+fn enqueue(socket: &ClientSocket, payload_bytes: usize) {
+    ask(socket, Request::Enqueue(Batch(vec![JobSpec::default().payload(vec![1; payload_bytes])])));
 }
 
-fn replies(line: &mut Line) -> usize {
-    std::iter::from_fn(|| line.receive::<ReplyFrame>()).count()
+fn replies(socket: &mut ClientSocket) -> usize {
+    std::iter::from_fn(|| socket.receive::<ReplyFrame>()).count()
 }
 
 #[test]
@@ -31,27 +31,27 @@ fn nothing_that_could_reveal_a_change_leaves_before_the_sync() {
 #[test]
 fn after_a_failed_write_nothing_is_acknowledged_though_the_disk_recovers() {
     let mut rig = Rig::new();
-    let mut line = rig.connect(4096);
-    enqueue(&line, 1);
+    let mut socket = rig.connect(4096);
+    enqueue(&socket, 1);
     rig.turn();
     rig.disk.state().error_rate = 1.0;
     rig.machine.write_log(usize::MAX).unwrap_err();
     rig.disk.state().error_rate = 0.0;
-    enqueue(&line, 1);
+    enqueue(&socket, 1);
     rig.sync();
-    assert_eq!(replies(&mut line), 0);
+    assert_eq!(replies(&mut socket), 0);
 }
 
 #[test]
 fn requests_wait_while_too_much_is_unsynced() {
     let mut rig = Rig::new();
-    let mut line = rig.connect(4096);
-    (0..20).for_each(|_| enqueue(&line, 1 << 20));
+    let mut socket = rig.connect(4096);
+    (0..20).for_each(|_| enqueue(&socket, 1 << 20));
     (0..400).for_each(|_| rig.turn());
     assert_eq!(rig.machine.node.requests, 16);
     assert!(rig.machine.node.next_wake_ms() > rig.now.mono_ms, "the loop sleeps meanwhile");
     (0..100).for_each(|_| rig.sync());
-    assert_eq!(replies(&mut line), 20);
+    assert_eq!(replies(&mut socket), 20);
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn a_flood_on_one_connection_does_not_keep_another_from_its_turn() {
 #[test]
 fn a_client_is_dropped_at_the_deadline_that_it_misses() {
     let mut rig = Rig::new();
-    let drip = |line: &Line| line.wire.borrow_mut().travelling.push_back(1);
+    let drip = |socket: &ClientSocket| socket.connection.borrow_mut().travelling.push_back(1);
 
     let no_handshake = rig.machine.accept(4096, rig.now);
     assert_eq!(rig.lifetime(&no_handshake, |_| {}), Some(11));
@@ -76,38 +76,38 @@ fn a_client_is_dropped_at_the_deadline_that_it_misses() {
     assert_eq!(rig.lifetime(&silent, |_| {}), Some(31));
 
     let dripping = rig.connect(4096);
-    dripping.wire.borrow_mut().travelling.extend(1000_u32.to_le_bytes());
+    dripping.connection.borrow_mut().travelling.extend(1000_u32.to_le_bytes());
     assert_eq!(rig.lifetime(&dripping, drip), Some(32));
 
     let deaf = rig.connect(8);
-    assert_eq!(rig.lifetime(&deaf, |line| ask(line, Request::Ping)), Some(33));
+    assert_eq!(rig.lifetime(&deaf, |socket| ask(socket, Request::Ping)), Some(33));
 
     let pinging = rig.connect(4096);
-    assert_eq!(rig.lifetime(&pinging, |line| ask(line, Request::Ping)), None);
+    assert_eq!(rig.lifetime(&pinging, |socket| ask(socket, Request::Ping)), None);
 }
 
 #[test]
 fn a_pause_of_the_engine_is_not_held_against_its_clients() {
     let mut rig = Rig::new();
-    let mut line = rig.connect(4096);
-    ask(&line, Request::Ping);
+    let mut socket = rig.connect(4096);
+    ask(&socket, Request::Ping);
     rig.now.mono_ms += 600_000;
     rig.sync();
-    assert_eq!((replies(&mut line), line.is_closed()), (1, false));
+    assert_eq!((replies(&mut socket), socket.is_closed()), (1, false));
 }
 
 #[test]
 fn when_all_buffers_together_are_full_the_largest_is_dropped() {
     let mut rig = Rig::new();
     rig.machine.node.max_buffered_bytes = 10_000;
-    let lines = [3000, 6000, 2000].map(|arrived_bytes| {
-        let line = rig.connect(4096);
-        enqueue(&line, 100_000);
-        line.wire.borrow_mut().travelling.truncate(arrived_bytes);
+    let sockets = [3000, 6000, 2000].map(|arrived_bytes| {
+        let socket = rig.connect(4096);
+        enqueue(&socket, 100_000);
+        socket.connection.borrow_mut().travelling.truncate(arrived_bytes);
         rig.turn();
-        line
+        socket
     });
-    assert_eq!(lines.each_ref().map(Line::is_closed), [false, true, false]);
+    assert_eq!(sockets.each_ref().map(ClientSocket::is_closed), [false, true, false]);
 }
 
 #[test]
@@ -137,10 +137,10 @@ fn one_result_for_many_watches_may_take_only_a_share_of_the_buffers() {
 fn a_member_lets_a_peer_in_past_its_limit_of_connections_and_with_its_log_full() {
     let mut rig = Rig::member_on(super::disk::SimDisk::new(1, 1 << 40), 1);
     let greet = |rig: &mut Rig, magic: &[u8; 4]| {
-        let line = rig.machine.accept(1 << 20, rig.now);
-        line.send(&Hello { magic: *magic, ..Hello::new(9, String::new()) });
+        let socket = rig.machine.accept(1 << 20, rig.now);
+        socket.send(&Hello { magic: *magic, ..Hello::new(9, String::new()) });
         rig.turn();
-        line
+        socket
     };
     let client = rig.connect(1 << 20);
     let mut refused = greet(&mut rig, b"HDRC");

@@ -5,7 +5,7 @@ use headrace_wire::{Reply, Request};
 
 use super::disk::SimDisk;
 use super::machine::Machine;
-use super::network::Line;
+use super::network::ClientSocket;
 use crate::cluster::{Cluster, Replica};
 use crate::core::Now;
 use crate::policy::Policy;
@@ -55,38 +55,42 @@ impl Rig {
 
     pub(super) fn sync(&mut self) {
         self.turn();
-        self.machine.quick_chores = true;
+        self.machine.quick_tasks = true;
         self.machine.write_log(usize::MAX).unwrap();
         self.turn();
     }
 
     /// One request, on a connection of its own.
     pub(super) fn call(&mut self, request: Request) -> Reply {
-        let mut line = self.connect(1 << 20);
-        ask(&line, request);
+        let mut socket = self.connect(1 << 20);
+        ask(&socket, request);
         self.sync();
-        line.receive::<ReplyFrame>().unwrap().reply
+        socket.receive::<ReplyFrame>().unwrap().reply
     }
 
-    pub(super) fn connect(&mut self, window_bytes: usize) -> Line {
-        let mut line = self.machine.accept(window_bytes, self.now);
-        line.send(&Hello::new(self.machine.node.next_conn().0, String::new()));
+    pub(super) fn connect(&mut self, window_bytes: usize) -> ClientSocket {
+        let mut socket = self.machine.accept(window_bytes, self.now);
+        socket.send(&Hello::new(self.machine.node.next_conn().0, String::new()));
         self.sync();
-        line.receive::<Greeting>().unwrap();
-        line
+        socket.receive::<Greeting>().unwrap();
+        socket
     }
 
-    /// The seconds until the engine closes `line`, with `tick` called in each. At most 100.
-    pub(super) fn lifetime(&mut self, line: &Line, tick: impl Fn(&Line)) -> Option<u64> {
+    /// The seconds until the engine closes `socket`, with `tick` called in each. At most 100.
+    pub(super) fn lifetime(
+        &mut self,
+        socket: &ClientSocket,
+        tick: impl Fn(&ClientSocket),
+    ) -> Option<u64> {
         (1..=100).find(|_| {
-            tick(line);
+            tick(socket);
             self.now.mono_ms += 1000;
             self.sync();
-            line.is_closed()
+            socket.is_closed()
         })
     }
 }
 
-pub(super) fn ask(line: &Line, request: Request) {
-    line.send(&RequestFrame { id: 1, resent_after: None, request });
+pub(super) fn ask(socket: &ClientSocket, request: Request) {
+    socket.send(&RequestFrame { id: 1, resent_after: None, request });
 }

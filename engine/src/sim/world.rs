@@ -1,4 +1,4 @@
-//! One run: a stormy stretch full of faults, then a calm one in which all work must end.
+//! One run: a stretch full of faults, then one without any in which all work must end.
 
 use std::io::ErrorKind;
 
@@ -16,7 +16,7 @@ use crate::core::Now;
 use crate::policy::Policy;
 use crate::storage::{StorageError, SyncMode};
 
-const STORM_STEPS: u32 = 5000;
+const FAULTS_STEPS: u32 = 5000;
 const MAX_CALM_STEPS: u32 = 500_000;
 
 /// What a run went through. Equal for equal seeds.
@@ -98,22 +98,22 @@ impl World {
     /// Panics when the model finds a fault.
     #[cfg(test)]
     pub(super) fn run(mut self) -> Tally {
-        self.storm(STORM_STEPS);
+        self.run_with_faults(FAULTS_STEPS);
         self.end()
     }
 
-    /// Each byte seeds a short stretch of the storm, so changing one leaves those before it alone.
+    /// Each byte seeds a short stretch of the faults, so changing one leaves those before it alone.
     #[cfg(feature = "fuzzing")]
     pub(super) fn run_along(mut self, course: &[u8]) -> Tally {
         for (&byte, stretch) in course.iter().zip(0..) {
             self.rng.seed(stretch << 8 | u64::from(byte));
             self.workload.rng = self.rng.fork();
-            self.storm(STORM_STEPS / 256);
+            self.run_with_faults(FAULTS_STEPS / 256);
         }
         self.end()
     }
 
-    fn storm(&mut self, steps: u32) {
+    fn run_with_faults(&mut self, steps: u32) {
         self.disk.state().error_rate = self.faults.disk_error;
         for _ in 0..steps {
             self.misbehave();
@@ -122,7 +122,7 @@ impl World {
     }
 
     fn end(mut self) -> Tally {
-        self.calm_down();
+        self.stop_faults();
         self.until("every request is answered", |_, _, _| None, Self::all_answered);
         // An audit from before now may have missed an enqueue.
         (self.auditor, self.work_is_over) = (None, false);
@@ -147,7 +147,7 @@ impl World {
         }
     }
 
-    fn calm_down(&mut self) {
+    fn stop_faults(&mut self) {
         self.faults = Faults::default();
         let mut disk = self.disk.state();
         (disk.error_rate, disk.foreign_bytes, disk.steps_to_crash) = (0.0, 0, None);
@@ -190,7 +190,7 @@ impl World {
         let (now, at) = (self.now(), self.rng.usize(..self.clients.len()));
         let client = &mut self.clients[at];
         client.poll(&mut self.model);
-        if let (None, Some(machine)) = (&client.line, &mut self.machine) {
+        if let (None, Some(machine)) = (&client.socket, &mut self.machine) {
             client.connect(machine.accept(self.rng.choice([200, 4096, 1 << 20]).unwrap(), now));
         }
         while client.can_call()
@@ -215,8 +215,8 @@ impl World {
 
     fn begin_audit(&mut self) {
         let now = self.now();
-        let line = self.machine.as_mut().map(|machine| machine.accept(1 << 20, now));
-        self.auditor = line.map(|line| Auditor::new(line, &mut self.model));
+        let socket = self.machine.as_mut().map(|machine| machine.accept(1 << 20, now));
+        self.auditor = socket.map(|socket| Auditor::new(socket, &mut self.model));
     }
 
     fn step_machine(&mut self) {
@@ -225,13 +225,13 @@ impl World {
         if snapshot {
             machine.node.journal.hasten_snapshot();
         }
-        machine.quick_chores = rng.u8(..3) == 0;
+        machine.quick_tasks = rng.u8(..3) == 0;
         let mut written = Ok(());
         match rng.u8(..10) {
             0..3 => machine.deliver(|len| rng.usize(..=4 * len).saturating_sub(len).min(len)),
             3..7 => machine.turn(now),
             7..9 => written = machine.write_log(rng.usize(1..8)),
-            _ => machine.do_chore(rng),
+            _ => machine.do_task(rng),
         }
         let (full, live_bytes) = (machine.node.disk_full, machine.node.live_bytes);
         let (first, peak) = self.live_while_full.unwrap_or((live_bytes, live_bytes));

@@ -48,7 +48,7 @@ pub(super) fn encode(
 }
 
 /// A batch header that passed its checksum.
-pub(super) struct Head {
+pub(super) struct BatchHeader {
     len: usize,
     pub index: u64,
     term: u64,
@@ -57,7 +57,7 @@ pub(super) struct Head {
     pub is_seal: bool,
 }
 
-impl Head {
+impl BatchHeader {
     fn decode(bytes: &[u8], seed: u32) -> Option<Self> {
         let head = bytes.get(..HEAD_BYTES).filter(|head| has_tag(head))?;
         (checksum(seed, &head[4..]) == u32_at(head, 0)).then(|| Self {
@@ -78,7 +78,7 @@ fn has_tag(head: &[u8]) -> bool {
 /// What lies at a position.
 pub(super) enum Found<'a> {
     Batch {
-        head: Head,
+        head: BatchHeader,
         events: &'a [u8],
         next: Position,
     },
@@ -95,7 +95,7 @@ pub(super) fn decode<'a>(segment: &'a [u8], at: &Position) -> Found<'a> {
         return Found::Nothing;
     };
     let next_index = at.index.wrapping_add(1);
-    let Some(head) = Head::decode(bytes, at.seed()) else {
+    let Some(head) = BatchHeader::decode(bytes, at.seed()) else {
         let head = &bytes[..HEAD_BYTES];
         let was_head = has_tag(head) || u64_at(head, 8) == next_index;
         return if was_head && !looks_torn(head, start, 0) { Found::Rot } else { Found::Nothing };
@@ -122,9 +122,11 @@ fn looks_torn(bytes: &[u8], offset: usize, sound_sectors: usize) -> bool {
 }
 
 /// Every sound header in `bytes`, a part of the segment of `at`, whatever lies between them.
-pub(super) fn find_heads(bytes: &[u8], at: Position) -> impl Iterator<Item = Head> {
+pub(super) fn find_heads(bytes: &[u8], at: Position) -> impl Iterator<Item = BatchHeader> {
     let seed = at.seed();
-    bytes[..written_len(bytes)].windows(HEAD_BYTES).filter_map(move |head| Head::decode(head, seed))
+    bytes[..written_len(bytes)]
+        .windows(HEAD_BYTES)
+        .filter_map(move |head| BatchHeader::decode(head, seed))
 }
 
 /// The length of `bytes` without the zeros at their end.

@@ -6,9 +6,9 @@ use std::collections::VecDeque;
 use super::batch::{Batch, OVERHEAD_BYTES};
 use super::header::Position;
 use super::space::Space;
-use super::{Order, Report, snapshot};
+use super::{DiskReport, WriteOp, snapshot};
 
-/// From a batch to the [`Order::Settle`] that covers it.
+/// From a batch to the [`WriteOp::Settle`] that covers it.
 const SETTLE_MS: u64 = 100;
 /// Between two when nothing is logged: others may fill or free the disk.
 const IDLE_SETTLE_MS: u64 = 1000;
@@ -30,11 +30,11 @@ pub(crate) struct Journal {
     /// The size of each batch that is not yet durable, oldest first.
     in_flight: VecDeque<usize>,
     in_flight_bytes: usize,
-    orders: Vec<Order>,
-    open_orders: usize,
-    /// `None` while an [`Order::Settle`] is out.
+    ops: Vec<WriteOp>,
+    open_ops: usize,
+    /// `None` while a [`WriteOp::Settle`] is out.
     settle_at_ms: Option<u64>,
-    /// Logged since the last [`Order::Settle`] was given.
+    /// Logged since the last [`WriteOp::Settle`] was given.
     unsettled_bytes: u64,
     space: Space,
     compaction: Option<Compaction>,
@@ -51,8 +51,8 @@ impl Journal {
             last_index: end.index,
             in_flight: VecDeque::new(),
             in_flight_bytes: 0,
-            orders: Vec::new(),
-            open_orders: 0,
+            ops: Vec::new(),
+            open_ops: 0,
             settle_at_ms: Some(0),
             unsettled_bytes: 0,
             space,
@@ -79,9 +79,9 @@ impl Journal {
         self.last_index - self.in_flight.len() as u64
     }
 
-    /// Whether the writer has finished every order taken so far.
+    /// Whether the writer has finished every operation taken so far.
     pub(crate) fn writer_is_idle(&self) -> bool {
-        self.open_orders == 0
+        self.open_ops == 0
     }
 
     /// Whether more events may be made, with `pending_bytes` of them not yet appended.
@@ -89,12 +89,12 @@ impl Journal {
         self.in_flight_bytes + pending_bytes < MAX_UNSYNCED_BYTES
     }
 
-    pub(crate) fn has_orders(&self) -> bool {
-        !self.orders.is_empty()
+    pub(crate) fn has_ops(&self) -> bool {
+        !self.ops.is_empty()
     }
 
     pub(crate) fn next_wake_ms(&self) -> Option<u64> {
-        if self.has_orders() { Some(0) } else { self.settle_at_ms }
+        if self.has_ops() { Some(0) } else { self.settle_at_ms }
     }
 
     /// Empties `events` into the next batch, if there are any.
@@ -113,7 +113,7 @@ impl Journal {
         };
         events.clear();
         self.last_index += 1;
-        self.orders.push(Order::Append(Batch {
+        self.ops.push(WriteOp::Append(Batch {
             index: self.last_index,
             term: self.term,
             events: taken,
@@ -127,7 +127,7 @@ impl Journal {
         self.settle_at_ms = self.settle_at_ms.map(|at_ms| at_ms.min(now_ms + SETTLE_MS));
     }
 
-    /// Orders what is due, and says whether enqueues must be refused for lack of room. `source`
+    /// Queues what is due, and says whether enqueues must be refused for lack of room. `source`
     /// gives the state after every batch appended so far, or is asked again later.
     pub(crate) fn maintain(
         &mut self,
@@ -142,40 +142,40 @@ impl Journal {
             && let Some(source) = source()
         {
             self.compaction = Some(Compaction { live_bytes, log_bytes: self.space.log_bytes() });
-            self.orders.push(Order::Snapshot(source));
+            self.ops.push(WriteOp::Snapshot(source));
         }
         if self.settle_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some() {
             self.unsettled_bytes = 0;
-            self.orders.push(Order::Settle);
+            self.ops.push(WriteOp::Settle);
         }
         full
     }
 
-    /// The orders for the writer, which must get them in this order.
-    pub(crate) fn take_orders(&mut self) -> std::vec::Drain<'_, Order> {
-        self.open_orders += self.orders.len();
-        self.orders.drain(..)
+    /// The operations for the writer, which must get them in this order.
+    pub(crate) fn take_ops(&mut self) -> std::vec::Drain<'_, WriteOp> {
+        self.open_ops += self.ops.len();
+        self.ops.drain(..)
     }
 
-    pub(crate) fn receive(&mut self, report: Report, now_ms: u64) {
+    pub(crate) fn receive(&mut self, report: DiskReport, now_ms: u64) {
         match report {
-            Report::Done { orders, index } => {
-                self.open_orders -= orders;
+            DiskReport::Done { ops, index } => {
+                self.open_ops -= ops;
                 let finished = (index - self.durable_index()) as usize;
                 self.in_flight_bytes -= self.in_flight.drain(..finished).sum::<usize>();
             }
-            Report::Settled { free_bytes } => {
+            DiskReport::Settled { free_bytes } => {
                 if let Some(free_bytes) = free_bytes {
                     self.space.measured(free_bytes.saturating_sub(self.unsettled_bytes));
                 }
                 let wait_ms = if self.unsettled_bytes > 0 { SETTLE_MS } else { IDLE_SETTLE_MS };
                 self.settle_at_ms = Some(now_ms + wait_ms);
             }
-            Report::Prepared(plan) => {
-                self.orders.push(Order::Spare(plan));
+            DiskReport::Prepared(plan) => {
+                self.ops.push(WriteOp::Spare(plan));
                 self.measure_soon(plan.is_some());
             }
-            Report::Snapshotted { saved } => {
+            DiskReport::Snapshotted { saved } => {
                 match self.compaction.take().filter(|_| saved) {
                     Some(done) => {
                         self.space.compacted(done.live_bytes, done.log_bytes);
@@ -194,7 +194,7 @@ impl Journal {
         self.space.recovered(u64::MAX / 2, self.space.log_bytes());
     }
 
-    /// A chore that succeeded has changed the free space.
+    /// A disk task that succeeded has changed the free space.
     fn measure_soon(&mut self, changed: bool) {
         if changed {
             self.settle_at_ms = self.settle_at_ms.map(|_| 0);

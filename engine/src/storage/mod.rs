@@ -1,14 +1,14 @@
 //! The data folder: a write-ahead log in segments, snapshots, and recovery from both.
 //!
-//! The loop keeps a [`Journal`], which does no I/O and gives [`Order`]s. A [`Writer`] carries them
-//! out, and leaves slow work as [`Chore`]s. Both answer with [`Report`]s. Nothing here starts a
-//! thread, and only the [`Disk`] touches a file, so a simulator can run all of it.
+//! The loop keeps a [`Journal`], which does no I/O and gives [`WriteOp`]s. A [`Writer`] carries them
+//! out, and leaves slow work as [`DiskTask`]s. Both answer with [`DiskReport`]s. Nothing here
+//! starts a thread, and only the [`Disk`] touches a file, so a simulator can run all of it.
 
 mod batch;
-mod chore;
 mod copy;
 mod discard;
 pub(crate) mod disk;
+mod disk_task;
 mod error;
 mod folder;
 mod header;
@@ -28,8 +28,8 @@ mod sync_mode;
 mod tests;
 mod writer;
 
-pub(crate) use chore::Chore;
 pub(crate) use copy::copy;
+pub(crate) use disk_task::DiskTask;
 pub use error::StorageError;
 pub(crate) use folder::Folder;
 pub(crate) use journal::Journal;
@@ -41,6 +41,6 @@ pub use scan::Summary;
 pub(crate) use scan::{Record, scan};
 pub(crate) use snapshot::Source;
 pub use sync_mode::SyncMode;
-pub(crate) use writer::{Order, Report, Writer};
+pub(crate) use writer::{DiskReport, WriteOp, Writer};
 
 type Result<T> = std::result::Result<T, StorageError>;

@@ -3,7 +3,7 @@
 use super::header::Position;
 use super::name::Name;
 use super::scan::{Record, Scan};
-use super::segment::{self, Plan};
+use super::segment::{self, SegmentPlan};
 use super::space::Space;
 use super::{Folder, Journal, Result, SyncMode, Writer, mark, snapshot};
 
@@ -26,7 +26,7 @@ pub(crate) fn recover(
         }
         None => {
             let size_bytes = space.first_segment_bytes();
-            segment::prepare(folder, Plan { folder_id: fresh_id, number: 1, size_bytes })?;
+            segment::prepare(folder, SegmentPlan { folder_id: fresh_id, number: 1, size_bytes })?;
             Position::origin(fresh_id)
         }
     };

@@ -7,7 +7,7 @@ use super::folder::failed;
 use super::header::{self, Position};
 use super::name::Name;
 use super::scan::{Scan, Visit};
-use super::segment::{self, Plan};
+use super::segment::{self, SegmentPlan};
 use super::{Folder, OsDisk, Result, StorageError, batch, identity, mark};
 
 /// What is wrong with a log, and what ending it there costs.
@@ -95,7 +95,7 @@ pub(super) fn cut(folder: &Folder, end: &Position) -> Result<()> {
     } else {
         // No batch was read from it, so all that it needs is to reach `end`.
         let Position { folder_id, segment: number, offset: size_bytes, .. } = *end;
-        segment::prepare(folder, Plan { folder_id, number, size_bytes })?;
+        segment::prepare(folder, SegmentPlan { folder_id, number, size_bytes })?;
     }
     mark::publish(folder, end)
 }

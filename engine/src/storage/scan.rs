@@ -17,7 +17,7 @@ pub(crate) enum Record<'a> {
 
 /// Where a record is stored.
 #[derive(Clone, Copy)]
-pub(crate) struct Place {
+pub(crate) struct RecordLocation {
     pub name: Name,
     pub offset: u64,
     /// Of the last batch that the record covers.
@@ -25,7 +25,8 @@ pub(crate) struct Place {
 }
 
 /// Takes each record, or says why it makes no sense.
-pub(crate) type Visit<'a> = &'a mut dyn FnMut(Record<'_>, Place) -> std::result::Result<(), String>;
+pub(crate) type Visit<'a> =
+    &'a mut dyn FnMut(Record<'_>, RecordLocation) -> std::result::Result<(), String>;
 
 /// What a sound data folder holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,7 +78,7 @@ impl Scan {
             let bytes = folder.read(name)?;
             let start = header::decode(folder, name, &bytes)?;
             snapshot::read_chunks(folder, name, &bytes, |offset, chunk| {
-                visit(Record::Chunk(chunk), Place { name, offset, index: start.index })
+                visit(Record::Chunk(chunk), RecordLocation { name, offset, index: start.index })
                     .map_err(|cause| folder.damaged(name, offset, cause))
             })?;
             (start, bytes.len() as u64)
@@ -161,7 +162,7 @@ impl Scan {
                 Found::Nothing => return self.check_tail(folder, &bytes).map(|()| false),
             };
             if !head.is_seal {
-                visit(Record::Events(events), Place { name, offset, index: next.index })
+                visit(Record::Events(events), RecordLocation { name, offset, index: next.index })
                     .map_err(|cause| folder.damaged(name, offset, cause))?;
             }
             self.unproven.clear();

@@ -12,14 +12,14 @@ const SYNC_EVERY_BYTES: u64 = 1 << 20;
 
 /// A segment to make.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Plan {
+pub(crate) struct SegmentPlan {
     pub folder_id: u64,
     pub number: u64,
     pub size_bytes: u64,
 }
 
 /// Makes an empty segment. It is filled with zeros, so that syncing a batch changes no metadata.
-pub(super) fn prepare(folder: &Folder, plan: Plan) -> Result<()> {
+pub(super) fn prepare(folder: &Folder, plan: SegmentPlan) -> Result<()> {
     let name = Name::Segment(plan.number);
     let (folder_id, segment) = (plan.folder_id, plan.number);
     let identity = Position { folder_id, segment, index: 0, term: 0, offset: 0, chain: 0 };

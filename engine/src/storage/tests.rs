@@ -43,12 +43,12 @@ impl Store {
         let full = self.journal.maintain(self.now_ms, live_bytes, || {
             Some(Box::new(move |sink| state.iter().try_for_each(|batch| sink(batch))))
         });
-        let (mut of_chores, mut reports) = (Vec::new(), Vec::new());
+        let (mut of_tasks, mut reports) = (Vec::new(), Vec::new());
         let writer = self.writer.take().expect("no earlier failure");
-        // At once: a chore may overtake all that the writer does after starting it.
-        let start = |chore: Chore| of_chores.push(chore.run(&self.folder, &AtomicBool::new(false)));
-        self.writer = Some(writer.run(self.journal.take_orders(), start, |it| reports.push(it))?);
-        reports.into_iter().chain(of_chores).for_each(|it| self.journal.receive(it, self.now_ms));
+        // At once: a disk task may overtake all that the writer does after starting it.
+        let start = |task: DiskTask| of_tasks.push(task.run(&self.folder, &AtomicBool::new(false)));
+        self.writer = Some(writer.run(self.journal.take_ops(), start, |it| reports.push(it))?);
+        reports.into_iter().chain(of_tasks).for_each(|it| self.journal.receive(it, self.now_ms));
         self.acknowledged = self.journal.durable_index() as usize;
         Ok(full)
     }

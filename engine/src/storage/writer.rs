@@ -4,36 +4,36 @@ use super::batch::{self, Batch, OVERHEAD_BYTES};
 use super::folder::File;
 use super::header::{HEADER_BYTES, Position};
 use super::name::Name;
-use super::segment::Plan;
+use super::segment::SegmentPlan;
 use super::space::Space;
-use super::{Chore, Folder, Result, StorageError, SyncMode, mark, snapshot};
+use super::{DiskTask, Folder, Result, StorageError, SyncMode, mark, snapshot};
 
 /// A write buffer that grew past this is freed.
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
 
 /// What the loop asks of the writer.
-pub(crate) enum Order {
+pub(crate) enum WriteOp {
     Append(Batch),
     /// Snapshot this state, which is that after every batch so far.
     Snapshot(snapshot::Source),
-    /// The outcome of [`Chore::Prepare`].
-    Spare(Option<Plan>),
+    /// The outcome of [`DiskTask::Prepare`].
+    Spare(Option<SegmentPlan>),
     /// Time has passed: sync if the mode says so, move the mark, and measure the free space.
     Settle,
 }
 
-/// What the writer or a chore tells the loop.
-pub(crate) enum Report {
-    /// So many orders are done, and replies that depend on batches up to `index` may leave.
+/// What the writer or a disk task tells the loop.
+pub(crate) enum DiskReport {
+    /// So many operations are done, and replies that depend on batches up to `index` may leave.
     Done {
-        orders: usize,
+        ops: usize,
         index: u64,
     },
-    /// The answer to [`Order::Settle`].
+    /// The answer to [`WriteOp::Settle`].
     Settled {
         free_bytes: Option<u64>,
     },
-    Prepared(Option<Plan>),
+    Prepared(Option<SegmentPlan>),
     Snapshotted {
         saved: bool,
     },
@@ -43,8 +43,8 @@ pub(crate) enum Report {
 enum Spare {
     Absent,
     Preparing,
-    Ready(Plan),
-    /// Not asked for again until the next [`Order::Settle`].
+    Ready(SegmentPlan),
+    /// Not asked for again until the next [`WriteOp::Settle`].
     Failed,
 }
 
@@ -90,38 +90,38 @@ impl Writer {
         })
     }
 
-    /// Carries out `orders` with one write and one sync: the group commit.
+    /// Carries out `ops` with one write and one sync: the group commit.
     ///
     /// A failure takes the writer with it. The kernel may have dropped the unsynced pages, so a
     /// second try could succeed with the data gone.
     pub(crate) fn run(
         mut self: Box<Self>,
-        orders: impl Iterator<Item = Order>,
-        mut start: impl FnMut(Chore),
-        mut report: impl FnMut(Report),
+        ops: impl Iterator<Item = WriteOp>,
+        mut start: impl FnMut(DiskTask),
+        mut report: impl FnMut(DiskReport),
     ) -> Result<Box<Self>> {
         let (mut count, mut settle) = (0, false);
-        for order in orders {
+        for op in ops {
             count += 1;
-            match order {
-                Order::Append(batch) => self.append(&batch)?,
-                Order::Snapshot(source) => {
+            match op {
+                WriteOp::Append(batch) => self.append(&batch)?,
+                WriteOp::Snapshot(source) => {
                     // Recovery reads on from the snapshot's position, so the log must reach it.
                     self.sync()?;
-                    start(Chore::Snapshot(self.end, source));
+                    start(DiskTask::Snapshot(self.end, source));
                 }
-                Order::Spare(plan) => self.spare = plan.map_or(Spare::Failed, Spare::Ready),
-                Order::Settle => settle = true,
+                WriteOp::Spare(plan) => self.spare = plan.map_or(Spare::Failed, Spare::Ready),
+                WriteOp::Settle => settle = true,
             }
         }
         if self.mode == SyncMode::Always { self.sync() } else { self.write() }?;
         if settle {
             report(self.settle()?);
         }
-        report(Report::Done { orders: count, index: self.end.index });
+        report(DiskReport::Done { ops: count, index: self.end.index });
         if matches!(self.spare, Spare::Absent) && self.end.offset > self.segment_bytes / 2 {
             self.spare = Spare::Preparing;
-            start(Chore::Prepare(self.plan_spare()));
+            start(DiskTask::Prepare(self.plan_spare()));
         }
         Ok(self)
     }
@@ -156,7 +156,7 @@ impl Writer {
 
     /// The seal says that a next segment exists, so that its loss is noticed. Syncing it first
     /// leaves only the last segment open to tearing.
-    fn roll(&mut self, plan: Plan) -> Result<()> {
+    fn roll(&mut self, plan: SegmentPlan) -> Result<()> {
         let next = self.folder.open(Name::Segment(plan.number))?;
         batch::encode(None, &mut self.end, self.synced.offset, &mut self.buffer);
         self.sync()?;
@@ -168,16 +168,16 @@ impl Writer {
         Ok(())
     }
 
-    fn plan_spare(&self) -> Plan {
+    fn plan_spare(&self) -> SegmentPlan {
         let doubled = 2 * self.segment_bytes.max(self.end.offset);
-        Plan {
+        SegmentPlan {
             folder_id: self.end.folder_id,
             number: self.end.segment + 1,
             size_bytes: doubled.clamp(self.first_segment_bytes, self.max_segment_bytes),
         }
     }
 
-    fn settle(&mut self) -> Result<Report> {
+    fn settle(&mut self) -> Result<DiskReport> {
         if self.mode == SyncMode::Interval {
             self.sync()?;
         }
@@ -189,7 +189,7 @@ impl Writer {
             self.spare = Spare::Absent;
         }
         let free_bytes = self.folder.capacity().ok().map(|capacity| capacity.free_bytes);
-        Ok(Report::Settled { free_bytes })
+        Ok(DiskReport::Settled { free_bytes })
     }
 
     fn write(&mut self) -> Result<()> {

@@ -7,10 +7,10 @@ use headrace_wire::limits::DEFAULT_TTL;
 use headrace_wire::{Claim, Claimed, Lease, Refusal, Reply, State};
 
 use super::{REPLY_BYTES, page_size};
-use crate::core::clients::{Asker, Open};
+use crate::core::clients::{OpenRequest, ReplyTo};
 use crate::core::clock::millis;
-use crate::core::index::Taker;
-use crate::core::ledger::{Event, Grant, Slot};
+use crate::core::db::{Event, Grant, Slot};
+use crate::core::index::Claimant;
 use crate::core::{Answer, Call, Core};
 
 /// Overdue jobs that one claim ends on its way to a live one, before it leaves the rest to the
@@ -21,8 +21,8 @@ const SHAPE_VISITS_PER_CLAIM: usize = 1 << 20;
 
 /// A claim, as much of it as is needed to fill it later.
 #[derive(Clone, Copy)]
-pub(crate) struct Order {
-    pub(crate) taker: Taker,
+pub(crate) struct ClaimParams {
+    pub(crate) claimant: Claimant,
     pub(super) session: u64,
     pub(super) request: u64,
     pub(super) max: usize,
@@ -32,128 +32,132 @@ pub(crate) struct Order {
 
 impl Core {
     pub(in crate::core) fn claim(&mut self, call: Call, claim: &mut Claim) -> Answer {
-        let order = self.order(call, claim)?;
-        let mut jobs = call.resent_after.map_or_else(Vec::new, |seen| self.reclaim(order, seen));
+        let params = self.params(call, claim)?;
+        let mut jobs = call.resent_after.map_or_else(Vec::new, |seen| self.reclaim(params, seen));
         if jobs.is_empty() {
             jobs = if claim.id.is_empty() {
-                self.fill(order)
+                self.fill(params)
             } else {
-                self.take_by_id(order, &claim.id)
+                self.take_by_id(params, &claim.id)
             };
         }
-        if jobs.is_empty() && claim.id.is_empty() && order.wait_ms > 0 {
-            return self.hold_claim(call.asker, order).map(|()| None);
+        if jobs.is_empty() && claim.id.is_empty() && params.wait_ms > 0 {
+            return self.hold_claim(call.reply_to, params).map(|()| None);
         }
         Ok(Some(Reply::Claimed(jobs)))
     }
 
-    pub(super) fn order(&mut self, call: Call, claim: &mut Claim) -> Result<Order, Refusal> {
+    pub(super) fn params(&mut self, call: Call, claim: &mut Claim) -> Result<ClaimParams, Refusal> {
         claim.validate()?;
-        Ok(Order {
-            taker: self.identify(call, &mut claim.worker)?,
-            session: self.clients.peer(call.asker).session,
-            request: call.asker.request,
+        Ok(ClaimParams {
+            claimant: self.identify(call, &mut claim.worker)?,
+            session: self.clients.principal(call.reply_to).session,
+            request: call.reply_to.request,
             max: page_size(claim.max, 1),
             ttl_ms: millis(if claim.ttl.is_zero() { DEFAULT_TTL } else { claim.ttl }),
             wait_ms: millis(claim.wait),
         })
     }
 
-    pub(super) fn hold_claim(&mut self, asker: Asker, order: Order) -> Result<(), Refusal> {
-        self.open_request(asker, Open::Claim(order), Some(order.wait_ms))
+    pub(super) fn hold_claim(
+        &mut self,
+        reply_to: ReplyTo,
+        params: ClaimParams,
+    ) -> Result<(), Refusal> {
+        self.open_request(reply_to, OpenRequest::Claim(params), Some(params.wait_ms))
     }
 
     /// The leases that the first copy of a resent claim was granted.
-    fn reclaim(&mut self, order: Order, seen: u64) -> Vec<Claimed> {
-        let leases = self.leases.claimed_by(order.session);
-        let runs = leases.filter_map(|slot| Some((slot, self.ledger.jobs[slot].live_run()?)));
+    fn reclaim(&mut self, params: ClaimParams, seen: u64) -> Vec<Claimed> {
+        let leases = self.leases.claimed_by(params.session);
+        let runs = leases.filter_map(|slot| Some((slot, self.db.jobs[slot].live_run()?)));
         let own = runs
             .take_while(|(_, run)| run.token > seen)
-            .filter(|(_, run)| run.request == order.request);
+            .filter(|(_, run)| run.request == params.request);
         let slots: Vec<_> = own.map(|(slot, _)| slot).collect();
-        slots.iter().for_each(|&slot| self.extend_lease(slot, order.ttl_ms));
+        slots.iter().for_each(|&slot| self.extend_lease(slot, params.ttl_ms));
         slots.into_iter().rev().map(|slot| self.claimed(slot)).collect()
     }
 
-    pub(super) fn fill(&mut self, order: Order) -> Vec<Claimed> {
+    pub(super) fn fill(&mut self, params: ClaimParams) -> Vec<Claimed> {
         let mut jobs = Vec::with_capacity(1);
-        self.grant_all(order, |core, slot| jobs.push(core.claimed(slot)));
+        self.grant_all(params, |core, slot| jobs.push(core.claimed(slot)));
         jobs
     }
 
     /// Leases what fits, in order.
-    pub(super) fn grant_all(&mut self, order: Order, mut granted: impl FnMut(&Self, Slot)) {
-        if self.is_quarantined(order.taker.worker) {
+    pub(super) fn grant_all(&mut self, params: ClaimParams, mut granted: impl FnMut(&Self, Slot)) {
+        if self.is_quarantined(params.claimant.worker) {
             return;
         }
-        let shapes = self.profiles.table[order.taker.profile].common_shapes.len();
+        let shapes = self.profiles.table[params.claimant.profile].common_shapes.len();
         let (mut jobs, mut bytes, mut overdue) = (0, 0, 0);
-        while jobs < order.max
+        while jobs < params.max
             && jobs * (1 + shapes) <= SHAPE_VISITS_PER_CLAIM
             && bytes < REPLY_BYTES
-            && let Some(slot) = self.pick(order.taker)
+            && let Some(slot) = self.pick(params.claimant)
         {
             if self.end_if_overdue(slot) {
                 overdue += 1;
                 if overdue == OVERDUE_PER_CLAIM {
-                    self.agenda.workers.insert(order.taker.worker);
+                    self.pending_work.workers.insert(params.claimant.worker);
                     break;
                 }
                 continue;
             }
-            (jobs, bytes) = (jobs + 1, bytes + self.ledger.jobs[slot].definition_bytes());
-            self.grant(order, slot);
+            (jobs, bytes) = (jobs + 1, bytes + self.db.jobs[slot].definition_bytes());
+            self.grant(params, slot);
             granted(self, slot);
         }
     }
 
-    fn take_by_id(&mut self, order: Order, id: &str) -> Vec<Claimed> {
+    fn take_by_id(&mut self, params: ClaimParams, id: &str) -> Vec<Claimed> {
         let takeable = self.find(id).filter(|&slot| {
             self.state_of(slot) == State::Pending
-                && !self.is_quarantined(order.taker.worker)
-                && self.may_take_out_of_turn(order.taker, slot)
+                && !self.is_quarantined(params.claimant.worker)
+                && self.may_take_out_of_turn(params.claimant, slot)
         });
         match takeable {
             Some(slot) if !self.end_if_overdue(slot) => {
-                self.grant(order, slot);
+                self.grant(params, slot);
                 vec![self.claimed(slot)]
             }
             _ => Vec::new(),
         }
     }
 
-    fn grant(&mut self, order: Order, slot: Slot) {
+    fn grant(&mut self, params: ClaimParams, slot: Slot) {
         self.start_under_lock(slot);
-        self.waits.count_claim(&self.ledger.jobs[slot], self.clock.wall_ms);
-        let group = self.ledger.jobs[slot].group;
-        let weight = self.policy.group_weight(self.ledger.groups.name(group));
+        self.wait_times.count_claim(&self.db.jobs[slot], self.clock.wall_ms);
+        let group = self.db.jobs[slot].group;
+        let weight = self.policy.group_weight(self.db.groups.name(group));
         // Found before the lease takes its room on the worker.
         let mut contenders = std::mem::take(&mut self.contenders);
-        contenders.extend(self.takeable_shapes(order.taker));
+        contenders.extend(self.takeable_shapes(params.claimant));
         self.commit(Event::Leased(Grant {
             slot,
             token: self.position() + 1,
-            worker: (&**self.workers.name(order.taker.worker)).into(),
-            session: order.session,
-            request: order.request,
-            ttl_ms: order.ttl_ms,
-            keeps_turn: self.ledger.groups[group].served.saturating_add(1) < weight,
+            worker: (&**self.workers.name(params.claimant.worker)).into(),
+            session: params.session,
+            request: params.request,
+            ttl_ms: params.ttl_ms,
+            keeps_turn: self.db.groups[group].served.saturating_add(1) < weight,
         }));
         for shape in contenders.drain(..) {
-            self.shapes.table[shape].set_turn(group, self.ledger.groups[group].turn);
+            self.shapes.table[shape].set_turn(group, self.db.groups[group].turn);
         }
         self.contenders = contenders;
         let shape = self.shapes.id_of(slot);
         self.stop_draining_for(shape);
         // The next claim will most likely copy this job.
         if let Some(next) = self.shapes.table[shape].head() {
-            self.ledger.jobs[next.rank.slot].prefetch();
+            self.db.jobs[next.rank.slot].prefetch();
         }
     }
 
     #[inline]
     pub(super) fn leased(&self, slot: Slot) -> Leased<'_> {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let (run, rules) = (job.live_run().expect("a claimed job is running"), job.rules());
         Leased {
             id: job.id(),

@@ -5,15 +5,15 @@ use std::collections::BTreeSet;
 use headrace_wire::{Collapse, State};
 
 use crate::core::Core;
+use crate::core::db::{Event, Slot};
 use crate::core::index::{Lock, unit};
-use crate::core::ledger::{Event, Slot};
 
 /// Indirect dependencies searched for those that a collapsing job must spare.
 const ANCESTORS_SEARCHED: usize = 256;
 
 impl Core {
     pub(super) fn collapse_on_enqueue(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         if job.rules().collapse == Collapse::OnEnqueue && !job.state.is_final() {
             let victims = self.replaceable_on_enqueue(slot).unwrap_or_default();
             let reason = format!("replaced by {}", job.id());
@@ -25,7 +25,7 @@ impl Core {
 
     /// The older jobs of its lock, but for those that it would then wait for in vain.
     fn replaceable_on_enqueue(&self, slot: Slot) -> Option<Vec<Slot>> {
-        let jobs = &self.ledger.jobs;
+        let jobs = &self.db.jobs;
         let older = self.lock_of(slot)?.unstarted.fronts(..(jobs[slot].seq, 0));
         let mut rivals = older.filter(|&other| self.are_rivals(slot, other)).peekable();
         rivals.peek()?;
@@ -41,12 +41,12 @@ impl Core {
 
     /// `None` if there are too many to tell.
     fn unfinished_ancestors(&self, slot: Slot) -> Option<BTreeSet<Slot>> {
-        let mut budget = self.dependencies(&self.ledger.jobs[slot]).count() + ANCESTORS_SEARCHED;
+        let mut budget = self.dependencies(&self.db.jobs[slot]).count() + ANCESTORS_SEARCHED;
         let (mut found, mut next) = (BTreeSet::new(), vec![slot]);
         while let Some(child) = next.pop() {
-            for (id, _) in self.dependencies(&self.ledger.jobs[child]) {
+            for (id, _) in self.dependencies(&self.db.jobs[child]) {
                 budget = budget.checked_sub(1)?;
-                let parent = self.find(id).filter(|&it| !self.ledger.jobs[it].state.is_final());
+                let parent = self.find(id).filter(|&it| !self.db.jobs[it].state.is_final());
                 next.extend(parent.filter(|&parent| found.insert(parent)));
             }
         }
@@ -55,7 +55,7 @@ impl Core {
 
     /// Runs when a job's dependencies are met. A rerun is no newer trigger, so it replaces nothing.
     pub(super) fn collapse_on_trigger(&mut self, slot: Slot) {
-        let jobs = &self.ledger.jobs;
+        let jobs = &self.db.jobs;
         let (job, progress) = (&jobs[slot], jobs[slot].progress());
         let takes_part = job.rules().collapse == Collapse::WhenTriggered
             && !(job.state.is_final() || progress.started || progress.rerun);
@@ -82,7 +82,7 @@ impl Core {
     /// Before a job's first lease: makes the rest of its unit hold the lock with it, and notes
     /// which older jobs it overtakes.
     pub(super) fn start_under_lock(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let Some(lock) = self.lock_of(slot).filter(|_| !job.progress().started) else { return };
         let until = if job.progress().rerun { 0 } else { job.seq };
         let older = lock.overtakable.range(..(until, 0)).map(|&(_, older)| older);
@@ -95,7 +95,7 @@ impl Core {
 
     /// Lets a job that arrives in a unit which holds its lock hold it too.
     pub(super) fn join_started_unit(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let holder = self.lock_of(slot).and_then(|lock| lock.holders.first());
         if !job.state.is_final() && holder.is_some_and(|&holder| !self.are_rivals(slot, holder)) {
             self.commit(Event::UnitStarted(slot));
@@ -106,7 +106,7 @@ impl Core {
     fn collapse_units(&mut self, victims: Vec<Slot>, reason: &str) {
         for victim in victims {
             let Some(lock) = self.lock_of(victim) else { return };
-            let members: Vec<_> = lock.unstarted.members(unit(&self.ledger.jobs[victim])).collect();
+            let members: Vec<_> = lock.unstarted.members(unit(&self.db.jobs[victim])).collect();
             for slot in [victim].into_iter().chain(members) {
                 self.end(slot, State::Collapsed, reason.into());
             }
@@ -114,12 +114,12 @@ impl Core {
     }
 
     fn lock_of(&self, slot: Slot) -> Option<&Lock> {
-        self.locks.get(&self.ledger.jobs[slot].rules.as_deref()?.lock)
+        self.locks.get(&self.db.jobs[slot].rules.as_deref()?.lock)
     }
 
     /// Whether two jobs of one lock are not of one unit.
     fn are_rivals(&self, slot: Slot, other: Slot) -> bool {
-        let own = unit(&self.ledger.jobs[slot]);
-        own.is_empty() || unit(&self.ledger.jobs[other]) != own
+        let own = unit(&self.db.jobs[slot]);
+        own.is_empty() || unit(&self.db.jobs[other]) != own
     }
 }

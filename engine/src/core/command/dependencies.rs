@@ -6,12 +6,12 @@ use headrace_wire::{EnqueuedAs, JobSpec, Refusal, RefusalKind, State};
 
 use super::plan::{Draft, JobRef, Seen};
 use crate::core::Core;
-use crate::core::ledger::{Event, Job, Need, Slot};
+use crate::core::db::{Event, Job, Need, Slot};
 
 /// Jobs named in the refusal of a cycle.
 const CYCLE_SHOWN: usize = 16;
 
-pub(super) struct Link {
+pub(super) struct DependencyEdge {
     /// By its place in the batch.
     pub(super) child: usize,
     pub(super) parent: JobRef,
@@ -37,37 +37,37 @@ impl Core {
         needs(job.rules()).map(move |(name, need)| (*aliases.get(name).unwrap_or(&name), need))
     }
 
-    pub(super) fn plan_links(
+    pub(super) fn plan_edges(
         &self,
         drafts: &[Draft],
-        fates: &[(JobRef, EnqueuedAs)],
+        outcomes: &[(JobRef, EnqueuedAs)],
         ids: &Seen<'_>,
-    ) -> Result<Vec<Link>, Refusal> {
-        let mut links = Vec::new();
+    ) -> Result<Vec<DependencyEdge>, Refusal> {
+        let mut edges = Vec::new();
         for (child, draft) in drafts.iter().enumerate() {
             let Some(rules) =
-                draft.rules.as_deref().filter(|_| fates[child].1 == EnqueuedAs::Created)
+                draft.rules.as_deref().filter(|_| outcomes[child].1 == EnqueuedAs::Created)
             else {
                 continue;
             };
             for (id, need) in needs(rules) {
-                let in_batch = ids.get(id).map(|&index| fates[index].0);
+                let in_batch = ids.get(id).map(|&index| outcomes[index].0);
                 let parent =
                     in_batch.or_else(|| self.find(id).map(JobRef::Stored)).ok_or_else(|| {
                         let message =
                             format!("job {:?} depends on the unknown job {id:?}", draft.id);
                         Refusal::new(RefusalKind::NotFound, message)
                     })?;
-                if !matches!(parent, JobRef::Stored(slot) if need.is_met_by(self.ledger.jobs[slot].state))
+                if !matches!(parent, JobRef::Stored(slot) if need.is_met_by(self.db.jobs[slot].state))
                 {
                     let alias =
-                        ids.get(id).copied().filter(|&at| fates[at].1 == EnqueuedAs::Merged);
-                    links.push(Link { child, parent, need, alias });
+                        ids.get(id).copied().filter(|&at| outcomes[at].1 == EnqueuedAs::Merged);
+                    edges.push(DependencyEdge { child, parent, need, alias });
                 }
             }
         }
-        match find_cycle(drafts.len(), &links) {
-            None => Ok(links),
+        match find_cycle(drafts.len(), &edges) {
+            None => Ok(edges),
             Some(cycle) => {
                 let mut names: Vec<_> =
                     cycle.iter().take(CYCLE_SHOWN).map(|&i| &*drafts[i].id).collect();
@@ -79,19 +79,19 @@ impl Core {
     }
 
     /// Makes each `(parent, child, need)` hold, where the child is waiting and the need is unmet.
-    pub(super) fn link_all(&mut self, links: impl Iterator<Item = (Slot, Slot, Need)>) {
+    pub(super) fn add_edges(&mut self, edges: impl Iterator<Item = (Slot, Slot, Need)>) {
         // Endings come last, so that they find every edge in place.
         let mut broken = Vec::new();
-        for (parent, child, need) in links {
-            if need.is_broken_by(self.ledger.jobs[parent].state) {
+        for (parent, child, need) in edges {
+            if need.is_broken_by(self.db.jobs[parent].state) {
                 broken.push((parent, child));
             } else {
                 self.commit(Event::Linked { parent, child, need });
-                self.locks.follow_dependencies(child, &self.ledger.jobs[child]);
+                self.locks.follow_dependencies(child, &self.db.jobs[child]);
             }
         }
         for (parent, child) in broken {
-            let parent = &self.ledger.jobs[parent];
+            let parent = &self.db.jobs[parent];
             let (id, outcome) = (parent.id().to_owned(), parent.state);
             self.end_with_dependency(child, &id, outcome);
         }
@@ -99,11 +99,11 @@ impl Core {
 
     /// Tells dependents of their dependencies' endings, as far as the turn allows.
     pub(in crate::core) fn signal_dependents(&mut self) {
-        while let Some(signal) = self.ledger.signals.front()
+        while let Some(signal) = self.db.signals.front()
             && let Some(edge) = signal.next_edge()
-            && self.agenda.spend()
+            && self.pending_work.spend()
         {
-            let waits = self.ledger.dependent(edge).is_some();
+            let waits = self.db.dependent(edge).is_some();
             let outcome = signal.outcome;
             let broken_by = edge.need.is_broken_by(outcome).then(|| signal.parent_id.clone());
             self.commit(Event::Signalled);
@@ -112,8 +112,8 @@ impl Core {
             }
             if let Some(parent_id) = broken_by {
                 self.end_with_dependency(edge.child, &parent_id, outcome);
-            } else if self.ledger.jobs[edge.child].is_triggered() {
-                self.locks.follow_dependencies(edge.child, &self.ledger.jobs[edge.child]);
+            } else if self.db.jobs[edge.child].is_triggered() {
+                self.locks.follow_dependencies(edge.child, &self.db.jobs[edge.child]);
                 self.collapse_on_trigger(edge.child);
                 self.ready_if_due(edge.child);
             }
@@ -127,39 +127,39 @@ impl Core {
 }
 
 /// The jobs on one cycle among the new jobs of a batch, each depending on the next.
-fn find_cycle(jobs: usize, links: &[Link]) -> Option<Vec<usize>> {
+fn find_cycle(jobs: usize, edges: &[DependencyEdge]) -> Option<Vec<usize>> {
     #[derive(Clone, Copy, PartialEq)]
-    enum Mark {
+    enum Visit {
         Unseen,
         OnPath,
         Done,
     }
-    if links.is_empty() {
+    if edges.is_empty() {
         return None;
     }
-    let first_link = |job| links.partition_point(|link| link.child < job);
-    let mut marks = vec![Mark::Unseen; jobs];
+    let first_edge = |job| edges.partition_point(|edge| edge.child < job);
+    let mut visits = vec![Visit::Unseen; jobs];
     for root in 0..jobs {
-        // An explicit stack of (job, its next link): a chain may be as long as the batch.
+        // An explicit stack of (job, its next edge): a chain may be as long as the batch.
         let mut path =
-            Vec::from_iter((marks[root] == Mark::Unseen).then(|| (root, first_link(root))));
+            Vec::from_iter((visits[root] == Visit::Unseen).then(|| (root, first_edge(root))));
         while let Some((job, next)) = path.last_mut() {
-            marks[*job] = Mark::OnPath;
-            let Some(link) = links.get(*next).filter(|link| link.child == *job) else {
-                marks[*job] = Mark::Done;
+            visits[*job] = Visit::OnPath;
+            let Some(edge) = edges.get(*next).filter(|edge| edge.child == *job) else {
+                visits[*job] = Visit::Done;
                 path.pop();
                 continue;
             };
             *next += 1;
-            let JobRef::New(parent) = link.parent else { continue };
-            match marks[parent] {
-                Mark::Unseen => path.push((parent, first_link(parent))),
-                Mark::OnPath => {
+            let JobRef::New(parent) = edge.parent else { continue };
+            match visits[parent] {
+                Visit::Unseen => path.push((parent, first_edge(parent))),
+                Visit::OnPath => {
                     return Some(
                         path.iter().map(|step| step.0).skip_while(|&job| job != parent).collect(),
                     );
                 }
-                Mark::Done => {}
+                Visit::Done => {}
             }
         }
     }

@@ -7,7 +7,7 @@ use headrace_wire::{AttemptEnd, JobStatus, Lease, Refusal, Reply, State};
 use crate::core::Core;
 use crate::core::background::Grace;
 use crate::core::clock::millis;
-use crate::core::ledger::{Ending, Event, Finish, Slot, Sweep};
+use crate::core::db::{Ending, Event, Finish, Slot, Sweep};
 
 /// The least time between two searches of the registry for one job.
 const MATCH_CHECK_MS: u64 = 100;
@@ -21,7 +21,7 @@ impl Core {
 
     /// Gives a job a final state unless it has one, and tells the holder of its lease.
     pub(super) fn end(&mut self, slot: Slot, state: State, reason: String) {
-        if self.ledger.jobs[slot].state.is_final() {
+        if self.db.jobs[slot].state.is_final() {
             return;
         }
         let end =
@@ -32,7 +32,7 @@ impl Core {
 
     /// Tells the holder of a job's lease, if it has one, that the lease is over.
     fn revoke_lease(&mut self, slot: Slot, end: AttemptEnd, reason: &str) -> Option<Ending> {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let lease = Lease::default().id(job.id()).token(job.live_run()?.token);
         self.clients.push(self.leases[slot].holder, Reply::LeaseLost(lease, reason.into()));
         Some(Ending::by_engine(end, reason))
@@ -44,13 +44,13 @@ impl Core {
 
     /// Ends a pending job whose ending is due but has not had its turn yet. Returns whether it did.
     pub(super) fn end_if_overdue(&mut self, slot: Slot) -> bool {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         if job.progress().deadline_ms.is_some_and(|at_ms| at_ms <= self.clock.wall_ms) {
             self.expire(slot);
         } else if self
-            .ledger
+            .db
             .set_of(job)
-            .is_some_and(|set| self.ledger.sets[set].sweep == Some(Sweep::Cancel))
+            .is_some_and(|set| self.db.sets[set].sweep == Some(Sweep::Cancel))
         {
             self.cancel_with_set(slot);
         } else {
@@ -69,16 +69,15 @@ impl Core {
     }
 
     pub(in crate::core) fn cancel_unwatched(&mut self, slot: Slot) {
-        let grace = self.ledger.jobs[slot].rules().unwatched_grace.unwrap_or(Duration::ZERO);
+        let grace = self.db.jobs[slot].rules().unwatched_grace.unwrap_or(Duration::ZERO);
         self.end(slot, State::Cancelled, format!("abandoned: nobody watched it for {grace:?}"));
     }
 
     pub(in crate::core) fn fail_if_unmatched(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let grace_ms = job.rules().unmatched_grace.map_or(0, millis);
         let (shape, now_ms) = (self.shapes.id_of(slot), self.clock.mono_ms);
-        let claimable =
-            self.state_of(slot) == State::Pending && !self.ledger.queues[job.queue].paused;
+        let claimable = self.state_of(slot) == State::Pending && !self.db.queues[job.queue].paused;
         let matched_ms = if claimable { self.last_matched_ms(shape) } else { now_ms };
         if matched_ms == now_ms || now_ms < matched_ms + grace_ms {
             let again_ms = (matched_ms + grace_ms).max(now_ms + MATCH_CHECK_MS);

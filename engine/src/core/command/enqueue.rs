@@ -3,9 +3,9 @@
 use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_NAME_BYTES};
 use headrace_wire::{Enqueued, EnqueuedAs, JobSpec, Refusal, RefusalKind};
 
-use super::plan::{JobRef, Plan, Step};
+use super::plan::{BatchPlan, JobRef, PlannedJob};
 use crate::core::clock::millis;
-use crate::core::ledger::{Alias, Body, Event, NewJob, Slot};
+use crate::core::db::{Alias, Event, IdAndPayload, NewJob, Slot};
 use crate::core::{Call, Core};
 
 fn outcome_unknown(job: &str) -> Refusal {
@@ -26,7 +26,7 @@ impl Core {
             unnamed = true;
         }
         // What refuses a resend now, such as a purged dependency, need not have refused it before.
-        let untraceable = call.may_have_made(self.ledger.counters.forgotten_seq)
+        let untraceable = call.may_have_made(self.db.counters.forgotten_seq)
             || (unnamed && call.may_have_made(self.position()));
         let plan = self.plan(specs).map_err(|refusal| match refusal.kind {
             kind if kind == RefusalKind::Invalid || !untraceable => refusal,
@@ -39,10 +39,7 @@ impl Core {
         self.check_room(&plan.steps)?;
         let mut replies = self.carry_out(plan);
         for reply in replies.iter_mut().filter(|reply| reply.outcome == EnqueuedAs::Existing) {
-            if self
-                .find(&reply.id)
-                .is_some_and(|slot| call.may_have_made(self.ledger.jobs[slot].seq))
-            {
+            if self.find(&reply.id).is_some_and(|slot| call.may_have_made(self.db.jobs[slot].seq)) {
                 reply.outcome = EnqueuedAs::Created;
             }
         }
@@ -50,13 +47,13 @@ impl Core {
     }
 
     pub(super) fn impose_group(&self, call: Call, specs: &mut [JobSpec]) {
-        if let Some(group) = &self.clients.peer(call.asker).group {
+        if let Some(group) = &self.clients.principal(call.reply_to).group {
             specs.iter_mut().for_each(|spec| spec.group.clone_from(group));
         }
     }
 
     /// A reply that does not fit a frame would leave its client not knowing of jobs that were made.
-    fn check_receipts(&self, plan: &Plan) -> Result<(), Refusal> {
+    fn check_receipts(&self, plan: &BatchPlan) -> Result<(), Refusal> {
         /// Of a receipt beside its id and queue, with a share of the frame's own.
         const OVERHEAD_BYTES: usize = 12;
         if plan.steps.len() * (2 * MAX_NAME_BYTES + OVERHEAD_BYTES) <= MAX_FRAME_BYTES {
@@ -65,7 +62,7 @@ impl Core {
         let names = plan.steps.iter().map(|step| match step.job {
             JobRef::New(index) => plan.steps[index].draft.id.len() + plan.steps[index].queue.len(),
             JobRef::Stored(slot) => {
-                let job = &self.ledger.jobs[slot];
+                let job = &self.db.jobs[slot];
                 job.id().len() + self.queue_of(job).len()
             }
         });
@@ -78,14 +75,14 @@ impl Core {
     }
 
     /// A resend may make or merge a job only if the first copy provably made none.
-    fn check_resend(&self, call: Call, plan: &Plan, untraceable: bool) -> Result<(), Refusal> {
+    fn check_resend(&self, call: Call, plan: &BatchPlan, untraceable: bool) -> Result<(), Refusal> {
         let first_copy_ran = plan.steps.iter().any(|step| match (step.job, step.outcome) {
             (JobRef::Stored(slot), EnqueuedAs::Existing) => {
-                call.may_have_made(self.ledger.jobs[slot].seq)
+                call.may_have_made(self.db.jobs[slot].seq)
             }
             _ => false,
         });
-        let doubtful = |step: &&Step| match step.outcome {
+        let doubtful = |step: &&PlannedJob| match step.outcome {
             EnqueuedAs::Existing => false,
             EnqueuedAs::Merged => untraceable,
             // Such a job merged the first time, into a twin that has finished since.
@@ -97,14 +94,14 @@ impl Core {
         }
     }
 
-    pub(super) fn carry_out(&mut self, plan: Plan) -> Vec<Enqueued> {
-        let Plan { mut steps, links } = plan;
-        let mut waiting = links.iter().map(|link| link.child).peekable();
+    pub(super) fn carry_out(&mut self, plan: BatchPlan) -> Vec<Enqueued> {
+        let BatchPlan { mut steps, edges } = plan;
+        let mut waiting = edges.iter().map(|edge| edge.child).peekable();
         for index in 0..steps.len() {
-            let has_links = std::iter::from_fn(|| waiting.next_if_eq(&index)).count() > 0;
+            let has_edges = std::iter::from_fn(|| waiting.next_if_eq(&index)).count() > 0;
             steps[index].job = match steps[index].job {
                 JobRef::New(own) if own == index => {
-                    JobRef::Stored(self.create(&steps[index], has_links))
+                    JobRef::Stored(self.create(&steps[index], has_edges))
                 }
                 JobRef::New(earlier) => steps[earlier].job,
                 stored => stored,
@@ -114,16 +111,16 @@ impl Core {
             JobRef::New(index) => steps[index].slot(),
             JobRef::Stored(slot) => slot,
         };
-        for (link, alias) in links.iter().filter_map(|link| Some((link, link.alias?))) {
+        for (edge, alias) in edges.iter().filter_map(|edge| Some((edge, edge.alias?))) {
             let (name, id) =
-                (steps[alias].draft.id.clone(), self.ledger.jobs[slot(link.parent)].id().into());
+                (steps[alias].draft.id.clone(), self.db.jobs[slot(edge.parent)].id().into());
             self.commit(Event::Aliased {
-                slot: steps[link.child].slot(),
+                slot: steps[edge.child].slot(),
                 alias: Alias { name, id },
             });
         }
-        self.link_all(
-            links.iter().map(|link| (slot(link.parent), steps[link.child].slot(), link.need)),
+        self.add_edges(
+            edges.iter().map(|edge| (slot(edge.parent), steps[edge.child].slot(), edge.need)),
         );
         for step in steps.iter().filter(|step| step.draft.rules.is_some()) {
             match step.outcome {
@@ -138,22 +135,22 @@ impl Core {
         steps.into_iter().map(|step| self.receipt(step)).collect()
     }
 
-    fn create(&mut self, step: &Step, has_links: bool) -> Slot {
+    fn create(&mut self, step: &PlannedJob, has_edges: bool) -> Slot {
         let (draft, rules) = (&step.draft, step.draft.rules());
-        let (slot, now_ms) = (self.ledger.jobs.vacant(), self.clock.wall_ms);
+        let (slot, now_ms) = (self.db.jobs.vacant(), self.clock.wall_ms);
         let delayed = !rules.delay.is_zero();
         let new = NewJob {
             slot,
             seq: self.position() + 1,
             size: self.learned_size(rules),
-            body: Body::new(&draft.id, &draft.payload),
+            body: IdAndPayload::new(&draft.id, &draft.payload),
             queue: step.queue.clone(),
             routed: draft.named_queue.is_empty(),
             group: draft.group.as_str().into(),
             priority: draft.priority,
             attempts: draft.attempts,
             rules: draft.rules.clone(),
-            waiting: delayed || has_links,
+            waiting: delayed || has_edges,
             due_ms: if delayed { now_ms + millis(rules.delay) } else { 0 },
             deadline_ms: rules.deadline.map(|deadline| now_ms + millis(deadline)),
         };
@@ -161,9 +158,9 @@ impl Core {
         slot
     }
 
-    fn receipt(&self, step: Step) -> Enqueued {
+    fn receipt(&self, step: PlannedJob) -> Enqueued {
         let slot = step.slot();
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let id = if step.outcome == EnqueuedAs::Merged { job.id().into() } else { step.draft.id };
         let (named, queue) = (step.draft.named_queue, self.queue_of(job));
         Enqueued::default()
@@ -174,7 +171,7 @@ impl Core {
     }
 }
 
-impl Step {
+impl PlannedJob {
     fn slot(&self) -> Slot {
         match self.job {
             JobRef::Stored(slot) => slot,

@@ -9,9 +9,9 @@ use compact_str::CompactString;
 use headrace_wire::frequent::{Completion, Envelope, Frequent, PlainJob};
 use headrace_wire::{Claim, Reply, codec};
 
-use super::claim::Order;
-use crate::core::clients::{Asker, ConnId};
-use crate::core::ledger::{Body, Event, NO_RULES, NewJob, definition_bytes};
+use super::claim::ClaimParams;
+use crate::core::clients::{ConnId, ReplyTo};
+use crate::core::db::{Event, IdAndPayload, NO_RULES, NewJob, definition_bytes};
 use crate::core::{Call, Core};
 
 /// A longer claim is not remembered, which bounds what a connection costs.
@@ -20,7 +20,7 @@ const MAX_CLAIM_BYTES: usize = 2 << 10;
 /// A connection's last claim, and what it was found to mean.
 pub(crate) struct LastClaim {
     encoded: Box<[u8]>,
-    order: Order,
+    params: ClaimParams,
     /// The worker's [`description`](crate::core::index::Worker::description) at that time.
     description: u64,
 }
@@ -34,22 +34,28 @@ impl Core {
         request: &Frequent<'_>,
         out: &mut Vec<u8>,
     ) -> bool {
-        let asker = Asker { conn, request: id };
+        let reply_to = ReplyTo { conn, request: id };
         let handled = match request {
-            Frequent::Enqueue(job) => self.enqueue_plain(asker, job, out),
-            Frequent::Claim(claim) => self.claim_encoded(asker, claim, out),
-            Frequent::Complete(completion) => self.complete_live(asker, completion, out),
+            Frequent::Enqueue(job) => self.enqueue_plain(reply_to, job, out),
+            Frequent::Claim(claim) => self.claim_encoded(reply_to, claim, out),
+            Frequent::Complete(completion) => self.complete_live(reply_to, completion, out),
         };
         handled.map(|()| self.follow_up_request()).is_some()
     }
 
-    fn envelope<'a>(&self, asker: Asker, out: &'a mut Vec<u8>) -> Envelope<'a> {
-        Envelope { id: asker.request, position: self.position(), out }
+    fn envelope<'a>(&self, reply_to: ReplyTo, out: &'a mut Vec<u8>) -> Envelope<'a> {
+        Envelope { id: reply_to.request, position: self.position(), out }
     }
 
-    fn enqueue_plain(&mut self, asker: Asker, job: &PlainJob<'_>, out: &mut Vec<u8>) -> Option<()> {
+    fn enqueue_plain(
+        &mut self,
+        reply_to: ReplyTo,
+        job: &PlainJob<'_>,
+        out: &mut Vec<u8>,
+    ) -> Option<()> {
         self.ids.prefetch(job.id.as_bytes());
-        let group = self.clients.client(asker.conn)?.peer.group.as_deref().unwrap_or(job.group);
+        let group =
+            self.clients.client(reply_to.conn)?.principal.group.as_deref().unwrap_or(job.group);
         let (group, routed) = (CompactString::new(group), job.queue.is_empty());
         let routed_to;
         let queue = if routed {
@@ -58,12 +64,12 @@ impl Core {
         } else {
             job.queue
         };
-        let depth = self.ledger.queues.named(queue)?.counts.queued();
+        let depth = self.db.queues.named(queue)?.counts.queued();
         self.check_storage(definition_bytes(job.id.len() + job.payload.len(), None)).ok()?;
         let new = NewJob {
-            slot: self.ledger.jobs.vacant(),
+            slot: self.db.jobs.vacant(),
             seq: self.position() + 1,
-            body: Body::new(job.id, job.payload),
+            body: IdAndPayload::new(job.id, job.payload),
             queue: queue.into(),
             routed,
             group,
@@ -77,55 +83,60 @@ impl Core {
             return None;
         }
         self.commit(Event::Enqueued(new));
-        self.envelope(asker, out).enqueued(job.id, queue);
+        self.envelope(reply_to, out).enqueued(job.id, queue);
         Some(())
     }
 
-    fn claim_encoded(&mut self, asker: Asker, encoded: &[u8], out: &mut Vec<u8>) -> Option<()> {
-        let last = self.clients.client(asker.conn)?.last_claim.as_ref().filter(|last| {
-            let worker = self.workers.get(last.order.taker.worker);
+    fn claim_encoded(
+        &mut self,
+        reply_to: ReplyTo,
+        encoded: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Option<()> {
+        let last = self.clients.client(reply_to.conn)?.last_claim.as_ref().filter(|last| {
+            let worker = self.workers.get(last.params.claimant.worker);
             *last.encoded == *encoded && worker.is_some_and(|it| it.description == last.description)
         });
-        let order = match last {
-            Some(last) => Order { request: asker.request, ..last.order },
-            None => self.learn_claim(asker, encoded)?,
+        let params = match last {
+            Some(last) => ClaimParams { request: reply_to.request, ..last.params },
+            None => self.learn_claim(reply_to, encoded)?,
         };
-        self.workers[order.taker.worker].heard_ms = self.clock.mono_ms;
+        self.workers[params.claimant.worker].heard_ms = self.clock.mono_ms;
         let mut slots = std::mem::take(&mut self.granted);
-        self.grant_all(order, |_, slot| slots.push(slot));
-        if slots.is_empty() && order.wait_ms > 0 {
-            if let Err(refusal) = self.hold_claim(asker, order) {
-                self.clients.send(asker, Reply::Refused(refusal));
+        self.grant_all(params, |_, slot| slots.push(slot));
+        if slots.is_empty() && params.wait_ms > 0 {
+            if let Err(refusal) = self.hold_claim(reply_to, params) {
+                self.clients.send(reply_to, Reply::Refused(refusal));
             }
         } else {
-            self.envelope(asker, out).claimed(slots.iter().map(|&slot| self.leased(slot)));
+            self.envelope(reply_to, out).claimed(slots.iter().map(|&slot| self.leased(slot)));
         }
         slots.clear();
         self.granted = slots;
         Some(())
     }
 
-    fn learn_claim(&mut self, asker: Asker, encoded: &[u8]) -> Option<Order> {
+    fn learn_claim(&mut self, reply_to: ReplyTo, encoded: &[u8]) -> Option<ClaimParams> {
         let short = Some(encoded).filter(|encoded| encoded.len() <= MAX_CLAIM_BYTES)?;
         let mut claim = codec::decode_bounded::<Claim>(short).ok().filter(|it| it.id.is_empty())?;
-        let order = self.order(Call { asker, resent_after: None }, &mut claim).ok()?;
-        let description = self.workers[order.taker.worker].description;
-        self.clients.client_mut(asker.conn)?.last_claim =
-            Some(LastClaim { encoded: encoded.into(), order, description });
-        Some(order)
+        let params = self.params(Call { reply_to, resent_after: None }, &mut claim).ok()?;
+        let description = self.workers[params.claimant.worker].description;
+        self.clients.client_mut(reply_to.conn)?.last_claim =
+            Some(LastClaim { encoded: encoded.into(), params, description });
+        Some(params)
     }
 
     fn complete_live(
         &mut self,
-        asker: Asker,
+        reply_to: ReplyTo,
         &Completion { id, token, result }: &Completion<'_>,
         out: &mut Vec<u8>,
     ) -> Option<()> {
-        self.clients.client(asker.conn)?;
+        self.clients.client(reply_to.conn)?;
         let slot = self.slot_of_lease(id, token)?;
-        self.ledger.jobs[slot].live_run().filter(|run| run.token == token)?;
+        self.db.jobs[slot].live_run().filter(|run| run.token == token)?;
         self.complete(slot, Bytes::copy_from_slice(result), String::new(), Default::default());
-        self.envelope(asker, out).completed(id, self.queue_of(&self.ledger.jobs[slot]));
+        self.envelope(reply_to, out).completed(id, self.queue_of(&self.db.jobs[slot]));
         Some(())
     }
 }

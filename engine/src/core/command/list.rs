@@ -4,7 +4,7 @@ use headrace_wire::{ListQuery, Page, SetPage};
 
 use super::{REPLY_BYTES, page_size};
 use crate::core::Core;
-use crate::core::ledger::Slot;
+use crate::core::db::Slot;
 
 const DEFAULT_JOBS: u32 = 100;
 /// Bounds that keep one page to a few milliseconds.
@@ -14,21 +14,21 @@ const JOBS_EXAMINED: usize = 32_768;
 impl Core {
     pub(in crate::core) fn list(&self, query: &ListQuery) -> Page {
         if query.set.is_empty() {
-            let slots = query.cursor..u64::from(self.ledger.jobs.end());
+            let slots = query.cursor..u64::from(self.db.jobs.end());
             return self.page(query, slots.map(|slot| (slot, slot as Slot)));
         }
-        match self.ledger.sets.find(&query.set) {
+        match self.db.sets.find(&query.set) {
             Some(set) => self.page(query, self.members(set, query.cursor)),
             None => Page::default(),
         }
     }
 
     pub(in crate::core) fn list_sets(&self, cursor: u64) -> SetPage {
-        let end = u64::from(self.ledger.sets.end());
+        let end = u64::from(self.db.sets.end());
         let until = cursor.saturating_add(MAX_JOBS as u64).min(end);
         let sets = (cursor..until).map(|id| id as u32).filter_map(|id| {
             let (_, oldest) = self.members(id, 0).next()?;
-            Some((self.set_info(id), self.ledger.jobs[oldest].created_ms))
+            Some((self.set_info(id), self.db.jobs[oldest].created_ms))
         });
         SetPage::default().sets(sets.collect::<Vec<_>>()).next((until < end).then_some(until))
     }
@@ -42,7 +42,7 @@ impl Core {
                 return page.next(cursor);
             }
             if self.is_listed(query, slot) {
-                let job = &self.ledger.jobs[slot];
+                let job = &self.db.jobs[slot];
                 bytes += job.definition_bytes() + job.progress_bytes();
                 // One job alone may nearly fill a frame.
                 if bytes > REPLY_BYTES && !page.jobs.is_empty() {
@@ -55,13 +55,13 @@ impl Core {
     }
 
     fn is_listed(&self, query: &ListQuery, slot: Slot) -> bool {
-        let Some(job) = self.ledger.jobs.get(slot) else { return false };
+        let Some(job) = self.db.jobs.get(slot) else { return false };
         let last_worker = || job.progress().runs.last().map_or("", |run| &run.worker);
         let mut texts =
             std::iter::once_with(|| job.id()).chain(job.rules().attrs.iter().map(|pair| pair.1));
         (query.queue.is_empty() || query.queue == self.queue_of(job))
             && query.state.is_none_or(|state| state == self.state_of(slot))
-            && (query.group.is_empty() || query.group == **self.ledger.groups.name(job.group))
+            && (query.group.is_empty() || query.group == **self.db.groups.name(job.group))
             && (query.worker.is_empty() || query.worker == last_worker())
             && (query.search.is_empty() || texts.any(|text| text.contains(&query.search)))
     }

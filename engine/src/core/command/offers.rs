@@ -8,9 +8,9 @@ use std::ops::Bound;
 
 use headrace_wire::{Refusal, Reply, State, WorkerSpec};
 
-use crate::core::clients::{Asker, Open, Ticket};
-use crate::core::index::{Rank, Taker, WORKER_KEY};
-use crate::core::ledger::Slot;
+use crate::core::clients::{OpenRequest, ReplyTo, WaiterId};
+use crate::core::db::Slot;
+use crate::core::index::{Claimant, Rank, WORKER_KEY};
 use crate::core::{Call, Core};
 
 const PROBES: usize = 3;
@@ -22,14 +22,14 @@ const JOBS_OFFERED: usize = 1024;
 const BYTES_OFFERED: u64 = 4 << 20;
 
 #[derive(Default)]
-pub(crate) struct Offering {
-    streams: BTreeMap<Ticket, Taker>,
+pub(crate) struct OfferState {
+    streams: BTreeMap<WaiterId, Claimant>,
     /// Where the last search stopped, so that every stream gets its turn in a large fleet.
-    cursor: Option<Ticket>,
+    cursor: Option<WaiterId>,
     fresh: Vec<Slot>,
 }
 
-impl Offering {
+impl OfferState {
     pub(crate) fn has_news(&self) -> bool {
         !self.fresh.is_empty()
     }
@@ -47,59 +47,59 @@ impl Core {
         call: Call,
         mut worker: WorkerSpec,
     ) -> Result<Reply, Refusal> {
-        let taker = self.identify(call, &mut worker)?;
-        self.open_request(call.asker, Open::Offers(taker), None)?;
+        let claimant = self.identify(call, &mut worker)?;
+        self.open_request(call.reply_to, OpenRequest::Offers(claimant), None)?;
         Ok(Reply::Offers(Vec::new()))
     }
 
-    pub(in crate::core) fn add_offer_stream(&mut self, ticket: Ticket, taker: Taker) {
-        self.offering.streams.insert(ticket, taker);
-        self.workers[taker.worker].offer_streams.insert(ticket);
-        self.profiles.table[taker.profile].users += 1;
+    pub(in crate::core) fn add_offer_stream(&mut self, waiter: WaiterId, claimant: Claimant) {
+        self.offer_state.streams.insert(waiter, claimant);
+        self.workers[claimant.worker].offer_streams.insert(waiter);
+        self.profiles.table[claimant.profile].users += 1;
     }
 
-    pub(in crate::core) fn remove_offer_stream(&mut self, ticket: Ticket, taker: Taker) {
-        self.offering.streams.remove(&ticket);
-        let worker = &mut self.workers[taker.worker];
-        worker.offer_streams.remove(&ticket);
+    pub(in crate::core) fn remove_offer_stream(&mut self, waiter: WaiterId, claimant: Claimant) {
+        self.offer_state.streams.remove(&waiter);
+        let worker = &mut self.workers[claimant.worker];
+        worker.offer_streams.remove(&waiter);
         worker.heard_ms = self.clock.mono_ms;
-        self.profiles.table[taker.profile].users -= 1;
+        self.profiles.table[claimant.profile].users -= 1;
     }
 
     pub(in crate::core) fn make_offers(&mut self) {
-        if !self.offering.has_news() {
+        if !self.offer_state.has_news() {
             return;
         }
-        let (mut batches, mut bytes) = (BTreeMap::<Asker, Vec<_>>::new(), 0);
-        for slot in std::mem::take(&mut self.offering.fresh) {
-            let Some(job) = self.ledger.jobs.get(slot) else { continue };
+        let (mut batches, mut bytes) = (BTreeMap::<ReplyTo, Vec<_>>::new(), 0);
+        for slot in std::mem::take(&mut self.offer_state.fresh) {
+            let Some(job) = self.db.jobs.get(slot) else { continue };
             if bytes >= BYTES_OFFERED
                 || self.state_of(slot) != State::Pending
-                || self.ledger.queues[job.queue].paused
+                || self.db.queues[job.queue].paused
             {
                 continue;
             }
             bytes += job.definition_bytes();
-            for (ticket, taker) in self.best_streams(slot) {
-                self.workers[taker.worker].recent_offers += 1;
-                batches.entry(ticket.asker).or_default().push(self.offer(slot));
+            for (waiter, claimant) in self.best_streams(slot) {
+                self.workers[claimant.worker].recent_offers += 1;
+                batches.entry(waiter.reply_to).or_default().push(self.offer(slot));
             }
         }
-        for (asker, offers) in batches {
-            self.clients.send(asker, Reply::Offers(offers));
+        for (reply_to, offers) in batches {
+            self.clients.send(reply_to, Reply::Offers(offers));
         }
     }
 
     /// The preferred worker first, then those with room, then the least loaded.
-    fn best_streams(&mut self, slot: Slot) -> Vec<(Ticket, Taker)> {
+    fn best_streams(&mut self, slot: Slot) -> Vec<(WaiterId, Claimant)> {
         let shape = self.shapes.id_of(slot);
-        let Offering { streams, cursor, .. } = &self.offering;
+        let OfferState { streams, cursor, .. } = &self.offer_state;
         let pinned = self.shapes.table[shape]
             .key
             .properties
             .get(WORKER_KEY)
             .and_then(|n| self.workers.find(n));
-        let wanted = pinned.or(self.preferred_worker(slot).map(|taker| taker.worker));
+        let wanted = pinned.or(self.preferred_worker(slot).map(|claimant| claimant.worker));
         let of_wanted = wanted
             .and_then(|worker| streams.get_key_value(self.workers[worker].offer_streams.first()?));
         let later =
@@ -107,22 +107,24 @@ impl Core {
         let others = later.chain(streams).take(streams.len().min(SEARCHED));
         let mut cursor = *cursor;
         let others = others
-            .inspect(|&(&ticket, _)| cursor = Some(ticket))
-            .filter(|&(ticket, _)| of_wanted.is_none_or(|(own, _)| own != ticket));
+            .inspect(|&(&waiter, _)| cursor = Some(waiter))
+            .filter(|&(waiter, _)| of_wanted.is_none_or(|(own, _)| own != waiter));
         let mut ranked: Vec<_> = of_wanted
             .into_iter()
             .chain(others)
-            .filter(|&(_, &taker)| self.fits(taker, shape) && !self.is_quarantined(taker.worker))
-            .map(|(&ticket, &taker)| (ticket, taker))
+            .filter(|&(_, &claimant)| {
+                self.fits(claimant, shape) && !self.is_quarantined(claimant.worker)
+            })
+            .map(|(&waiter, &claimant)| (waiter, claimant))
             .take(RANKED)
             .collect();
-        self.offering.cursor = cursor;
+        self.offer_state.cursor = cursor;
         self.rng.shuffle(&mut ranked);
-        ranked.sort_by_key(|&(_, taker)| {
-            let worker = &self.workers[taker.worker];
+        ranked.sort_by_key(|&(_, claimant)| {
+            let worker = &self.workers[claimant.worker];
             (
-                Some(taker.worker) != wanted,
-                !self.can_take(taker, shape),
+                Some(claimant.worker) != wanted,
+                !self.can_take(claimant, shape),
                 worker.running + worker.recent_offers,
             )
         });

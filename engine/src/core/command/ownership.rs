@@ -1,4 +1,4 @@
-//! Keeping a peer that is tied to a group away from the jobs of other groups.
+//! Keeping a client that is tied to a group away from the jobs of other groups.
 
 use headrace_wire::{Refusal, RefusalKind, Request, Target};
 
@@ -20,16 +20,13 @@ impl Core {
             Request::CancelSet(name)
             | Request::SealSet(name)
             | Request::Prioritize(Target::Set(name), _) => {
-                let oldest =
-                    self.ledger.sets.find(name).and_then(|set| self.members(set, 0).next());
+                let oldest = self.db.sets.find(name).and_then(|set| self.members(set, 0).next());
                 ("set", name, oldest.map(|(_, slot)| slot))
             }
             _ => return Ok(()),
         };
-        match (&self.clients.peer(call.asker).group, slot) {
-            (Some(own), Some(slot))
-                if **self.ledger.groups.name(self.ledger.jobs[slot].group) != **own =>
-            {
+        match (&self.clients.principal(call.reply_to).group, slot) {
+            (Some(own), Some(slot)) if **self.db.groups.name(self.db.jobs[slot].group) != **own => {
                 let cause = format!("{what} {name:?} is not of the access token's group, {own:?}");
                 Err(Refusal::new(RefusalKind::Forbidden, cause))
             }

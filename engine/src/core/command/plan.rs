@@ -8,16 +8,16 @@ use bytes::Bytes;
 use compact_str::CompactString;
 use headrace_wire::{EnqueuedAs, JobSpec, Refusal, RefusalKind, Size, Windows};
 
-use super::dependencies::Link;
+use super::dependencies::DependencyEdge;
 use crate::calendar::Calendar;
+use crate::core::collections::{Map, seeded_map};
+use crate::core::db::{Job, NO_RULES, Slot, definition_bytes};
 use crate::core::index::{Demand, ShapeKey};
-use crate::core::ledger::{Job, NO_RULES, Slot, definition_bytes};
-use crate::core::store::{Map, seeded_map};
 use crate::core::{Core, full};
 
 const MAX_SHAPES: usize = 200_000;
 
-/// A job's definition, split as the ledger stores it.
+/// A job's definition, split as the database stores it.
 #[derive(PartialEq)]
 pub(super) struct Draft {
     pub(super) id: String,
@@ -56,7 +56,7 @@ pub(super) enum JobRef {
 }
 
 /// What becomes of one job of a batch.
-pub(super) struct Step {
+pub(super) struct PlannedJob {
     pub(super) draft: Draft,
     pub(super) job: JobRef,
     pub(super) outcome: EnqueuedAs,
@@ -64,10 +64,10 @@ pub(super) struct Step {
     pub(super) queue: CompactString,
 }
 
-pub(super) struct Plan {
-    pub(super) steps: Vec<Step>,
+pub(super) struct BatchPlan {
+    pub(super) steps: Vec<PlannedJob>,
     /// Dependencies that are not met yet, in the order of their dependents.
-    pub(super) links: Vec<Link>,
+    pub(super) edges: Vec<DependencyEdge>,
 }
 
 /// The jobs of a batch by a key of theirs.
@@ -79,7 +79,7 @@ fn conflict(id: &str) -> Refusal {
 
 impl Core {
     /// Every job must have an id.
-    pub(super) fn plan(&self, mut specs: Vec<JobSpec>) -> Result<Plan, Refusal> {
+    pub(super) fn plan(&self, mut specs: Vec<JobSpec>) -> Result<BatchPlan, Refusal> {
         let batched = specs.len() > 1;
         let mut checked_windows = Windows::default();
         let mut drafts = Vec::with_capacity(specs.len());
@@ -92,29 +92,29 @@ impl Core {
         // Not drawn, so that later draws do not depend on which way an enqueue took.
         let seed = self.rng.get_seed();
         let (mut ids, mut uniques): (Seen<'_>, Seen<'_>) = (seeded_map(seed), seeded_map(seed));
-        let mut fates: Vec<(JobRef, EnqueuedAs)> = Vec::with_capacity(drafts.len());
+        let mut outcomes: Vec<(JobRef, EnqueuedAs)> = Vec::with_capacity(drafts.len());
         for (index, draft) in drafts.iter().enumerate() {
-            let fate = match ids.get(draft.id.as_str()) {
+            let outcome = match ids.get(draft.id.as_str()) {
                 Some(&first) if drafts[first] != *draft => return Err(conflict(&draft.id)),
-                Some(&first) if fates[first].1 == EnqueuedAs::Merged => fates[first],
-                Some(&first) => (fates[first].0, EnqueuedAs::Existing),
+                Some(&first) if outcomes[first].1 == EnqueuedAs::Merged => outcomes[first],
+                Some(&first) => (outcomes[first].0, EnqueuedAs::Existing),
                 None => self.fate_of(index, draft, &mut uniques)?,
             };
-            fates.push(fate);
+            outcomes.push(outcome);
             ids.entry(&draft.id).or_insert(index);
         }
-        let links = self.plan_links(&drafts, &fates, &ids)?;
+        let edges = self.plan_edges(&drafts, &outcomes, &ids)?;
         drop((ids, uniques));
-        let steps = drafts.into_iter().zip(fates).map(|(draft, (job, outcome))| {
+        let steps = drafts.into_iter().zip(outcomes).map(|(draft, (job, outcome))| {
             let queue = match outcome {
                 EnqueuedAs::Created => {
                     self.place(&draft).map_err(|e| name_job(e, &draft.id, batched))?
                 }
                 _ => CompactString::default(),
             };
-            Ok(Step { draft, job, outcome, queue })
+            Ok(PlannedJob { draft, job, outcome, queue })
         });
-        Ok(Plan { steps: steps.collect::<Result<_, Refusal>>()?, links })
+        Ok(BatchPlan { steps: steps.collect::<Result<_, Refusal>>()?, edges })
     }
 
     fn fate_of<'a>(
@@ -124,14 +124,14 @@ impl Core {
         uniques: &mut Seen<'a>,
     ) -> Result<(JobRef, EnqueuedAs), Refusal> {
         if let Some(slot) = self.find(&draft.id) {
-            let same = self.is_defined_by(&self.ledger.jobs[slot], draft);
+            let same = self.is_defined_by(&self.db.jobs[slot], draft);
             return same
                 .then_some((JobRef::Stored(slot), EnqueuedAs::Existing))
                 .ok_or_else(|| conflict(&draft.id));
         }
         let key = draft.rules().unique.as_str();
         if !key.is_empty() {
-            let has_key = |slot| self.ledger.jobs[slot].rules().unique == key;
+            let has_key = |slot| self.db.jobs[slot].rules().unique == key;
             if let Some(twin) = self.uniques.find(key.as_bytes(), has_key) {
                 return Ok((JobRef::Stored(twin), EnqueuedAs::Merged));
             }
@@ -146,7 +146,7 @@ impl Core {
     fn is_defined_by(&self, job: &Job, draft: &Draft) -> bool {
         job.body.payload() == draft.payload
             && draft.named_queue == if job.routed { "" } else { self.queue_of(job) }
-            && **self.ledger.groups.name(job.group) == draft.group
+            && **self.db.groups.name(job.group) == draft.group
             && job.progress().first_priority.unwrap_or(job.priority) == draft.priority
             && job.attempts == draft.attempts
             && job.rules == draft.rules
@@ -155,8 +155,7 @@ impl Core {
     /// The queue of a new job.
     fn place(&self, draft: &Draft) -> Result<CompactString, Refusal> {
         let rules = draft.rules();
-        if !rules.set.is_empty() && self.ledger.sets.named(&rules.set).is_some_and(|set| set.sealed)
-        {
+        if !rules.set.is_empty() && self.db.sets.named(&rules.set).is_some_and(|set| set.sealed) {
             return Err(Refusal::new(
                 RefusalKind::Conflict,
                 format!("set {:?} is sealed", rules.set),
@@ -177,18 +176,20 @@ impl Core {
     }
 
     /// Refuses a plan for which a queue, the memory or the disk has no room.
-    pub(super) fn check_room(&self, steps: &[Step]) -> Result<(), Refusal> {
+    pub(super) fn check_room(&self, steps: &[PlannedJob]) -> Result<(), Refusal> {
         let mut bytes = 0;
         let mut added = BTreeMap::<&str, u64>::new();
-        for Step { draft, queue, .. } in steps.iter().filter(|s| s.outcome == EnqueuedAs::Created) {
+        for PlannedJob { draft, queue, .. } in
+            steps.iter().filter(|s| s.outcome == EnqueuedAs::Created)
+        {
             bytes += definition_bytes(draft.id.len() + draft.payload.len(), draft.rules.as_deref());
-            if self.policy.max_depth(queue).is_some() || self.ledger.queues.find(queue).is_none() {
+            if self.policy.max_depth(queue).is_some() || self.db.queues.find(queue).is_none() {
                 *added.entry(queue).or_default() += 1;
             }
         }
         let mut new_queues = 0;
         for (name, jobs) in added {
-            let queue = self.ledger.queues.named(name);
+            let queue = self.db.queues.named(name);
             new_queues += usize::from(queue.is_none());
             let depth = queue.map_or(0, |queue| queue.counts.queued());
             if let Some(limit) = self.policy.passed_depth_limit(name, depth + jobs) {
@@ -202,13 +203,13 @@ impl Core {
         if bytes == 0 { Ok(()) } else { self.check_storage(bytes) }
     }
 
-    fn check_shape_count(&self, steps: &[Step]) -> Result<(), Refusal> {
+    fn check_shape_count(&self, steps: &[PlannedJob]) -> Result<(), Refusal> {
         if self.shapes.table.len() + steps.len() <= MAX_SHAPES {
             return Ok(());
         }
         let made = steps.iter().filter(|step| step.outcome == EnqueuedAs::Created);
-        let keys = made.filter_map(|Step { draft, queue, .. }| {
-            let queue = self.ledger.queues.find(queue).unwrap_or(u32::MAX);
+        let keys = made.filter_map(|PlannedJob { draft, queue, .. }| {
+            let queue = self.db.queues.find(queue).unwrap_or(u32::MAX);
             let rules = draft.rules.as_deref()?;
             Some(ShapeKey::new(queue, rules, self.learned_size(rules), &self.policy))
         });
@@ -223,7 +224,7 @@ impl Core {
     }
 
     pub(super) fn learned_size(&self, rules: &JobSpec) -> Size {
-        let learned = (!rules.size_key.is_empty()).then(|| self.ledger.sizes.get(&rules.size_key));
+        let learned = (!rules.size_key.is_empty()).then(|| self.db.sizes.get(&rules.size_key));
         learned.flatten().copied().unwrap_or_default()
     }
 
@@ -231,7 +232,7 @@ impl Core {
         let limit = self.policy.tuning().max_memory_bytes;
         if self.disk_full {
             Err(full("the engine's disk is full; workers can still drain it".into()))
-        } else if self.ledger.bytes + more_bytes > limit {
+        } else if self.db.bytes + more_bytes > limit {
             Err(full(format!(
                 "the engine is at its memory limit of {limit} bytes; workers can still drain it"
             )))

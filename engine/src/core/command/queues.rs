@@ -6,7 +6,7 @@ use std::time::Duration;
 use compact_str::CompactString;
 use headrace_wire::{Migrate, Migrated, Move, QueueStats, Refusal, State, check_name};
 
-use crate::core::ledger::Event;
+use crate::core::db::Event;
 use crate::core::{Core, full};
 
 const MAX_QUEUES: usize = 100_000;
@@ -15,17 +15,17 @@ const MIGRATION_STRETCH: u64 = 2048;
 
 impl Core {
     pub(in crate::core) fn stats(&self) -> Vec<QueueStats> {
-        self.ledger.queues.iter().map(|(id, _)| self.queue_stats(id)).collect()
+        self.db.queues.iter().map(|(id, _)| self.queue_stats(id)).collect()
     }
 
     fn queue_stats(&self, id: u32) -> QueueStats {
-        let queue = &self.ledger.queues[id];
-        let (counts, held_back) = (&queue.counts, self.gates.held_back(id));
-        let waits = self.waits.get(id);
-        let oldest_since_ms = waits.and_then(|waits| waits.oldest_since_ms());
+        let queue = &self.db.queues[id];
+        let (counts, held_back) = (&queue.counts, self.wait_lists.held_back(id));
+        let wait_times = self.wait_times.get(id);
+        let oldest_since_ms = wait_times.and_then(|wait_times| wait_times.oldest_since_ms());
         let oldest_ms = oldest_since_ms.map_or(0, |since| self.clock.wall_ms.saturating_sub(since));
         QueueStats::default()
-            .queue(&**self.ledger.queues.name(id))
+            .queue(&**self.db.queues.name(id))
             .waiting(counts.waiting + held_back)
             .pending(counts.pending - held_back)
             .running(counts.running)
@@ -36,12 +36,14 @@ impl Core {
             .expired(counts.finals.expired)
             .paused(queue.paused)
             .oldest_pending(Duration::from_millis(oldest_ms))
-            .claims(waits.map_or(0, |waits| waits.claims))
-            .claims_waited(Duration::from_millis(waits.map_or(0, |waits| waits.waited_ms)))
+            .claims(wait_times.map_or(0, |wait_times| wait_times.claims))
+            .claims_waited(Duration::from_millis(
+                wait_times.map_or(0, |wait_times| wait_times.waited_ms),
+            ))
     }
 
     pub(super) fn check_queue_count(&self, new_queues: usize) -> Result<(), Refusal> {
-        if new_queues > 0 && self.ledger.queues.len() + new_queues > MAX_QUEUES {
+        if new_queues > 0 && self.db.queues.len() + new_queues > MAX_QUEUES {
             return Err(full(format!("the engine has its limit of {MAX_QUEUES} queues")));
         }
         Ok(())
@@ -54,7 +56,7 @@ impl Core {
         paused: bool,
     ) -> Result<QueueStats, Refusal> {
         check_name("queue", &queue)?;
-        let known = self.ledger.queues.find(&queue);
+        let known = self.db.queues.find(&queue);
         if known.is_none() && !paused {
             return Err(Refusal::new(
                 headrace_wire::RefusalKind::NotFound,
@@ -63,13 +65,13 @@ impl Core {
         }
         self.check_queue_count(usize::from(known.is_none()))?;
         self.commit(Event::Paused { queue: queue.clone(), paused });
-        let id = self.ledger.queues.find(&queue).expect("pausing makes the queue");
+        let id = self.db.queues.find(&queue).expect("pausing makes the queue");
         let shapes = self.shapes.table.iter().filter(|(_, shape)| shape.key.queue == id);
         for shape in shapes.map(|(id, _)| id).collect::<Vec<_>>() {
             if paused {
                 self.stop_draining_for(shape);
             } else {
-                self.agenda.shapes.insert(shape);
+                self.pending_work.shapes.insert(shape);
             }
         }
         Ok(self.queue_stats(id))
@@ -77,19 +79,18 @@ impl Core {
 
     /// A moved job keeps its priority and sequence number, and so its order.
     pub(in crate::core) fn migrate(&mut self, request: &Migrate) -> Migrated {
-        let end = u64::from(self.ledger.jobs.end());
+        let end = u64::from(self.db.jobs.end());
         let until = request.cursor.saturating_add(MIGRATION_STRETCH).min(end);
         let (mut moves, mut unroutable) = (BTreeMap::<(String, CompactString), u64>::new(), 0);
         for slot in (request.cursor..until).map(|slot| slot as u32) {
             let queued = |state| matches!(state, State::Waiting | State::Pending);
-            let Some(job) =
-                self.ledger.jobs.get(slot).filter(|job| job.routed && queued(job.state))
+            let Some(job) = self.db.jobs.get(slot).filter(|job| job.routed && queued(job.state))
             else {
                 continue;
             };
             let queue = self.policy.route("", &job.rules().properties, &job.rules().attrs).ok();
             let can_exist = |name: &str| {
-                self.ledger.queues.find(name).is_some() || self.check_queue_count(1).is_ok()
+                self.db.queues.find(name).is_some() || self.check_queue_count(1).is_ok()
             };
             let Some(queue) = queue.filter(|name| can_exist(name)).map(CompactString::from) else {
                 unroutable += 1;

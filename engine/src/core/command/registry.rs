@@ -5,8 +5,8 @@ use std::time::Duration;
 use headrace_wire::{Refusal, ResourceUse, WorkerInfo, WorkerSpec, check_name};
 
 use super::REPLY_BYTES;
-use crate::core::index::{ProfileId, ShapeId, Taker, WorkerId};
-use crate::core::ledger::Event;
+use crate::core::db::Event;
+use crate::core::index::{Claimant, ProfileId, ShapeId, WorkerId};
 use crate::core::{Call, Core, full};
 
 /// Bounds the workers, their distinct profiles, and the quarantined names.
@@ -26,9 +26,10 @@ impl Core {
         &mut self,
         call: Call,
         spec: &mut WorkerSpec,
-    ) -> Result<Taker, Refusal> {
+    ) -> Result<Claimant, Refusal> {
         let given = std::mem::take(&mut spec.name);
-        let name = if given.is_empty() { self.clients.default_worker(call.asker) } else { &given };
+        let name =
+            if given.is_empty() { self.clients.default_worker(call.reply_to) } else { &given };
         let known = self.workers.find(name);
         let last_profile = known.and_then(|worker| self.workers[worker].profile);
         let profile = match last_profile {
@@ -40,7 +41,7 @@ impl Core {
                 self.profiles.intern(
                     std::mem::take(spec),
                     &self.shapes,
-                    &self.ledger.queues,
+                    &self.db.queues,
                     &self.policy,
                 )?
             }
@@ -50,7 +51,7 @@ impl Core {
             self.set_profile(worker, Some(profile));
         }
         self.workers[worker].heard_ms = self.clock.mono_ms;
-        Ok(Taker { worker, profile })
+        Ok(Claimant { worker, profile })
     }
 
     fn set_profile(&mut self, worker: WorkerId, new: Option<ProfileId>) {
@@ -61,13 +62,13 @@ impl Core {
         self.workers[worker].description = self.descriptions;
         let Some(old) = std::mem::replace(&mut self.workers[worker].profile, new) else { return };
         self.profiles.table[old].users -= 1;
-        self.start_unmatched_grace(Taker { worker, profile: old });
+        self.start_unmatched_grace(Claimant { worker, profile: old });
     }
 
     /// Before a worker stops fitting jobs: the grace of those that only it could take starts now.
-    fn start_unmatched_grace(&mut self, taker: Taker) {
-        if !self.is_quarantined(taker.worker) {
-            for shape in self.fitting_shapes(taker).collect::<Vec<_>>() {
+    fn start_unmatched_grace(&mut self, claimant: Claimant) {
+        if !self.is_quarantined(claimant.worker) {
+            for shape in self.fitting_shapes(claimant).collect::<Vec<_>>() {
                 self.shapes.table[shape].matched_ms = self.clock.mono_ms;
             }
         }
@@ -92,21 +93,24 @@ impl Core {
     }
 
     pub(super) fn is_quarantined(&self, worker: WorkerId) -> bool {
-        self.ledger.quarantined.find(self.workers.name(worker)).is_some()
+        self.db.quarantined.find(self.workers.name(worker)).is_some()
     }
 
     /// The worker, if it is alive and may be handed jobs.
-    pub(super) fn live_worker(&self, worker: WorkerId) -> Option<Taker> {
+    pub(super) fn live_worker(&self, worker: WorkerId) -> Option<Claimant> {
         let profile = self.workers[worker].profile?;
-        (!self.is_quarantined(worker)).then_some(Taker { worker, profile })
+        (!self.is_quarantined(worker)).then_some(Claimant { worker, profile })
     }
 
-    pub(in crate::core) fn live_workers(&self) -> impl Iterator<Item = Taker> {
+    pub(in crate::core) fn live_workers(&self) -> impl Iterator<Item = Claimant> {
         self.workers.iter().filter_map(|(id, _)| self.live_worker(id))
     }
 
-    pub(in crate::core) fn fitting_workers(&self, shape: ShapeId) -> impl Iterator<Item = Taker> {
-        self.live_workers().filter(move |&taker| self.fits(taker, shape))
+    pub(in crate::core) fn fitting_workers(
+        &self,
+        shape: ShapeId,
+    ) -> impl Iterator<Item = Claimant> {
+        self.live_workers().filter(move |&claimant| self.fits(claimant, shape))
     }
 
     /// When a live worker last fitted the shape: now, if one does.
@@ -125,15 +129,15 @@ impl Core {
         quarantined: bool,
     ) -> Result<(), Refusal> {
         check_name("worker name", &worker)?;
-        if self.ledger.quarantined.find(&worker).is_some() != quarantined {
+        if self.db.quarantined.find(&worker).is_some() != quarantined {
             if quarantined {
-                check_count(self.ledger.quarantined.len(), "quarantined workers")?;
+                check_count(self.db.quarantined.len(), "quarantined workers")?;
             }
             let known = self.workers.find(&worker);
-            if let Some(taker) = known.and_then(|known| self.live_worker(known)) {
-                self.start_unmatched_grace(taker);
+            if let Some(claimant) = known.and_then(|known| self.live_worker(known)) {
+                self.start_unmatched_grace(claimant);
             }
-            self.agenda.workers.extend(known);
+            self.pending_work.workers.extend(known);
             self.commit(Event::Quarantined { worker, quarantined });
         }
         Ok(())
@@ -141,7 +145,7 @@ impl Core {
 
     /// The registry, and quarantined workers that have left it.
     pub(in crate::core) fn list_workers(&self) -> Vec<WorkerInfo> {
-        let quarantined = &self.ledger.quarantined;
+        let quarantined = &self.db.quarantined;
         let names = quarantined.iter().map(|(id, ())| &**quarantined.name(id));
         let absent = names.filter(|name| self.workers.find(name).is_none()).map(|name| {
             WorkerInfo::default().spec(WorkerSpec::default().name(name)).quarantined(true)

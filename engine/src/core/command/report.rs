@@ -6,8 +6,8 @@ use headrace_wire::{
 };
 
 use crate::core::clock::millis;
+use crate::core::db::{Ending, Event, Finish, Job, Run, Slot};
 use crate::core::index::Demand;
-use crate::core::ledger::{Ending, Event, Finish, Job, Run, Slot};
 use crate::core::{Call, Core, unknown_job};
 
 fn run_of(job: &Job, token: u64) -> Option<&Run> {
@@ -25,7 +25,7 @@ impl Core {
         let run = self.live_run(slot, &renew.lease)?;
         let ttl_ms = if renew.ttl.is_zero() { run.ttl_ms } else { millis(renew.ttl) };
         self.extend_lease(slot, ttl_ms);
-        self.leases[slot].holder = self.clients.peer(call.asker).session;
+        self.leases[slot].holder = self.clients.principal(call.reply_to).session;
         if !renew.progress.is_empty() && self.leases.progress.get(&slot) != Some(&renew.progress) {
             self.leases.progress.insert(slot, renew.progress);
             self.watches.touch(slot);
@@ -36,10 +36,10 @@ impl Core {
     /// Tries the token first: reports come in about the order of the grants, so that look-up is
     /// sequential in memory where one by id is not.
     pub(super) fn slot_of_lease(&self, id: &str, token: u64) -> Option<Slot> {
-        let named = |slot: &Slot| self.ledger.jobs.get(*slot).is_some_and(|job| job.id() == id);
+        let named = |slot: &Slot| self.db.jobs.get(*slot).is_some_and(|job| job.id() == id);
         let ahead = |tokens| self.leases.guess(token.wrapping_add(tokens));
-        ahead(2).and_then(|slot| self.ledger.jobs.get(slot)).into_iter().for_each(Job::prefetch);
-        ahead(4).into_iter().for_each(|slot| self.ledger.jobs.prefetch(slot));
+        ahead(2).and_then(|slot| self.db.jobs.get(slot)).into_iter().for_each(Job::prefetch);
+        ahead(4).into_iter().for_each(|slot| self.db.jobs.prefetch(slot));
         self.leases.guess(token).filter(named).or_else(|| self.find(id))
     }
 
@@ -49,7 +49,7 @@ impl Core {
 
     /// Only what a restart must know is logged, so a steady renewal costs no write.
     pub(super) fn extend_lease(&mut self, slot: Slot, ttl_ms: u64) {
-        let run = self.ledger.jobs[slot].live_run();
+        let run = self.db.jobs[slot].live_run();
         if run.is_some_and(|run| run.ttl_ms != ttl_ms || run.graced_ms.is_some()) {
             self.commit(Event::Renewed { slot, ttl_ms });
         }
@@ -83,7 +83,7 @@ impl Core {
             }
             Outcome::Retry => {
                 self.forget_affinity(slot);
-                let due_ms = self.clock.wall_ms + self.backoff_ms(self.ledger.jobs[slot].attempt());
+                let due_ms = self.clock.wall_ms + self.backoff_ms(self.db.jobs[slot].attempt());
                 let due_ms = Some(due_ms).filter(|&due_ms| due_ms > self.clock.wall_ms);
                 self.retry(slot, ending(AttemptEnd::Failed, reason), due_ms, result);
             }
@@ -102,7 +102,7 @@ impl Core {
                 ));
             }
         }
-        let queue = self.queue_of(&self.ledger.jobs[slot]);
+        let queue = self.queue_of(&self.db.jobs[slot]);
         Ok(JobStatus::default().id(lease.id).queue(queue).state(self.state_of(slot)))
     }
 
@@ -120,7 +120,7 @@ impl Core {
         slot: Slot,
         report: &Report,
     ) -> Option<Result<JobStatus, Refusal>> {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let (progress, resent) = (job.progress(), call.resent_after.is_some());
         let Some(run) = run_of(job, report.lease.token) else {
             // Releases are the first to leave the history.
@@ -137,7 +137,7 @@ impl Core {
     }
 
     fn live_run(&self, slot: Slot, lease: &Lease) -> Result<&Run, Refusal> {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         job.live_run().filter(|run| run.token == lease.token).ok_or_else(|| {
             let ending = run_of(job, lease.token).and_then(|run| run.ending.as_ref());
             let cause = ending.map_or("is not its live lease".into(), |e| {
@@ -152,7 +152,7 @@ impl Core {
 
     /// Ends an attempt that did not succeed: the job runs again, or fails if none is left.
     pub(super) fn retry(&mut self, slot: Slot, ending: Ending, due_ms: Option<u64>, result: Bytes) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let limit = job.attempt_limit();
         if job.attempt() < limit {
             return self.commit(Event::Requeued { slot, ending, due_ms });
@@ -186,7 +186,7 @@ impl Core {
     /// Remembers where a completed job ran and what it used. Both are written even when they are
     /// unchanged, which keeps keys in use from ageing out.
     fn learn(&mut self, slot: Slot, used: Size) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let (Some(rules), Some(run)) = (job.rules.clone(), job.live_run()) else { return };
         if !rules.affinity.is_empty() {
             let worker = run.worker.clone();
@@ -202,9 +202,9 @@ impl Core {
 
     /// A worker stops being preferred for a key once it fails at it.
     pub(super) fn forget_affinity(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         let key = &job.rules().affinity;
-        if job.live_run().is_some_and(|run| self.ledger.affinities.get(key) == Some(&run.worker)) {
+        if job.live_run().is_some_and(|run| self.db.affinities.get(key) == Some(&run.worker)) {
             self.commit(Event::AffinityLearned { key: key.clone(), worker: Default::default() });
         }
     }

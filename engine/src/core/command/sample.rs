@@ -5,8 +5,8 @@ use headrace_wire::limits::MAX_PAGE_ITEMS;
 use headrace_wire::{Offer, Refusal, Sample, State};
 
 use super::{REPLY_BYTES, page_size};
-use crate::core::ledger::Slot;
-use crate::core::store::Map;
+use crate::core::collections::Map;
+use crate::core::db::Slot;
 use crate::core::{Call, Core};
 
 impl Core {
@@ -16,13 +16,13 @@ impl Core {
         call: Call,
         mut sample: Sample,
     ) -> Result<Vec<Offer>, Refusal> {
-        let taker = self.identify(call, &mut sample.worker)?;
-        if self.is_quarantined(taker.worker) {
+        let claimant = self.identify(call, &mut sample.worker)?;
+        if self.is_quarantined(claimant.worker) {
             return Ok(Vec::new());
         }
         let mut total = 0;
         let starts: Vec<_> = self
-            .takeable_shapes(taker)
+            .takeable_shapes(claimant)
             .map(|id| {
                 let start = total;
                 total += self.shapes.table[id].pool.len();
@@ -39,7 +39,7 @@ impl Core {
             let (start, shape) = starts[starts.partition_point(|&(start, _)| start <= index) - 1];
             let slot = self.shapes.table[shape].pool[index - start];
             offers.push(self.offer(slot));
-            bytes += self.ledger.jobs[slot].definition_bytes();
+            bytes += self.db.jobs[slot].definition_bytes();
             if bytes >= REPLY_BYTES {
                 break;
             }
@@ -48,13 +48,13 @@ impl Core {
     }
 
     pub(super) fn offer(&self, slot: Slot) -> Offer {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         Offer::default()
             .id(job.id())
             .queue(self.queue_of(job))
             .payload(Bytes::copy_from_slice(job.body.payload()))
             .priority(job.priority)
-            .group(&**self.ledger.groups.name(job.group))
+            .group(&**self.db.groups.name(job.group))
     }
 
     pub(in crate::core) fn still_pending(

@@ -11,8 +11,8 @@ use headrace_wire::{
 use super::REPLY_BYTES;
 use crate::calendar::Cron;
 use crate::core::clock::timestamp;
-use crate::core::ledger::{Event, schedule_bytes};
-use crate::core::store::Alarms;
+use crate::core::collections::KeyedTimers;
+use crate::core::db::{Event, schedule_bytes};
 use crate::core::{Call, Core, full};
 
 const MAX_SCHEDULES: usize = 10_000;
@@ -25,11 +25,11 @@ const FULL_RETRY_MS: u64 = 1000;
 
 #[derive(Default)]
 pub(crate) struct Schedules {
-    /// By row of the ledger. An error if the pattern no longer parses, as when its time zone has
+    /// By row of the database. An error if the pattern no longer parses, as when its time zone has
     /// gone from this host.
     crons: BTreeMap<u32, Result<Cron, String>>,
     /// On the wall clock.
-    ticks: Alarms<u32>,
+    ticks: KeyedTimers<u32>,
 }
 
 impl Schedules {
@@ -82,11 +82,11 @@ impl Core {
             return Err(Refusal::invalid("a schedule needs at least one job"));
         }
         self.impose_group(call, &mut schedule.jobs.0);
-        let known = self.ledger.schedules.find(&schedule.name);
-        if let Some(id) = known.filter(|&id| *self.ledger.schedules[id].schedule == schedule) {
+        let known = self.db.schedules.find(&schedule.name);
+        if let Some(id) = known.filter(|&id| *self.db.schedules[id].schedule == schedule) {
             return Ok(self.schedule_info(id, true));
         }
-        if known.is_none() && self.ledger.schedules.len() >= MAX_SCHEDULES {
+        if known.is_none() && self.db.schedules.len() >= MAX_SCHEDULES {
             return Err(full(format!("the engine has its limit of {MAX_SCHEDULES} schedules")));
         }
         let cron = parse(&schedule).map_err(Refusal::invalid)?;
@@ -95,7 +95,7 @@ impl Core {
         self.check_storage(schedule_bytes(&schedule))?;
         let schedule = Arc::new(schedule);
         self.commit(Event::SchedulePut(schedule.clone()));
-        let id = self.ledger.schedules.find(&schedule.name).expect("the schedule was just put");
+        let id = self.db.schedules.find(&schedule.name).expect("the schedule was just put");
         self.schedules.crons.insert(id, Ok(cron));
         self.await_next_tick(id);
         Ok(self.schedule_info(id, true))
@@ -107,7 +107,7 @@ impl Core {
         name: String,
     ) -> Result<(), Refusal> {
         check_name("schedule name", &name)?;
-        match self.ledger.schedules.find(&name) {
+        match self.db.schedules.find(&name) {
             Some(id) => {
                 self.schedules.crons.remove(&id);
                 self.schedules.ticks.clear(id);
@@ -122,11 +122,11 @@ impl Core {
     }
 
     pub(in crate::core) fn list_schedules(&self) -> Vec<ScheduleInfo> {
-        self.ledger.schedules.iter().map(|(id, _)| self.schedule_info(id, false)).collect()
+        self.db.schedules.iter().map(|(id, _)| self.schedule_info(id, false)).collect()
     }
 
     fn schedule_info(&self, id: u32, with_jobs: bool) -> ScheduleInfo {
-        let (row, cron) = (&self.ledger.schedules[id], &self.schedules.crons[&id]);
+        let (row, cron) = (&self.db.schedules[id], &self.schedules.crons[&id]);
         let stored = &*row.schedule;
         // A schedule that filled its request's frame would overfill that of the reply.
         let schedule = if with_jobs && schedule_bytes(stored) <= REPLY_BYTES {
@@ -147,7 +147,7 @@ impl Core {
     }
 
     pub(in crate::core) fn load_schedules(&mut self) {
-        let crons = self.ledger.schedules.iter().map(|(id, row)| (id, parse(&row.schedule)));
+        let crons = self.db.schedules.iter().map(|(id, row)| (id, parse(&row.schedule)));
         self.schedules.crons = crons.collect();
         for id in self.schedules.crons.keys().copied().collect::<Vec<_>>() {
             self.await_next_tick(id);
@@ -155,7 +155,7 @@ impl Core {
     }
 
     fn next_tick_ms(&self, id: u32) -> Option<u64> {
-        self.schedules.crons[&id].as_ref().ok()?.next_after(self.ledger.schedules[id].passed_ms)
+        self.schedules.crons[&id].as_ref().ok()?.next_after(self.db.schedules[id].passed_ms)
     }
 
     fn await_next_tick(&mut self, id: u32) {
@@ -170,7 +170,7 @@ impl Core {
         while jobs < JOBS_PER_TURN
             && let Some(id) = self.schedules.ticks.pop_due(self.clock.wall_ms)
         {
-            jobs += self.ledger.schedules[id].schedule.jobs.0.len().max(1);
+            jobs += self.db.schedules[id].schedule.jobs.0.len().max(1);
             self.fire(id);
         }
     }
@@ -179,7 +179,7 @@ impl Core {
         let (Some(due_ms), Ok(cron)) = (self.next_tick_ms(id), &self.schedules.crons[&id]) else {
             return;
         };
-        let (schedule, now_ms) = (self.ledger.schedules[id].schedule.clone(), self.clock.wall_ms);
+        let (schedule, now_ms) = (self.db.schedules[id].schedule.clone(), self.clock.wall_ms);
         let tick_ms = match schedule.missed {
             MissedTicks::All => due_ms,
             _ => cron.last_at_or_before(now_ms).unwrap_or(due_ms).max(due_ms),
@@ -206,7 +206,7 @@ impl Core {
 
     /// Leaves the tick due, to be tried again when there may be room.
     fn delay_tick(&mut self, id: u32, error: String) {
-        let row = &self.ledger.schedules[id];
+        let row = &self.db.schedules[id];
         if row.last_error != error {
             let (name, tick_ms) = (row.schedule.name.clone(), row.passed_ms);
             self.commit(Event::Ticked { name, tick_ms, fired: false, error });

@@ -2,20 +2,20 @@
 
 use headrace_wire::{Refusal, SetInfo, State, check_name};
 
-use crate::core::ledger::{Event, Slot, Sweep};
+use crate::core::db::{Event, Slot, Sweep};
 use crate::core::{Core, not_retained};
 
 impl Core {
     pub(in crate::core) fn set_named(&self, name: &str) -> Result<u32, Refusal> {
         check_name("set", name)?;
-        self.ledger.sets.find(name).ok_or_else(|| not_retained("set", name))
+        self.db.sets.find(name).ok_or_else(|| not_retained("set", name))
     }
 
     pub(in crate::core) fn set_info(&self, id: u32) -> SetInfo {
-        let set = &self.ledger.sets[id];
+        let set = &self.db.sets[id];
         let finals = &set.counts.finals;
         SetInfo::default()
-            .name(&**self.ledger.sets.name(id))
+            .name(&**self.db.sets.name(id))
             .queued(set.counts.queued())
             .running(set.counts.running)
             .completed(finals.completed)
@@ -34,7 +34,7 @@ impl Core {
 
     pub(in crate::core) fn seal_set(&mut self, name: &str) -> Result<SetInfo, Refusal> {
         let id = self.set_named(name)?;
-        if !self.ledger.sets[id].sealed {
+        if !self.db.sets[id].sealed {
             self.commit(Event::Sealed { set: name.into() });
         }
         Ok(self.set_info(id))
@@ -56,10 +56,10 @@ impl Core {
     /// The sweep is logged as it starts, so a restart finishes it.
     fn start_sweep(&mut self, name: &str, sweep: Sweep) -> Result<SetInfo, Refusal> {
         let id = self.set_named(name)?;
-        let set = &self.ledger.sets[id];
+        let set = &self.db.sets[id];
         if set.counts.unfinished() > 0 && set.sweep != Some(Sweep::Cancel) {
             self.commit(Event::Sweeping { set: name.into(), sweep: Some(sweep) });
-            self.agenda.sweeps.insert(name.into(), 0);
+            self.pending_work.sweeps.insert(name.into(), 0);
             self.sweep_sets();
         }
         Ok(self.set_info(id))
@@ -67,15 +67,15 @@ impl Core {
 
     /// Carries on the sweeps under way, as far as the turn allows.
     pub(in crate::core) fn sweep_sets(&mut self) {
-        while let Some((name, mut from)) = self.agenda.sweeps.pop_first() {
-            let Some(id) = self.ledger.sets.find(&name) else { continue };
-            while let Some(sweep) = self.ledger.sets[id].sweep {
+        while let Some((name, mut from)) = self.pending_work.sweeps.pop_first() {
+            let Some(id) = self.db.sets.find(&name) else { continue };
+            while let Some(sweep) = self.db.sets[id].sweep {
                 let Some((seq, slot)) = self.members(id, from).next() else {
                     self.commit(Event::Sweeping { set: name.to_string(), sweep: None });
                     break;
                 };
-                if !self.agenda.spend() {
-                    self.agenda.sweeps.insert(name, from);
+                if !self.pending_work.spend() {
+                    self.pending_work.sweeps.insert(name, from);
                     return;
                 }
                 match sweep {

@@ -6,9 +6,9 @@ use headrace_wire::limits::MAX_DURATION;
 use headrace_wire::{Change, ChangeBatch, ChangeFilter, ChangeQuery, Refusal, Reply, check_name};
 
 use super::page_size;
-use crate::core::clients::{Open, Ticket};
+use crate::core::clients::{OpenRequest, WaiterId};
 use crate::core::clock::millis;
-use crate::core::ledger::FeedEntry;
+use crate::core::db::FeedEntry;
 use crate::core::{Answer, Call, Core};
 
 const DEFAULT_CHANGES: u32 = 1000;
@@ -32,7 +32,7 @@ fn facet(filter: &ChangeFilter) -> (usize, &str) {
 /// Queries that wait for a change.
 #[derive(Default)]
 pub(crate) struct Subscribers {
-    by_facet: [BTreeMap<String, BTreeSet<Ticket>>; FACETS],
+    by_facet: [BTreeMap<String, BTreeSet<WaiterId>>; FACETS],
     /// No change up to this cursor matches a query that still waits.
     published: u64,
 }
@@ -42,15 +42,15 @@ impl Subscribers {
         self.by_facet.iter().all(BTreeMap::is_empty)
     }
 
-    pub(crate) fn add(&mut self, ticket: Ticket, filter: &ChangeFilter) {
+    pub(crate) fn add(&mut self, waiter: WaiterId, filter: &ChangeFilter) {
         let (facet, name) = facet(filter);
-        self.by_facet[facet].entry(name.into()).or_default().insert(ticket);
+        self.by_facet[facet].entry(name.into()).or_default().insert(waiter);
     }
 
-    pub(crate) fn remove(&mut self, ticket: Ticket, filter: &ChangeFilter) {
+    pub(crate) fn remove(&mut self, waiter: WaiterId, filter: &ChangeFilter) {
         let (facet, name) = facet(filter);
         let waiting = &mut self.by_facet[facet];
-        if waiting.get_mut(name).is_some_and(|all| all.remove(&ticket) && all.is_empty()) {
+        if waiting.get_mut(name).is_some_and(|all| all.remove(&waiter) && all.is_empty()) {
             waiting.remove(name);
         }
     }
@@ -71,7 +71,7 @@ impl Core {
         self.publish_changes();
         query.after = Some(batch.cursor);
         let wait_ms = millis(query.wait);
-        self.open_request(call.asker, Open::Changes(query), Some(wait_ms))?;
+        self.open_request(call.reply_to, OpenRequest::Changes(query), Some(wait_ms))?;
         Ok(None)
     }
 
@@ -82,11 +82,11 @@ impl Core {
     }
 
     fn facets<'a>(&'a self, entry: &'a FeedEntry) -> [&'a str; FACETS] {
-        ["", &entry.id, entry.set.as_deref().unwrap_or(""), self.ledger.queues.name(entry.queue)]
+        ["", &entry.id, entry.set.as_deref().unwrap_or(""), self.db.queues.name(entry.queue)]
     }
 
     fn read_changes(&self, query: &ChangeQuery) -> ChangeBatch {
-        let feed = &self.ledger.feed;
+        let feed = &self.db.feed;
         let after = query.after.unwrap_or(feed.head());
         let (facet, name) = facet(&query.filter);
         let max = page_size(query.max, DEFAULT_CHANGES).min(MAX_CHANGES);
@@ -108,35 +108,35 @@ impl Core {
 
     /// Answers the waiting queries that a change since the last call matches.
     pub(in crate::core) fn publish_changes(&mut self) {
-        let (feed, subscribers) = (&self.ledger.feed, &self.subscribers);
+        let (feed, subscribers) = (&self.db.feed, &self.subscribers);
         if subscribers.is_empty() {
             self.subscribers.published = feed.head();
             return;
         }
-        let mut woken = BTreeSet::<Ticket>::new();
+        let mut woken = BTreeSet::<WaiterId>::new();
         if subscribers.published < feed.tail() {
             woken.extend(subscribers.by_facet.iter().flat_map(BTreeMap::values).flatten());
         } else {
             for (_, entry) in feed.since(subscribers.published) {
                 for (waiting, name) in subscribers.by_facet.iter().zip(self.facets(entry)) {
-                    let tickets = waiting.get(name);
+                    let last_waiter = waiting.get(name);
                     let is_new = |all: &&BTreeSet<_>| {
                         all.first().is_some_and(|first| !woken.contains(first))
                     };
-                    if let Some(tickets) = tickets.filter(is_new) {
-                        woken.extend(tickets);
+                    if let Some(last_waiter) = last_waiter.filter(is_new) {
+                        woken.extend(last_waiter);
                     }
                 }
             }
         }
         let share = MAX_CHANGES_PUBLISHED.div_ceil(woken.len().max(1));
-        for Ticket { asker, .. } in woken {
-            if let Some(Open::Changes(query)) = self.close_request(asker) {
+        for WaiterId { reply_to, .. } in woken {
+            if let Some(OpenRequest::Changes(query)) = self.close_request(reply_to) {
                 let max = page_size(query.max, DEFAULT_CHANGES).min(share) as u32;
                 let batch = self.resume_changes(query.max(max));
-                self.clients.send(asker, Reply::Changes(batch));
+                self.clients.send(reply_to, Reply::Changes(batch));
             }
         }
-        self.subscribers.published = self.ledger.feed.head();
+        self.subscribers.published = self.db.feed.head();
     }
 }

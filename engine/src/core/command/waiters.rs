@@ -1,53 +1,53 @@
 //! Claims that wait. Each is woken by the change that lets it take a job; none polls.
 //!
-//! Once the agenda is empty, no waiting claim can take any pending job.
+//! Once no work is pending, no waiting claim can take any pending job.
 
 use std::ops::Bound;
 
 use headrace_wire::Reply;
 
 use crate::core::Core;
-use crate::core::clients::{Open, Ticket};
-use crate::core::index::{ProfileId, ShapeId, Taker, WORKER_KEY, WorkerId};
+use crate::core::clients::{OpenRequest, WaiterId};
+use crate::core::index::{Claimant, ProfileId, ShapeId, WORKER_KEY, WorkerId};
 
 /// The turn's share of work ran out.
-struct Spent;
+struct BudgetSpent;
 
-fn after(ticket: Option<Ticket>) -> (Bound<Ticket>, Bound<Ticket>) {
-    (ticket.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)
+fn after(waiter: Option<WaiterId>) -> (Bound<WaiterId>, Bound<WaiterId>) {
+    (waiter.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded)
 }
 
 impl Core {
-    pub(in crate::core) fn add_waiter(&mut self, ticket: Ticket, taker: Taker) {
-        self.workers[taker.worker].waiters.insert(ticket);
-        let profile = &mut self.profiles.table[taker.profile];
-        profile.waiters.insert(ticket);
+    pub(in crate::core) fn add_waiter(&mut self, waiter: WaiterId, claimant: Claimant) {
+        self.workers[claimant.worker].waiters.insert(waiter);
+        let profile = &mut self.profiles.table[claimant.profile];
+        profile.waiters.insert(waiter);
         profile.users += 1;
-        self.profiles.list(taker.profile, &mut self.shapes);
+        self.profiles.list(claimant.profile, &mut self.shapes);
     }
 
-    pub(in crate::core) fn remove_waiter(&mut self, ticket: Ticket, taker: Taker) {
-        let worker = &mut self.workers[taker.worker];
-        worker.waiters.remove(&ticket);
+    pub(in crate::core) fn remove_waiter(&mut self, waiter: WaiterId, claimant: Claimant) {
+        let worker = &mut self.workers[claimant.worker];
+        worker.waiters.remove(&waiter);
         worker.heard_ms = self.clock.mono_ms;
-        let profile = &mut self.profiles.table[taker.profile];
-        profile.waiters.remove(&ticket);
+        let profile = &mut self.profiles.table[claimant.profile];
+        profile.waiters.remove(&waiter);
         profile.users -= 1;
     }
 
     pub(in crate::core) fn serve_waiters(&mut self) {
         loop {
-            if let Some(shape) = self.agenda.shapes.pop_first() {
+            if let Some(shape) = self.pending_work.shapes.pop_first() {
                 if self.serve_shape(shape).is_err() {
-                    self.agenda.shapes.insert(shape);
+                    self.pending_work.shapes.insert(shape);
                     return;
                 }
-            } else if !self.agenda.workers.is_empty() && self.agenda.spend() {
-                let worker = self.agenda.workers.pop_first().unwrap_or_default();
+            } else if !self.pending_work.workers.is_empty() && self.pending_work.spend() {
+                let worker = self.pending_work.workers.pop_first().unwrap_or_default();
                 let served = self.serve_worker(worker, None);
                 // A claim that stopped at a run of overdue jobs has put its worker back.
-                if served.is_err() || self.agenda.workers.contains(&worker) {
-                    self.agenda.workers.insert(worker);
+                if served.is_err() || self.pending_work.workers.contains(&worker) {
+                    self.pending_work.workers.insert(worker);
                     return;
                 }
             } else {
@@ -58,12 +58,10 @@ impl Core {
 
     fn has_jobs(&self, shape: ShapeId) -> bool {
         let shape = self.shapes.table.get(shape);
-        shape.is_some_and(|shape| {
-            !shape.pool.is_empty() && !self.ledger.queues[shape.key.queue].paused
-        })
+        shape.is_some_and(|shape| !shape.pool.is_empty() && !self.db.queues[shape.key.queue].paused)
     }
 
-    fn serve_shape(&mut self, shape: ShapeId) -> Result<(), Spent> {
+    fn serve_shape(&mut self, shape: ShapeId) -> Result<(), BudgetSpent> {
         self.serve_wanted_workers(shape)?;
         let Some(start) = self.shapes.table.get(shape).map(|shape| shape.wake_from) else {
             return Ok(());
@@ -81,7 +79,7 @@ impl Core {
     }
 
     /// Gives first refusal to the worker that the shape's next job is pinned to or prefers.
-    fn serve_wanted_workers(&mut self, id: ShapeId) -> Result<(), Spent> {
+    fn serve_wanted_workers(&mut self, id: ShapeId) -> Result<(), BudgetSpent> {
         while self.has_jobs(id) {
             let shape = &self.shapes.table[id];
             let wanted = match shape.key.properties.get(WORKER_KEY) {
@@ -99,7 +97,7 @@ impl Core {
     }
 
     /// Serves the profile's waiting claims, longest waiting first, while the shape has jobs.
-    fn serve_profile(&mut self, shape: ShapeId, profile: ProfileId) -> Result<(), Spent> {
+    fn serve_profile(&mut self, shape: ShapeId, profile: ProfileId) -> Result<(), BudgetSpent> {
         if self.profiles.table[profile].waiters.is_empty() {
             // Unlisted only now, so that a worker that claims in a loop stays listed.
             self.profiles.table[profile].listed = false;
@@ -107,10 +105,10 @@ impl Core {
         }
         let mut last = None;
         while self.has_jobs(shape)
-            && let Some(&ticket) = self.profiles.table[profile].waiters.range(after(last)).next()
+            && let Some(&waiter) = self.profiles.table[profile].waiters.range(after(last)).next()
         {
-            last = Some(ticket);
-            if self.serve(ticket, Some(shape))? {
+            last = Some(waiter);
+            if self.serve(waiter, Some(shape))? {
                 self.serve_wanted_workers(shape)?;
             }
         }
@@ -119,35 +117,41 @@ impl Core {
 
     /// Serves a worker's waiting claims: all of them, or the first that can take from `shape`.
     /// Returns whether any was served.
-    fn serve_worker(&mut self, worker: WorkerId, shape: Option<ShapeId>) -> Result<bool, Spent> {
+    fn serve_worker(
+        &mut self,
+        worker: WorkerId,
+        shape: Option<ShapeId>,
+    ) -> Result<bool, BudgetSpent> {
         let (mut last, mut served) = (None, false);
         while !(served && shape.is_some())
             && self.workers.contains(worker)
-            && let Some(&ticket) = self.workers[worker].waiters.range(after(last)).next()
+            && let Some(&waiter) = self.workers[worker].waiters.range(after(last)).next()
         {
-            last = Some(ticket);
-            served |= self.serve(ticket, shape)?;
+            last = Some(waiter);
+            served |= self.serve(waiter, shape)?;
         }
         Ok(served)
     }
 
     /// Returns whether the claim got jobs. Only that spends the turn's share, so a search that is
     /// cut short always gets further the next time.
-    fn serve(&mut self, ticket: Ticket, shape: Option<ShapeId>) -> Result<bool, Spent> {
-        let Some(&Open::Claim(order)) = self.clients.get(ticket.asker) else { return Ok(false) };
-        if shape.is_some_and(|shape| !self.can_take(order.taker, shape)) {
+    fn serve(&mut self, waiter: WaiterId, shape: Option<ShapeId>) -> Result<bool, BudgetSpent> {
+        let Some(&OpenRequest::Claim(params)) = self.clients.get(waiter.reply_to) else {
+            return Ok(false);
+        };
+        if shape.is_some_and(|shape| !self.can_take(params.claimant, shape)) {
             return Ok(false);
         }
-        if self.agenda.is_spent() {
-            return Err(Spent);
+        if self.pending_work.is_spent() {
+            return Err(BudgetSpent);
         }
-        let jobs = self.fill(order);
+        let jobs = self.fill(params);
         if jobs.is_empty() {
             return Ok(false);
         }
-        self.agenda.spend();
-        self.close_request(ticket.asker);
-        self.clients.send(ticket.asker, Reply::Claimed(jobs));
+        self.pending_work.spend();
+        self.close_request(waiter.reply_to);
+        self.clients.send(waiter.reply_to, Reply::Claimed(jobs));
         Ok(true)
     }
 }

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use headrace_wire::{Refusal, Reply};
 
 use crate::core::background::Grace;
-use crate::core::clients::{Open, Ticket};
+use crate::core::clients::{OpenRequest, WaiterId};
 use crate::core::clock::millis;
-use crate::core::ledger::Slot;
+use crate::core::db::Slot;
 use crate::core::{Call, Core, full};
 
 /// Each change of a job is copied to all who watch it, so a large job has fewer watches.
@@ -16,7 +16,7 @@ const MAX_COPIED_BYTES: u64 = 256 << 20;
 
 #[derive(Default)]
 pub(crate) struct Watches {
-    by_job: BTreeMap<Slot, BTreeSet<Ticket>>,
+    by_job: BTreeMap<Slot, BTreeSet<WaiterId>>,
     /// Watched jobs that the current command changed.
     touched: BTreeSet<Slot>,
 }
@@ -36,13 +36,13 @@ impl Watches {
 impl Core {
     pub(in crate::core) fn watch(&mut self, call: Call, id: &str) -> Result<Reply, Refusal> {
         let slot = self.slot_of(id)?;
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         if !job.state.is_final() {
             let limit = MAX_WATCHES_OF_JOB.min(MAX_COPIED_BYTES / job.definition_bytes());
             if self.watches.by_job.get(&slot).is_some_and(|all| all.len() as u64 >= limit) {
                 return Err(full(format!("job {id:?} has its limit of {limit} watches")));
             }
-            self.open_request(call.asker, Open::Watch(slot), None)?;
+            self.open_request(call.reply_to, OpenRequest::Watch(slot), None)?;
         }
         Ok(self.watch_update(slot))
     }
@@ -53,21 +53,21 @@ impl Core {
         Reply::Job(Box::new(info))
     }
 
-    pub(in crate::core) fn add_watch(&mut self, ticket: Ticket, slot: Slot) {
-        self.watches.by_job.entry(slot).or_default().insert(ticket);
+    pub(in crate::core) fn add_watch(&mut self, waiter: WaiterId, slot: Slot) {
+        self.watches.by_job.entry(slot).or_default().insert(waiter);
         self.graces.clear((slot, Grace::Unwatched));
     }
 
-    pub(in crate::core) fn remove_watch(&mut self, ticket: Ticket, slot: Slot) {
+    pub(in crate::core) fn remove_watch(&mut self, waiter: WaiterId, slot: Slot) {
         let watchers = self.watches.by_job.get_mut(&slot);
-        if watchers.is_some_and(|all| all.remove(&ticket) && all.is_empty()) {
+        if watchers.is_some_and(|all| all.remove(&waiter) && all.is_empty()) {
             self.watches.by_job.remove(&slot);
             self.restart_unwatched_grace(slot);
         }
     }
 
     pub(in crate::core) fn restart_unwatched_grace(&mut self, slot: Slot) {
-        let job = &self.ledger.jobs[slot];
+        let job = &self.db.jobs[slot];
         if let Some(grace) = job.rules().unwatched_grace
             && !job.state.is_final()
             && !self.watches.by_job.contains_key(&slot)
@@ -79,12 +79,12 @@ impl Core {
     pub(in crate::core) fn notify_watchers(&mut self) {
         while let Some(slot) = self.watches.touched.pop_first() {
             let Some(watchers) = self.watches.by_job.get(&slot) else { continue };
-            let askers: Vec<_> = watchers.iter().map(|ticket| ticket.asker).collect();
+            let askers: Vec<_> = watchers.iter().map(|waiter| waiter.reply_to).collect();
             let updates = std::iter::repeat_n(self.watch_update(slot), askers.len());
-            for (asker, update) in askers.into_iter().zip(updates) {
-                self.clients.send(asker, update);
-                if self.ledger.jobs[slot].state.is_final() {
-                    self.close_request(asker);
+            for (reply_to, update) in askers.into_iter().zip(updates) {
+                self.clients.send(reply_to, update);
+                if self.db.jobs[slot].state.is_final() {
+                    self.close_request(reply_to);
                 }
             }
         }

@@ -6,8 +6,8 @@ use std::ops::{Index, IndexMut};
 use bytes::Bytes;
 
 use super::WorkerId;
-use crate::core::ledger::{Run, Slot};
-use crate::core::store::{Chains, Sparse};
+use crate::core::collections::{LinkedRows, Sparse};
+use crate::core::db::{Run, Slot};
 
 const TOKEN_RING: u64 = 1 << 21;
 
@@ -23,10 +23,10 @@ pub(crate) struct LiveLease {
 pub(crate) struct Leases {
     /// By slot. Meaningful for running jobs only.
     live: Sparse<LiveLease>,
-    by_expiry: Chains,
+    by_expiry: LinkedRows,
     /// By the session that claimed, in the order of their tokens, so that a resent claim finds
     /// what its first copy took.
-    by_session: Chains,
+    by_session: LinkedRows,
     /// A ring of the slots that recent tokens were granted for.
     by_token: Sparse<Slot>,
     /// What workers last said with a renewal.

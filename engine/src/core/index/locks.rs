@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use headrace_wire::Collapse;
 
-use super::line::{Arrival, Line};
-use crate::core::ledger::{Job, Slot};
+use super::arrival_order::{Arrival, ArrivalOrder};
+use crate::core::db::{Job, Slot};
 
 #[derive(Default)]
 pub(crate) struct Lock {
@@ -13,9 +13,9 @@ pub(crate) struct Lock {
     pub(crate) holders: BTreeSet<Slot>,
     /// The set whose jobs share the lock, or empty.
     unit: String,
-    pub(crate) unstarted: Line,
+    pub(crate) unstarted: ArrivalOrder,
     /// Those of them whose dependencies are met.
-    pub(crate) triggered: Line,
+    pub(crate) triggered: ArrivalOrder,
     /// Those of them that will collapse at their trigger if a newer job runs before it.
     pub(crate) overtakable: BTreeSet<Arrival>,
 }
@@ -86,7 +86,7 @@ impl Locks {
         !self.changed.is_empty()
     }
 
-    /// A key whose gates need another look.
+    /// A key whose wait lists need another look.
     pub(crate) fn pop_changed(&mut self) -> Option<String> {
         let key = self.changed.pop()?;
         if self.get(&key).is_some_and(|lock| lock.holders.is_empty() && lock.unstarted.is_empty()) {

@@ -1,22 +1,22 @@
-//! What the scheduler derives from the ledger and from its workers. None of it is stored.
+//! What the scheduler derives from the database and from its workers. None of it is stored.
 
+mod arrival_order;
 mod demand;
-mod gates;
 mod keep;
 mod leases;
-mod line;
 mod locks;
 mod profiles;
 mod shapes;
-mod waits;
+mod wait_lists;
+mod wait_times;
 mod workers;
 
 pub(super) use demand::{Amounts, Demand, Resource};
-pub(super) use gates::{Barrier, Gates};
 pub(super) use keep::{WORKER_KEY, accepts};
 pub(super) use leases::{Leases, LiveLease};
 pub(super) use locks::{Lock, Locks, unit};
 pub(super) use profiles::{ProfileId, Profiles};
-pub(super) use shapes::{Head, Rank, Shape, ShapeId, ShapeKey, Shapes};
-pub(super) use waits::Waits;
-pub(super) use workers::{Taker, Worker, WorkerId};
+pub(super) use shapes::{NextJob, Rank, Shape, ShapeId, ShapeKey, Shapes};
+pub(super) use wait_lists::{Blocker, WaitLists};
+pub(super) use wait_times::WaitTimes;
+pub(super) use workers::{Claimant, Worker, WorkerId};

@@ -7,9 +7,9 @@ use headrace_wire::{Refusal, RefusalKind, WorkerSpec, codec};
 
 use super::demand::capacity;
 use super::{Amounts, Shape, ShapeId, Shapes, WORKER_KEY, accepts};
-use crate::core::clients::Ticket;
-use crate::core::ledger::Queue;
-use crate::core::store::{Map, Named, Table, seeded_map};
+use crate::core::clients::WaiterId;
+use crate::core::collections::{Map, Named, Table, seeded_map};
+use crate::core::db::Queue;
 use crate::policy::{Policy, Query};
 
 pub(crate) type ProfileId = u32;
@@ -27,7 +27,7 @@ pub(crate) struct Profile {
     pub(crate) shapes: Vec<ShapeId>,
     /// Those of them that do not depend on a worker's name.
     pub(crate) common_shapes: Vec<ShapeId>,
-    pub(crate) waiters: BTreeSet<Ticket>,
+    pub(crate) waiters: BTreeSet<WaiterId>,
     /// It is in the `waiting` set of each of its shapes.
     pub(crate) listed: bool,
     /// Workers and open requests that point here.

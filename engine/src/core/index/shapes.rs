@@ -9,8 +9,8 @@ use std::sync::Arc;
 use headrace_wire::{JobSpec, Properties, Size};
 
 use super::{Demand, ProfileId, WORKER_KEY, WorkerId};
-use crate::core::ledger::{Job, Slot};
-use crate::core::store::{CowVec, Map, Sorted, Sparse, Table, seeded_map};
+use crate::core::collections::{CowVec, Map, Sorted, Sparse, Table, seeded_map};
+use crate::core::db::{Job, Slot};
 use crate::policy::Policy;
 
 pub(crate) type ShapeId = u32;
@@ -48,9 +48,9 @@ impl Rank {
 
 /// The jobs of one group in one shape. Never empty.
 #[derive(Clone, Debug)]
-pub(crate) struct Lane {
+pub(crate) struct GroupJobs {
     pub(crate) jobs: Sorted<Rank>,
-    /// Follows the group's turn, but only through claims that could have taken from this lane:
+    /// Follows the group's turn, but only through claims that could have taken one of these jobs:
     /// being served by CPU workers must not cost a group its turn at the GPUs.
     turn: u64,
     /// The job at the front that claims pass over for affinity, and since when.
@@ -59,7 +59,7 @@ pub(crate) struct Lane {
 
 /// The job that a shape would hand out next.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Head {
+pub(crate) struct NextJob {
     pub(crate) turn: u64,
     pub(crate) group: u32,
     pub(crate) rank: Rank,
@@ -70,10 +70,10 @@ pub(crate) struct Shape {
     pub(crate) key: Arc<ShapeKey>,
     pub(crate) demand: Demand,
     pub(crate) pinned: bool,
-    pub(crate) lanes: BTreeMap<u32, Lane>,
-    /// `(turn, group)` of each lane.
+    pub(crate) by_group: BTreeMap<u32, GroupJobs>,
+    /// `(turn, group)` of each group.
     rotation: Sorted<(u64, u32)>,
-    /// The jobs of every lane in no order, for sampling.
+    /// The jobs of every group in no order, for sampling.
     pub(crate) pool: CowVec<Slot>,
     /// Unfinished jobs, claimable or not.
     jobs: u64,
@@ -93,26 +93,26 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
-    pub(crate) fn head(&self) -> Option<Head> {
+    pub(crate) fn head(&self) -> Option<NextJob> {
         let (turn, group) = self.rotation.first()?;
-        Some(Head { turn, group, rank: self.first_of(group)? })
+        Some(NextJob { turn, group, rank: self.first_of(group)? })
     }
 
     pub(crate) fn first_of(&self, group: u32) -> Option<Rank> {
-        self.lanes.get(&group)?.jobs.first()
+        self.by_group.get(&group)?.jobs.first()
     }
 
     pub(crate) fn set_turn(&mut self, group: u32, turn: u64) {
-        if let Some(lane) = self.lanes.get_mut(&group) {
-            self.rotation.remove((lane.turn, group));
+        if let Some(group_jobs) = self.by_group.get_mut(&group) {
+            self.rotation.remove((group_jobs.turn, group));
             self.rotation.insert((turn, group));
-            lane.turn = turn;
+            group_jobs.turn = turn;
         }
     }
 }
 
 #[derive(Clone, Copy, Default)]
-struct Place {
+struct ShapeEntry {
     shape: ShapeId,
     pool_index: u32,
 }
@@ -125,7 +125,7 @@ pub(crate) struct Shapes {
     /// By the name that they are pinned to.
     pinned: BTreeMap<String, BTreeSet<ShapeId>>,
     /// By slot. Meaningful for unfinished jobs only.
-    places: Sparse<Place>,
+    places: Sparse<ShapeEntry>,
 }
 
 impl Shapes {
@@ -186,11 +186,11 @@ impl Shapes {
     pub(crate) fn expose(&mut self, rank: Rank, group: u32, turn: u64) -> Option<ShapeId> {
         let place = &mut self.places[rank.slot as usize];
         let shape = &mut self.table[place.shape];
-        let lane = shape.lanes.entry(group).or_insert_with(|| {
+        let group_jobs = shape.by_group.entry(group).or_insert_with(|| {
             shape.rotation.insert((turn, group));
-            Lane { jobs: Sorted::default(), turn, passed: None }
+            GroupJobs { jobs: Sorted::default(), turn, passed: None }
         });
-        lane.jobs.insert(rank);
+        group_jobs.jobs.insert(rank);
         place.pool_index = shape.pool.len() as u32;
         shape.pool.push(rank.slot);
         (place.pool_index == 0).then_some(place.shape)
@@ -200,11 +200,12 @@ impl Shapes {
     pub(crate) fn withdraw(&mut self, rank: Rank, group: u32) -> Option<ShapeId> {
         let place = self.places[rank.slot as usize];
         let shape = &mut self.table[place.shape];
-        let lane = shape.lanes.get_mut(&group).expect("an exposed job has a lane");
-        lane.jobs.remove(rank);
-        if lane.jobs.is_empty() {
-            shape.rotation.remove((lane.turn, group));
-            shape.lanes.remove(&group);
+        let group_jobs =
+            shape.by_group.get_mut(&group).expect("an exposed job has its group in its shape");
+        group_jobs.jobs.remove(rank);
+        if group_jobs.jobs.is_empty() {
+            shape.rotation.remove((group_jobs.turn, group));
+            shape.by_group.remove(&group);
         }
         if let Some(last) = shape.pool.pop().filter(|&last| last != rank.slot) {
             shape.pool[place.pool_index as usize] = last;

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Amounts, Demand, ProfileId, Resource, ShapeId};
-use crate::core::clients::Ticket;
+use crate::core::clients::WaiterId;
 
 pub(crate) type WorkerId = u32;
 
 /// A worker as one request describes it. Two processes may share a name and differ in profile.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Taker {
+pub(crate) struct Claimant {
     pub(crate) worker: WorkerId,
     pub(crate) profile: ProfileId,
 }
@@ -24,8 +24,8 @@ pub(crate) struct Worker {
     pub(crate) running: u64,
     /// Wide enough that no sum of demands overflows.
     held: BTreeMap<Resource, u128>,
-    pub(crate) waiters: BTreeSet<Ticket>,
-    pub(crate) offer_streams: BTreeSet<Ticket>,
+    pub(crate) waiters: BTreeSet<WaiterId>,
+    pub(crate) offer_streams: BTreeSet<WaiterId>,
     /// Offers since the last housekeeping, which count towards its load.
     pub(crate) recent_offers: u64,
     /// The starved shape that it keeps room free for.

@@ -5,28 +5,28 @@ use headrace_wire::*;
 use serde_json::json;
 
 use super::rig::*;
-use crate::core::Peer;
-use crate::sim::dice::Dice;
+use crate::core::Principal;
+use crate::sim::random_requests::RandomRequests;
 
 /// Mostly the requests that have a short way, now and then with a fault.
-fn request(dice: &mut Dice, leases: &[Lease]) -> Request {
-    let payload = vec![7; [0, 3, 300, 9000][dice.0.usize(..4)]];
-    let lease = leases.iter().rev().nth(dice.0.usize(..3)).cloned().unwrap_or_default();
-    match dice.0.u8(..8) {
+fn request(random: &mut RandomRequests, leases: &[Lease]) -> Request {
+    let payload = vec![7; [0, 3, 300, 9000][random.0.usize(..4)]];
+    let lease = leases.iter().rev().nth(random.0.usize(..3)).cloned().unwrap_or_default();
+    match random.0.u8(..8) {
         0 | 1 => {
-            let queue = ["", "q0", "q1", "tiny", "é", "q\n"][dice.0.usize(..6)];
-            let job = job(&dice.name("j", 200)).queue(queue).group(dice.name("g", 2));
-            let attempts = [0, 2, limits::MAX_ATTEMPTS + 1][dice.0.usize(..9) / 4];
-            enqueue([job.payload(payload).priority(dice.0.i32(-1..2)).attempts(attempts)])
+            let queue = ["", "q0", "q1", "tiny", "é", "q\n"][random.0.usize(..6)];
+            let job = job(&random.name("j", 200)).queue(queue).group(random.name("g", 2));
+            let attempts = [0, 2, limits::MAX_ATTEMPTS + 1][random.0.usize(..9) / 4];
+            enqueue([job.payload(payload).priority(random.0.i32(-1..2)).attempts(attempts)])
         }
         2 | 3 => {
             let workers = [worker(""), worker(""), worker("w0").queue("q0"), worker("\n")];
-            Request::Claim(Claim::default().worker(dice.0.choice(workers).unwrap()).into())
+            Request::Claim(Claim::default().worker(random.0.choice(workers).unwrap()).into())
         }
         4 | 5 => Request::Report(Report::default().lease(lease).result(payload)),
-        6 if dice.0.u8(..4) == 0 => Request::Heartbeat(worker("").queue("q1").into()),
-        6 if dice.0.u8(..4) == 0 => Request::Changes(ChangeQuery::default().wait(ms(9000))),
-        _ => dice.request(leases),
+        6 if random.0.u8(..4) == 0 => Request::Heartbeat(worker("").queue("q1").into()),
+        6 if random.0.u8(..4) == 0 => Request::Changes(ChangeQuery::default().wait(ms(9000))),
+        _ => random.request(leases),
     }
 }
 
@@ -42,13 +42,13 @@ fn both_ways_give_the_same_replies_and_the_same_log() {
         for rig in &mut rigs {
             rig.core.connect(
                 rig.conn,
-                Peer { session: 1, group: (seed % 4 == 0).then(|| "own".into()) },
+                Principal { session: 1, group: (seed % 4 == 0).then(|| "own".into()) },
             );
         }
-        let (mut dice, mut leases) = (Dice(Rng::with_seed(seed)), Vec::new());
+        let (mut random, mut leases) = (RandomRequests(Rng::with_seed(seed)), Vec::new());
         for step in 0..600 {
-            let request = request(&mut dice, &leases);
-            let pause_ms = if dice.0.u8(..20) == 0 { dice.0.u64(..40_000) } else { 0 };
+            let request = request(&mut random, &leases);
+            let pause_ms = if random.0.u8(..20) == 0 { random.0.u64(..40_000) } else { 0 };
             let [short, general] = rigs.each_mut().map(|rig| {
                 let mut replies = Vec::from_iter(rig.send(request.clone()));
                 rig.pass(pause_ms);

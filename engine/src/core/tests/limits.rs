@@ -5,7 +5,7 @@ use headrace_wire::*;
 use serde_json::json;
 
 use super::rig::*;
-use crate::core::{ConnId, Peer};
+use crate::core::{ConnId, Principal};
 
 fn long_name(number: usize) -> String {
     format!("{number:0>MAX_NAME_BYTES$}")
@@ -125,11 +125,11 @@ fn each_field_is_taken_at_its_limit_and_refused_past_it() {
 }
 
 #[test]
-fn a_peer_with_a_group_steers_only_that_groups_jobs() {
+fn a_client_with_a_group_changes_only_that_groups_jobs() {
     let mut rig = Rig::new();
     rig.enqueue([job("theirs").set("their-set").group("bees")]);
     rig.conn = ConnId(2);
-    rig.core.connect(rig.conn, Peer { session: 2, group: Some("ants".into()) });
+    rig.core.connect(rig.conn, Principal { session: 2, group: Some("ants".into()) });
     rig.enqueue([job("ours").set("our-set").group("bees")]);
     let changes = |id: &str, set: &str| {
         [

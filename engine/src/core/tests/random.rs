@@ -7,7 +7,7 @@ use headrace_wire::*;
 use serde_json::json;
 
 use super::rig::*;
-use crate::sim::dice::Dice;
+use crate::sim::random_requests::RandomRequests;
 
 fn config(route_to: &str) -> serde_json::Value {
     json!({"engine": {"retention_jobs": 8}, "route": [{"match": "urgency=high", "queue": route_to}]})
@@ -94,7 +94,7 @@ fn drain(rig: &mut Rig) {
         core.set_members.len(),
     ];
     assert_eq!(
-        (left, core.ledger.groups.len(), core.ledger.sets.len(), core.live_bytes()),
+        (left, core.db.groups.len(), core.db.sets.len(), core.live_bytes()),
         ([0; 4], 0, 0, 0)
     );
 }
@@ -104,25 +104,25 @@ fn invariants_hold_and_restarts_change_nothing() {
     let seeds = std::env::var("HEADRACE_SEEDS").map_or(25, |count| count.parse().unwrap());
     for seed in 0..seeds {
         println!("seed {seed}");
-        let (mut dice, mut rig) = (Dice(Rng::with_seed(seed)), Rig::with(config("q0")));
+        let (mut random, mut rig) = (RandomRequests(Rng::with_seed(seed)), Rig::with(config("q0")));
         let mut leases = Vec::new();
         for _ in 0..400 {
-            let reply = rig.send(dice.request(&leases));
-            rig.pass(if dice.0.u8(..4) == 0 { dice.0.u64(..6000) } else { 0 });
+            let reply = rig.send(random.request(&leases));
+            rig.pass(if random.0.u8(..4) == 0 { random.0.u64(..6000) } else { 0 });
             for reply in reply.into_iter().chain(rig.later.drain(..).map(|output| output.reply)) {
                 if let Reply::Claimed(jobs) = reply {
                     leases.extend(jobs.into_iter().map(|job| job.lease));
                 }
             }
             let before = check(&mut rig);
-            match dice.0.u8(..60) {
+            match random.0.u8(..60) {
                 0 | 1 => {
                     let lasting = |queue: QueueStats| queue.claims(0).claims_waited(ms(0));
                     let stats: Vec<_> = rig.stats().into_iter().map(lasting).collect();
                     rig.restart();
                     assert_eq!((check(&mut rig), rig.stats()), (before, stats));
                 }
-                2 => rig.reload(config(&dice.name("q", 2))),
+                2 => rig.reload(config(&random.name("q", 2))),
                 _ => {}
             }
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use headrace_wire::frame::{ReplyFrame, RequestFrame};
 use headrace_wire::*;
 
-use crate::core::{ConnId, Core, Now, Output, Peer, Restorer};
+use crate::core::{ConnId, Core, Now, Output, Principal, Restorer};
 use crate::policy::Policy;
 
 /// 2026-01-05T00:00:00Z, a Monday.
@@ -99,7 +99,7 @@ impl Rig {
 
     pub(super) fn connect(&mut self, conn: u64, session: u64) -> Option<ConnId> {
         self.conn = ConnId(conn);
-        self.core.connect(self.conn, Peer { session, group: None })
+        self.core.connect(self.conn, Principal { session, group: None })
     }
 
     pub(super) fn reload(&mut self, config: serde_json::Value) {

@@ -8,14 +8,14 @@ use headrace_wire::frame::{Greeting, RequestFrame};
 use headrace_wire::{ClusterInfo, Refusal, RefusalKind, Reply, Request};
 
 use super::Node;
-use crate::cluster::{Replica, Wish};
+use crate::cluster::{ChangeRequest, Replica};
 use crate::core::{ConnId, Now};
 use crate::server::Stream;
-use crate::server::link::Link;
+use crate::server::peer_receiver::PeerReceiver;
 use crate::storage::Journal;
 
 /// Each peer has two, and one more for a snapshot. Past this number the oldest goes.
-const MAX_LINKS: usize = 128;
+const MAX_RECEIVERS: usize = 128;
 
 impl<S: Stream> Node<S> {
     pub(crate) fn member(
@@ -39,14 +39,14 @@ impl<S: Stream> Node<S> {
     }
 
     /// Starts a member's turn: its peers, its timers, and any change of role.
-    pub(super) fn hear_peers(&mut self, now: Now) {
+    pub(super) fn receive_from_peers(&mut self, now: Now) {
         let can_listen = self.can_listen();
-        let Self { replica: Some(replica), journal, links, scratch, .. } = self else { return };
+        let Self { replica: Some(replica), journal, receivers, scratch, .. } = self else { return };
         replica.set_time(now.mono_ms);
-        links.retain_mut(|link| {
+        receivers.retain_mut(|receiver| {
             let take = |packet| replica.receive(packet, journal);
-            let heard = if can_listen || !link.is_bulky {
-                link.receive(scratch, now.mono_ms, take)
+            let heard = if can_listen || !receiver.is_bulky {
+                receiver.receive(scratch, now.mono_ms, take)
             } else {
                 Ok(())
             };
@@ -58,26 +58,29 @@ impl<S: Stream> Node<S> {
             heard.is_ok()
         });
         replica.tick(journal);
-        replica.settle(journal);
+        replica.process_ready(journal);
 
         if replica.is_deposed()
             && let Some(core) = self.core.take()
         {
             replica.step_down(core);
-            replica.settle(journal);
+            replica.process_ready(journal);
             self.send_last_replies();
-        } else if let Some(core) = replica.take_lead(now) {
+        } else if let Some(core) = replica.start_leading(now) {
             (self.core, self.disk_full) = (Some(core), false);
         }
     }
 
-    /// A leader must always hear acknowledgements. A follower takes no more entries than its disk can.
+    /// A leader must always hear acknowledgements. A follower takes no more entries than its disk
+    /// can.
     fn can_listen(&self) -> bool {
         self.core.is_some() || self.journal.has_room(0)
     }
 
     pub(super) fn has_peer_input(&self) -> bool {
-        self.links.iter().any(|link| link.readable && (self.can_listen() || !link.is_bulky))
+        self.receivers
+            .iter()
+            .any(|receiver| receiver.readable && (self.can_listen() || !receiver.is_bulky))
     }
 
     /// What a deposed leader had not been cleared to say is never said. Its clients resend.
@@ -95,9 +98,9 @@ impl<S: Stream> Node<S> {
     pub(super) fn cut_entry(&mut self) -> bool {
         let Some(replica) = &mut self.replica else { return false };
         if replica.can_propose() {
-            let has_replies = self.connections.has_ungated();
-            let gate = self.core.as_mut().map(|core| replica.propose(core.events(), has_replies));
-            self.connections.gate(gate.unwrap_or(0));
+            let has_replies = self.connections.has_new_replies();
+            let batch = self.core.as_mut().map(|core| replica.propose(core.events(), has_replies));
+            self.connections.hold_until(batch.unwrap_or(0));
         }
         self.live_bytes = replica.live_bytes(self.core.as_ref());
         let full = replica.maintain(self.core.as_mut(), &mut self.journal);
@@ -108,8 +111,8 @@ impl<S: Stream> Node<S> {
     }
 
     /// A full log holds clients back, but may wait for the very peer that is saying hello.
-    pub(super) fn hear_greeters(&mut self) {
-        for conn in std::mem::take(&mut self.greeters) {
+    pub(super) fn serve_handshakes(&mut self) {
+        for conn in std::mem::take(&mut self.handshaking) {
             if !self.log_has_room() {
                 self.serve_connection(conn);
                 self.connections.review(conn);
@@ -126,16 +129,21 @@ impl<S: Stream> Node<S> {
         }
     }
 
-    /// Makes a link of a connection that has greeted as a peer.
+    /// Makes a receiver of a connection that has greeted as a peer.
     pub(super) fn welcome_peer(&mut self, conn: ConnId, identity: Identity) {
         if self.replica.is_none() {
             return self.close(conn, Some(runs_alone()));
         }
         let Some(connection) = self.connections.remove(conn) else { return };
-        if self.links.len() >= MAX_LINKS {
-            self.links.remove(0);
+        if self.receivers.len() >= MAX_RECEIVERS {
+            self.receivers.remove(0);
         }
-        self.links.extend(Link::open(conn, identity, connection.into_stream(), self.now_ms));
+        self.receivers.extend(PeerReceiver::open(
+            conn,
+            identity,
+            connection.into_stream(),
+            self.now_ms,
+        ));
     }
 
     pub(crate) fn cluster(&self) -> ClusterInfo {
@@ -145,7 +153,12 @@ impl<S: Stream> Node<S> {
     pub(super) fn handle_cluster(&mut self, conn: ConnId, frame: RequestFrame) {
         match (frame.request, &mut self.replica) {
             (Request::ChangeCluster(change), Some(replica)) => {
-                replica.wish(Wish::new(conn, frame.id, change, frame.resent_after.is_some()));
+                replica.request_change(ChangeRequest::new(
+                    conn,
+                    frame.id,
+                    change,
+                    frame.resent_after.is_some(),
+                ));
             }
             (Request::ChangeCluster(_), None) => {
                 self.reply(conn, frame.id, Reply::Refused(runs_alone()));

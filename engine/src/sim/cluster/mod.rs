@@ -1,10 +1,10 @@
 //! The same clients and the same model against a cluster, whose network loses, repeats, delays and
 //! partitions, whose nodes crash, pause and lose their disks, and whose members change.
 
-mod fabric;
+mod faults;
+mod host;
+mod network;
 mod operator;
-mod scenes;
-mod site;
-mod storm;
+mod scenarios;
 mod tests;
 mod world;

@@ -3,41 +3,41 @@
 use headrace_wire::frame::{Greeting, Hello, ReplyFrame, RequestFrame};
 use headrace_wire::{ClusterChange, RefusalKind, Reply, Request};
 
-use crate::sim::network::Line;
+use crate::sim::network::ClientSocket;
 
 const PATIENCE_MS: u64 = 2000;
 
 pub(super) struct Operator {
     change: ClusterChange,
     /// With the time at which to give it up.
-    line: Option<(Line, u64)>,
+    socket: Option<(ClientSocket, u64)>,
     greeted: bool,
 }
 
 impl Operator {
     pub(super) fn new(change: ClusterChange) -> Self {
-        Self { change, line: None, greeted: false }
+        Self { change, socket: None, greeted: false }
     }
 
     pub(super) fn needs_line(&self) -> bool {
-        self.line.is_none()
+        self.socket.is_none()
     }
 
-    pub(super) fn ask(&mut self, line: Line, now_ms: u64) {
+    pub(super) fn ask(&mut self, socket: ClientSocket, now_ms: u64) {
         let request = Request::ChangeCluster(self.change.clone());
-        line.send(&Hello::new(1 << 40, String::new()));
-        line.send(&RequestFrame { id: 1, resent_after: Some(0), request });
-        (self.line, self.greeted) = (Some((line, now_ms + PATIENCE_MS)), false);
+        socket.send(&Hello::new(1 << 40, String::new()));
+        socket.send(&RequestFrame { id: 1, resent_after: Some(0), request });
+        (self.socket, self.greeted) = (Some((socket, now_ms + PATIENCE_MS)), false);
     }
 
     /// Says whether the change is made.
     pub(super) fn poll(&mut self, now_ms: u64) -> bool {
-        let Some((line, until_ms)) = &mut self.line else { return false };
-        self.greeted = self.greeted || line.receive::<Greeting>().is_some();
-        let reply = self.greeted.then(|| line.receive::<ReplyFrame>()).flatten();
-        if reply.is_some() || line.is_closed() || now_ms > *until_ms {
-            line.wire.borrow_mut().reset = true;
-            self.line = None;
+        let Some((socket, until_ms)) = &mut self.socket else { return false };
+        self.greeted = self.greeted || socket.receive::<Greeting>().is_some();
+        let reply = self.greeted.then(|| socket.receive::<ReplyFrame>()).flatten();
+        if reply.is_some() || socket.is_closed() || now_ms > *until_ms {
+            socket.connection.borrow_mut().reset = true;
+            self.socket = None;
         }
         let cluster = match reply.map(|frame| frame.reply) {
             None => return false,

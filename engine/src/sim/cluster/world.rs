@@ -1,4 +1,4 @@
-//! One run: a storm, a calm in which all work must end, and then each member in turn leads and
+//! One run: faults, a stretch without any in which all work must end, and then each member leads and
 //! must show every job as the clients know it.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -6,20 +6,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use headrace_wire::{ClusterChange, Request};
 
-use super::fabric::Fabric;
+use super::faults::ClusterFaults;
+use super::host::Host;
+use super::network::PeerNetwork;
 use super::operator::Operator;
-use super::site::Site;
-use super::storm::Storm;
 use crate::policy::Policy;
 use crate::sim::auditor::{Audit, Auditor};
 use crate::sim::client::Client;
 use crate::sim::model::Model;
-use crate::sim::network::Line;
+use crate::sim::network::ClientSocket;
 use crate::sim::workload::Workload;
 
-const SITES: u16 = 5;
+const HOSTS: u16 = 5;
 const MAX_AUDITORS: usize = 8;
-const STORM_STEPS: u32 = 20_000;
+const FAULTS_STEPS: u32 = 20_000;
 const MAX_CALM_STEPS: u32 = 500_000;
 
 /// How often each thing happened in a run. Equal for equal seeds.
@@ -36,10 +36,10 @@ enum Task {
 pub(super) struct World {
     pub rng: Rng,
     policy: Policy,
-    pub storm: Storm,
-    pub fabric: Fabric,
+    pub faults: ClusterFaults,
+    pub network: PeerNetwork,
     /// By node number.
-    pub sites: Vec<Site>,
+    pub hosts: Vec<Host>,
     /// The nodes that the operator wants in the cluster.
     pub members: BTreeSet<u16>,
     pub operator: Option<Operator>,
@@ -63,9 +63,9 @@ impl World {
         Self {
             policy,
             model,
-            storm: Storm::default(),
-            fabric: Fabric::new(&mut rng),
-            sites: (0..SITES).map(|node| Site::new(node, &mut rng)).collect(),
+            faults: ClusterFaults::default(),
+            network: PeerNetwork::new(&mut rng),
+            hosts: (0..HOSTS).map(|node| Host::new(node, &mut rng)).collect(),
             members: (0..rng.choice([1, 2, 3, 3, 3, 3, 5, 5]).unwrap()).collect(),
             operator: None,
             clients: (0..rng.u8(2..6)).map(|_| Client::new(rng.u64(..1 << 32))).collect(),
@@ -83,10 +83,10 @@ impl World {
     /// Three members on large disks, with no fault and no request.
     pub(super) fn quiet(seed: u64) -> Self {
         let mut world = Self { members: [0, 1, 2].into(), task: Task::Nothing, ..Self::new(seed) };
-        world.calm_down();
+        world.stop_faults();
         world.policy = Policy::default();
         for node in 0..3 {
-            world.site(node).disk.state().total_bytes = 64 << 20;
+            world.host(node).disk.state().total_bytes = 64 << 20;
             world.start_member(node);
         }
         world
@@ -98,19 +98,19 @@ impl World {
             self.run_alone();
         }
         self.members.clone().into_iter().for_each(|node| self.start_member(node));
-        self.storm = Storm::new(&mut self.rng);
-        for _ in 0..STORM_STEPS {
+        self.faults = ClusterFaults::new(&mut self.rng);
+        for _ in 0..FAULTS_STEPS {
             self.misbehave();
             self.step();
         }
-        self.calm_down();
+        self.stop_faults();
         self.task = Task::Nothing;
         self.until("the cluster is whole", |it| it.operator.is_none() && it.is_whole());
         self.until("every request is answered", Self::all_answered);
         (self.auditors, self.work_is_over, self.task) = (Vec::new(), false, Task::Drain);
         self.until("all work has ended", |world| world.work_is_over);
 
-        self.sites.iter_mut().for_each(|site| site.crash(true));
+        self.hosts.iter_mut().for_each(|host| host.crash(true));
         for node in self.members.clone() {
             self.operator = Some(Operator::new(ClusterChange::Transfer(node)));
             self.until("the lead has moved", |world| world.operator.is_none());
@@ -125,26 +125,26 @@ impl World {
     /// One of the members-to-be first has a life as a lone engine.
     fn run_alone(&mut self) {
         let node = self.rng.choice(self.members.clone()).unwrap();
-        self.site(node).is_wanted = true;
+        self.host(node).is_wanted = true;
         (0..1000).for_each(|_| self.step());
-        self.site(node).crash(true);
+        self.host(node).crash(true);
         self.count("clusters grown from a lone engine");
     }
 
     pub(super) fn start_member(&mut self, node: u16) {
         let peers = self.members.clone();
-        let site = self.site(node);
-        site.crash(false);
-        (site.peers, site.is_wanted) = (peers, true);
+        let host = self.host(node);
+        host.crash(false);
+        (host.peers, host.is_wanted) = (peers, true);
     }
 
     fn into_tally(mut self) -> Tally {
         self.tally.extend([
             ("elections", self.leaders.len() as u64),
-            ("crashes", self.sites.iter().map(|site| site.crashes).sum()),
-            ("leaders that rebuilt their state", self.sites.iter().map(|it| it.rebuilds).sum()),
-            ("snapshots sent", self.fabric.snapshots),
-            ("packets", self.fabric.sent),
+            ("crashes", self.hosts.iter().map(|host| host.crashes).sum()),
+            ("leaders that rebuilt their state", self.hosts.iter().map(|it| it.rebuilds).sum()),
+            ("snapshots sent", self.network.snapshots),
+            ("packets", self.network.sent),
             ("resent requests", self.clients.iter().map(|client| client.resends).sum()),
             ("requests and replies", self.model.now.tick),
         ]);
@@ -155,16 +155,16 @@ impl World {
         *self.tally.entry(what).or_default() += 1;
     }
 
-    pub(super) fn site(&mut self, node: u16) -> &mut Site {
-        &mut self.sites[usize::from(node)]
+    pub(super) fn host(&mut self, node: u16) -> &mut Host {
+        &mut self.hosts[usize::from(node)]
     }
 
     /// Whether there is a leader, and every member is up and knows every other as a voter.
     pub(super) fn is_whole(&self) -> bool {
-        let sites = || self.members.iter().map(|&node| &self.sites[usize::from(node)]);
-        let ids: Option<Vec<_>> = sites().map(|site| Some(site.replica()?.id())).collect();
-        sites().any(Site::is_serving)
-            && sites().all(|site| ids.is_some() && site.replica().map(|it| it.voters()) == ids)
+        let hosts = || self.members.iter().map(|&node| &self.hosts[usize::from(node)]);
+        let ids: Option<Vec<_>> = hosts().map(|host| Some(host.replica()?.id())).collect();
+        hosts().any(Host::is_serving)
+            && hosts().all(|host| ids.is_some() && host.replica().map(|it| it.voters()) == ids)
     }
 
     fn all_answered(&self) -> bool {
@@ -176,13 +176,13 @@ impl World {
             self.step();
             done(self)
         });
-        let views: Vec<_> = self.sites.iter().map(|it| it.replica().map(|it| it.view())).collect();
+        let views: Vec<_> = self.hosts.iter().map(|it| it.replica().map(|it| it.view())).collect();
         assert!(reached, "with no more faults, it never came about that {what}: {views:#?}");
     }
 
     fn step(&mut self) {
         self.model.now.ms += self.rng.u64(..4);
-        (0..SITES).for_each(|node| self.step_site(node));
+        (0..HOSTS).for_each(|node| self.step_host(node));
         match self.rng.u8(..16) {
             0..4 => self.step_client(),
             4 => self.step_auditors(),
@@ -191,32 +191,32 @@ impl World {
         }
     }
 
-    fn step_site(&mut self, node: u16) {
-        let site = &mut self.sites[usize::from(node)];
-        let was_serving = site.is_serving();
-        site.step(self.model.now.ms, &self.policy, &mut self.fabric, &mut self.rng);
-        if !was_serving && site.is_serving() {
+    fn step_host(&mut self, node: u16) {
+        let host = &mut self.hosts[usize::from(node)];
+        let was_serving = host.is_serving();
+        host.step(self.model.now.ms, &self.policy, &mut self.network, &mut self.rng);
+        if !was_serving && host.is_serving() {
             // To a lease, a new leader is a restart, and on another clock.
             self.model.now.crashes += 1;
-            self.model.now.clock_jumps += u64::from(self.storm.skews_clocks);
-            if let Some(term) = site.replica().map(|replica| replica.view().term) {
+            self.model.now.clock_jumps += u64::from(self.faults.skews_clocks);
+            if let Some(term) = host.replica().map(|replica| replica.view().term) {
                 assert_eq!(self.leaders.insert(term, node), None, "term {term} has two leaders");
             }
             self.audit(node);
         }
     }
 
-    pub(super) fn connect(&mut self, node: u16) -> Option<Line> {
+    pub(super) fn connect(&mut self, node: u16) -> Option<ClientSocket> {
         let (ms, window_bytes) = (self.model.now.ms, self.rng.choice([200, 4096, 1 << 20])?);
-        let (now, site) = (self.site(node).now(ms), self.site(node));
-        Some(site.machine.as_mut()?.accept(window_bytes, now))
+        let (now, host) = (self.host(node).now(ms), self.host(node));
+        Some(host.machine.as_mut()?.accept(window_bytes, now))
     }
 
     /// Mostly a node that thinks that it leads, rightly or not.
     pub(super) fn some_node(&mut self) -> u16 {
-        let serving = self.sites.iter().filter(|site| site.is_serving()).map(|site| site.node);
+        let serving = self.hosts.iter().filter(|host| host.is_serving()).map(|host| host.node);
         let leader = self.rng.choice(serving.collect::<Vec<_>>());
-        leader.filter(|_| self.rng.bool()).unwrap_or(self.rng.u16(..SITES))
+        leader.filter(|_| self.rng.bool()).unwrap_or(self.rng.u16(..HOSTS))
     }
 
     fn step_client(&mut self) {
@@ -224,13 +224,13 @@ impl World {
         self.clients[at].poll(&mut self.model);
         // A real client soon looks elsewhere when a node does not answer.
         let answers =
-            self.site(node).frozen_until_ms <= self.model.now.ms || self.rng.u8(..50) == 0;
-        let dials = answers && self.clients[at].line.is_none();
-        if let Some(line) = dials.then(|| self.connect(node)).flatten() {
-            self.clients[at].connect(line);
+            self.host(node).frozen_until_ms <= self.model.now.ms || self.rng.u8(..50) == 0;
+        let dials = answers && self.clients[at].socket.is_none();
+        if let Some(socket) = dials.then(|| self.connect(node)).flatten() {
+            self.clients[at].connect(socket);
         }
         let client = &mut self.clients[at];
-        while client.can_call() && self.rng.f64() < self.storm.eagerness {
+        while client.can_call() && self.rng.f64() < self.faults.eagerness {
             let request = match &mut self.task {
                 Task::Anything => Some(self.workload.any(client, &self.model)),
                 Task::Nothing => None,
@@ -245,11 +245,11 @@ impl World {
     /// An auditor only reads, so nothing but the check of the quorum keeps its answer fresh.
     pub(super) fn audit(&mut self, node: u16) {
         if self.is_audited
-            && let Some(line) = self.connect(node)
+            && let Some(socket) = self.connect(node)
         {
             self.auditors.drain(..self.auditors.len().saturating_sub(MAX_AUDITORS - 1));
-            line.wire.borrow_mut().window_bytes = 1 << 20;
-            self.auditors.push(Auditor::new(line, &mut self.model));
+            socket.connection.borrow_mut().window_bytes = 1 << 20;
+            self.auditors.push(Auditor::new(socket, &mut self.model));
         }
     }
 
@@ -273,8 +273,8 @@ impl World {
     fn step_operator(&mut self) {
         let (ms, node) = (self.model.now.ms, self.some_node());
         let Some(mut operator) = self.operator.take() else { return };
-        if let Some(line) = operator.needs_line().then(|| self.connect(node)).flatten() {
-            operator.ask(line, ms);
+        if let Some(socket) = operator.needs_line().then(|| self.connect(node)).flatten() {
+            operator.ask(socket, ms);
         }
         self.operator = (!operator.poll(ms)).then_some(operator);
     }

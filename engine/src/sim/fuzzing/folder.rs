@@ -1,7 +1,7 @@
 //! A data folder whose files are damaged, with their checksums put right again or not.
 
-use super::frames::Bench;
-use super::tape::Tape;
+use super::frames::FuzzedEngine;
+use super::input::FuzzInput;
 use crate::sim::disk::SimDisk;
 use crate::storage::disk::Disk;
 use crate::storage::{self, Record, StorageError};
@@ -13,28 +13,28 @@ const BATCH_HEADER_BYTES: usize = 40;
 /// Recovery must refuse with a reason, or serve. Unless checksums were forged, it may read nothing
 /// that was not written.
 pub fn damaged_folder(input: &[u8]) {
-    let (mut tape, mut bench) = (Tape(input), Bench::new());
-    let mut caller = bench.greet(1);
-    for _ in 0..tape.byte() % 24 {
-        if tape.byte() > 224 {
-            bench.machine.node.journal.hasten_snapshot();
+    let (mut input, mut engine) = (FuzzInput(input), FuzzedEngine::new());
+    let mut client = engine.greet(1);
+    for _ in 0..input.byte() % 24 {
+        if input.byte() > 224 {
+            engine.machine.node.journal.hasten_snapshot();
         }
-        let request = tape.request(&bench.leases);
-        bench.call(&mut caller, request);
+        let request = input.request(&engine.leases);
+        engine.call(&mut client, request);
     }
-    if tape.byte() % 2 == 1 {
-        bench.machine.stop().unwrap();
+    if input.byte() % 2 == 1 {
+        engine.machine.stop().unwrap();
     }
-    let Bench { disk, now, .. } = bench;
+    let FuzzedEngine { disk, now, .. } = engine;
     // Whole files, because without its snapshot the log rightly yields batches that it had replaced.
     let files: Vec<_> =
         disk.list().unwrap().iter().map(|name| disk.read(name).unwrap().to_vec()).collect();
     let was_written = |record: &Vec<u8>| {
         files.iter().any(|file| file.windows(record.len()).any(|part| part == record))
     };
-    let forges = tape.byte() % 2 == 1;
-    while !tape.is_over() {
-        damage(&disk, &mut tape, forges);
+    let forges = input.byte() % 2 == 1;
+    while !input.is_over() {
+        damage(&disk, &mut input, forges);
     }
 
     let read = records(&disk);
@@ -43,10 +43,10 @@ pub fn damaged_folder(input: &[u8]) {
     }
     let plan = storage::repair(&disk.folder(), false, &mut |_, _| Ok(()));
     assert_eq!(matches!(plan, Ok(None)), read.is_ok(), "verifying and repairing disagree");
-    match Bench::boot(disk.clone(), now) {
-        Ok(mut bench) => {
-            bench.check_serves();
-            Bench::boot(disk, now).unwrap().check_serves();
+    match FuzzedEngine::boot(disk.clone(), now) {
+        Ok(mut engine) => {
+            engine.check_serves();
+            FuzzedEngine::boot(disk, now).unwrap().check_serves();
         }
         Err(StorageError::Damaged { .. } | StorageError::NewerFormat { .. }) => {}
         Err(error) => panic!("{error}"),
@@ -63,8 +63,8 @@ fn records(disk: &SimDisk) -> Result<Vec<Vec<u8>>, StorageError> {
     scan.map(|scan| _ = scan.summary()).map(|()| records)
 }
 
-fn damage(disk: &SimDisk, tape: &mut Tape<'_>, forges: bool) {
-    let (names, choice) = (disk.list().unwrap(), usize::from(tape.byte()));
+fn damage(disk: &SimDisk, input: &mut FuzzInput<'_>, forges: bool) {
+    let (names, choice) = (disk.list().unwrap(), usize::from(input.byte()));
     let Some(name) = choice.checked_rem(names.len()).map(|at| &names[at]) else { return };
     if choice >= 248 {
         return disk.remove(name).unwrap();
@@ -73,7 +73,7 @@ fn damage(disk: &SimDisk, tape: &mut Tape<'_>, forges: bool) {
     // Most of a segment is zeros, and damage there finds little.
     let written = bytes.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 64);
     let zeros = bytes.split_off(written.min(bytes.len()));
-    tape.damage(&mut bytes);
+    input.damage(&mut bytes);
     if choice < 224 {
         bytes.extend(zeros);
     }

@@ -2,8 +2,8 @@
 
 mod folder;
 mod frames;
+mod input;
 mod records;
-mod tape;
 
 pub use folder::damaged_folder;
 pub use frames::frames;
@@ -16,7 +16,7 @@ const MAX_COURSE_BYTES: usize = 256;
 
 /// A simulation whose commands and faults the bytes steer, checked by the model.
 pub fn commands(input: &[u8]) {
-    let mut tape = tape::Tape(input);
-    let seed = tape.number();
-    World::new(seed).run_along(tape.take(MAX_COURSE_BYTES));
+    let mut input = input::FuzzInput(input);
+    let seed = input.number();
+    World::new(seed).run_along(input.take(MAX_COURSE_BYTES));
 }

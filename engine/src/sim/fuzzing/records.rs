@@ -3,8 +3,8 @@
 use headrace_wire::frame::RequestFrame;
 use headrace_wire::{ChangeQuery, Claim, Lease, ListQuery, Outcome, Report, Request, WorkerSpec};
 
-use super::tape::{START, Tape, leases_in, policy};
-use crate::core::{ConnId, Core, Now, Peer, Restorer, describe_events};
+use super::input::{FuzzInput, START, leases_in, policy};
+use crate::core::{ConnId, Core, Now, Principal, Restorer, describe_events};
 
 const CONN: ConnId = ConnId(1);
 
@@ -21,7 +21,7 @@ impl Driver {
         restorer.load_chunk(snapshot).ok()?;
         restorer.replay(events).ok()?;
         let mut core = restorer.finish(now).ok()?;
-        core.connect(CONN, Peer { session: 1, group: None });
+        core.connect(CONN, Principal { session: 1, group: None });
         core.advance(now);
         Some(Self { core, now, leases: Vec::new(), last_id: 0 })
     }
@@ -33,11 +33,11 @@ impl Driver {
         self.leases.extend(self.core.outputs().flat_map(|output| leases_in(output.reply)));
     }
 
-    /// Short tapes are many, so one number stands for a stretch of requests.
-    fn wander(&mut self, tape: &mut Tape<'_>) {
-        let mut course = vec![0; usize::from(tape.byte())];
-        fastrand::Rng::with_seed(tape.number()).fill(&mut course);
-        let mut course = Tape(&course);
+    /// Short inputs are many, so one number stands for a stretch of requests.
+    fn run_random_requests(&mut self, input: &mut FuzzInput<'_>) {
+        let mut course = vec![0; usize::from(input.byte())];
+        fastrand::Rng::with_seed(input.number()).fill(&mut course);
+        let mut course = FuzzInput(&course);
         while !course.is_over() {
             if course.byte() > 240 {
                 course.pass(&mut self.now);
@@ -75,25 +75,25 @@ impl Driver {
 
 /// Recovery must refuse the records, or give a core that works.
 pub fn damaged_records(input: &[u8]) {
-    let mut tape = Tape(input);
+    let mut input = FuzzInput(input);
     let mut driver = Driver::restore(&[], &[], START).unwrap();
-    driver.wander(&mut tape);
+    driver.run_random_requests(&mut input);
     let mut snapshot = driver.snapshot();
     driver.core.events().clear();
-    driver.wander(&mut tape);
+    driver.run_random_requests(&mut input);
     let (mut events, now) =
         (std::mem::take(driver.core.events()), Now { mono_ms: 0, ..driver.now });
-    let mut afterwards = Tape(tape.take(3));
-    let is_sound = tape.is_over();
-    while !tape.is_over() {
-        let records = if tape.byte() % 2 == 1 { &mut events } else { &mut snapshot };
-        tape.damage(records);
+    let mut afterwards = FuzzInput(input.take(3));
+    let is_sound = input.is_over();
+    while !input.is_over() {
+        let records = if input.byte() % 2 == 1 { &mut events } else { &mut snapshot };
+        input.damage(records);
     }
     let described = describe_events(&events);
     let Some(mut driver) = Driver::restore(&snapshot, &events, now) else {
         return assert!(!is_sound, "sound records were refused");
     };
     described.unwrap();
-    driver.wander(&mut afterwards);
+    driver.run_random_requests(&mut afterwards);
     driver.use_everything();
 }

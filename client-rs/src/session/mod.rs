@@ -1,0 +1,152 @@
+//! The session with the engine: what callers and the connection's task share.
+//!
+//! A caller encodes its request into the table of [`Calls`] and sleeps on its entry. One task
+//! ([`driver`]) writes whatever has gathered there in one system call and hands replies back; a
+//! second one keeps a single timer for all deadlines.
+
+mod buffers;
+mod call;
+mod calls;
+mod driver;
+mod inbox;
+mod losses;
+mod message;
+mod ring;
+mod search;
+mod transport;
+mod window;
+
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll};
+
+use headrace_wire::{ClusterInfo, Reply};
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, watch};
+
+pub(crate) use self::call::Encoded;
+use self::call::Owner;
+use self::calls::Calls;
+use self::losses::LeaseLosses;
+pub(crate) use self::message::Message;
+pub(crate) use self::transport::Connection;
+use crate::ids::JobIds;
+use crate::{Error, Options, Result};
+
+pub(crate) struct Session {
+    pub(crate) options: Options,
+    pub(crate) job_ids: JobIds,
+    pub(crate) runtime: Handle,
+    id: u64,
+    calls: Mutex<Calls>,
+    losses: Mutex<LeaseLosses>,
+    /// The addresses of the cluster, as its last node to answer knew them.
+    members: Mutex<Vec<String>>,
+    connected: watch::Sender<bool>,
+    closed: Notify,
+}
+
+impl Session {
+    pub(crate) fn new(options: Options) -> Result<Self> {
+        options.validate()?;
+        let random =
+            || getrandom::u64().map_err(|error| Error::Setup(format!("no randomness: {error}")));
+        Ok(Self {
+            job_ids: JobIds::new(random()?),
+            runtime: Handle::current(),
+            id: random()?,
+            calls: Mutex::new(Calls::new(&options)),
+            losses: Mutex::default(),
+            members: Mutex::default(),
+            connected: watch::Sender::new(false),
+            closed: Notify::new(),
+            options,
+        })
+    }
+
+    pub(crate) fn spawn(self, connection: Option<Connection>) -> Arc<Self> {
+        self.connected.send_replace(connection.is_some());
+        let session = Arc::new(self);
+        session.runtime.spawn(driver::run(Arc::clone(&session), connection));
+        session
+    }
+
+    /// Lets the connection's task finish its cleanup and end.
+    pub(crate) fn close(&self) {
+        self.calls().close();
+        self.closed.notify_one();
+    }
+
+    pub(crate) fn calls(&self) -> MutexGuard<'_, Calls> {
+        self.calls.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn losses(&self) -> MutexGuard<'_, LeaseLosses> {
+        self.losses.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn members(&self) -> MutexGuard<'_, Vec<String>> {
+        self.members.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn remember(&self, cluster: &ClusterInfo) {
+        *self.members() = cluster.members.iter().map(|member| member.address.clone()).collect();
+    }
+
+    pub(crate) fn is_connected(&self) -> bool {
+        *self.connected.borrow()
+    }
+
+    /// Changes whenever a connection is made or lost.
+    pub(crate) fn connection_changes(&self) -> watch::Receiver<bool> {
+        self.connected.subscribe()
+    }
+
+    /// Leaves it to the caller to abandon the request.
+    pub(crate) fn open_stream(&self, request: Encoded) -> u64 {
+        self.calls().submit(request, Owner::Caller, None)
+    }
+
+    #[inline]
+    pub(crate) fn reply_future(&self, request: Encoded) -> ReplyFuture<'_> {
+        ReplyFuture { session: self, unsent: Some(request), id: ReplyFuture::NO_ID }
+    }
+}
+
+/// Submits a request when first polled, and resolves to its reply. Dropping it early abandons the
+/// request.
+pub(crate) struct ReplyFuture<'a> {
+    session: &'a Session,
+    unsent: Option<Encoded>,
+    id: u64,
+}
+
+impl ReplyFuture<'_> {
+    const NO_ID: u64 = 0;
+}
+
+impl Future for ReplyFuture<'_> {
+    type Output = Result<Reply>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Some(request) = self.unsent.take() {
+            let waker = Some(cx.waker().clone());
+            self.id = self.session.calls().submit(request, Owner::Caller, waker);
+            return Poll::Pending;
+        }
+        let reply = self.session.calls().poll_reply(self.id, cx);
+        if reply.is_ready() {
+            self.id = Self::NO_ID;
+        }
+        reply
+    }
+}
+
+impl Drop for ReplyFuture<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.id != Self::NO_ID {
+            self.session.calls().abandon(self.id);
+        }
+    }
+}

@@ -1,0 +1,76 @@
+//! Connecting to an engine and greeting it.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+
+use headrace_access::Stream;
+use headrace_wire::frame::{self, Greeting, Hello, VERSION};
+use headrace_wire::limits::MAX_HELLO_BYTES;
+use headrace_wire::{ClusterInfo, Refusal, codec};
+use tokio::io::AsyncWriteExt;
+
+use super::Session;
+use super::inbox::Inbox;
+
+/// How a TLS alert starts, read as the low bytes of a frame's length.
+const TLS_ALERT: usize = 0x0315;
+
+/// A connection that the engine has welcomed.
+pub(crate) struct Connection {
+    pub(super) stream: Stream,
+    pub(super) inbox: Inbox,
+    /// The highest position that the engine has named.
+    pub(super) position: u64,
+    pub(super) address: String,
+    /// If the engine leads one.
+    pub(super) cluster: Option<ClusterInfo>,
+}
+
+/// What an engine says to a hello.
+pub(super) enum HelloReply {
+    Welcome(Box<Connection>),
+    NotLeader(ClusterInfo),
+    Refused(Refusal),
+}
+
+impl Session {
+    pub(super) async fn greet(&self, address: &str) -> io::Result<HelloReply> {
+        let mut hello = Vec::new();
+        let token = (self.options.token)();
+        if frame::write(&Hello::new(self.id, token), &mut hello) > MAX_HELLO_BYTES {
+            return Ok(HelloReply::Refused(Refusal::invalid("the access token is too long")));
+        }
+        let mut stream = Stream::connect(address, self.options.tls.as_ref()).await?;
+        stream.write_all(&hello).await?;
+        stream.flush().await?;
+
+        let stranger = || io::Error::other("what listens there is not a Headrace engine");
+        let too_long = |error: io::Error| {
+            let oversized =
+                error.get_ref().and_then(|cause| cause.downcast_ref::<frame::Oversized>());
+            match oversized.is_some_and(|frame| frame.len & 0xffff == TLS_ALERT) {
+                true => io::Error::other("it speaks only TLS"),
+                false => stranger(),
+            }
+        };
+        let mut inbox = Inbox::default();
+        let greeting = loop {
+            poll_fn(|cx| inbox.poll_fill(Pin::new(&mut stream), cx)).await?;
+            if let Some(body) = inbox.next_frame(MAX_HELLO_BYTES).map_err(too_long)? {
+                break codec::decode(body).map_err(|_| stranger())?;
+            }
+        };
+        let (position, cluster) = match greeting {
+            Greeting::Welcome { version: 1..=VERSION, position } => (position, None),
+            Greeting::Leader { version: 1..=VERSION, position, cluster } => {
+                (position, Some(cluster))
+            }
+            Greeting::NotLeader(cluster) => return Ok(HelloReply::NotLeader(cluster)),
+            Greeting::Refused(refusal) => return Ok(HelloReply::Refused(refusal)),
+            _ => return Err(stranger()),
+        };
+        let address = address.into();
+        Ok(HelloReply::Welcome(Box::new(Connection { stream, inbox, position, address, cluster })))
+    }
+}

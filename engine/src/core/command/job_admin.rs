@@ -1,0 +1,88 @@
+//! An operator's changes to one job: rerun, force and priority.
+
+use headrace_wire::{JobStatus, Refusal, RefusalKind, Reply, Target};
+
+use crate::core::clock::millis;
+use crate::core::db::{Event, Slot};
+use crate::core::{Call, Core};
+
+impl Core {
+    /// The job arrives anew: it goes to the back, has its whole deadline again, and waits for
+    /// those of its retained dependencies that are not met now.
+    pub(in crate::core) fn rerun(&mut self, call: Call, id: &str) -> Result<JobStatus, Refusal> {
+        let slot = self.slot_of(id)?;
+        let job = &self.db.jobs[slot];
+        if !job.state.is_final() || (job.progress().rerun && call.may_have_made(job.seq)) {
+            return Ok(self.status(slot));
+        }
+        let rules = job.rules();
+        let has_key = |twin| self.db.jobs[twin].rules().unique == rules.unique;
+        if let Some(twin) = self.uniques.find(rules.unique.as_bytes(), has_key) {
+            let twin = self.db.jobs[twin].id();
+            let message = format!("the unfinished job {twin:?} has the unique key of {id:?}");
+            return Err(Refusal::new(RefusalKind::Conflict, message));
+        }
+        self.check_storage(0)?;
+        let edges: Vec<_> = self
+            .dependencies(job)
+            .filter_map(|(parent, need)| Some((self.find(parent)?, slot, need)))
+            // A job made since under a forgotten dependency's id is another job, and might wait for
+            // this one.
+            .filter(|&(parent, ..)| self.db.jobs[parent].created_ms <= job.created_ms)
+            .filter(|&(parent, _, need)| !need.is_met_by(self.db.jobs[parent].state))
+            .collect();
+        if let Some(&(parent, ..)) =
+            edges.iter().find(|edge| edge.2.is_broken_by(self.db.jobs[edge.0].state))
+        {
+            let parent = &self.db.jobs[parent];
+            let message = format!(
+                "job {id:?} needs {:?}, which is {}: rerun that first",
+                parent.id(),
+                parent.state
+            );
+            return Err(Refusal::new(RefusalKind::Conflict, message));
+        }
+        let deadline_ms = rules.deadline.map(|deadline| self.clock.wall_ms + millis(deadline));
+        self.commit(Event::Rerun {
+            slot,
+            seq: self.position() + 1,
+            waiting: !edges.is_empty(),
+            deadline_ms,
+        });
+        self.add_edges(edges.into_iter());
+        self.join_started_unit(slot);
+        Ok(self.status(slot))
+    }
+
+    pub(in crate::core) fn force(&mut self, id: &str) -> Result<JobStatus, Refusal> {
+        let slot = self.slot_of(id)?;
+        if !self.db.jobs[slot].state.is_final() {
+            self.commit(Event::Forced(slot));
+            self.ready_if_due(slot);
+        }
+        Ok(self.status(slot))
+    }
+
+    pub(in crate::core) fn prioritize(
+        &mut self,
+        target: &Target,
+        priority: i32,
+    ) -> Result<Reply, Refusal> {
+        match target {
+            Target::Job(id) => {
+                let slot = self.slot_of(id)?;
+                self.prioritize_job(slot, priority);
+                Ok(Reply::Status(self.status(slot)))
+            }
+            Target::Set(name) => self.prioritize_set(name, priority).map(Reply::Set),
+            _ => Err(Refusal::new(RefusalKind::Unsupported, "this engine lacks that target")),
+        }
+    }
+
+    pub(super) fn prioritize_job(&mut self, slot: Slot, priority: i32) {
+        let job = &self.db.jobs[slot];
+        if !job.state.is_final() && job.priority != priority {
+            self.commit(Event::Prioritized { slot, priority });
+        }
+    }
+}
