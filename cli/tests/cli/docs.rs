@@ -4,47 +4,16 @@
 //! | Fence | Check |
 //! |---|---|
 //! | `sh run` | A page's blocks run in order, under `sh -e`, beside a fresh `headrace up` |
+//! | `sh step`, `console step` | A step of a guide: see `harness/guide.rs` |
 //! | `sh`, `console` | Each `headrace` command line parses |
 //! | `toml`, `jsonl`, `yaml` with `jobs:` | It is a valid config, job file or workflow |
 //! | `toml NAME`, `yaml NAME` | The same, and the page's commands find it in that file |
 //! | `toml other` | None: it is another program's |
 
-use std::fs;
-use std::path::Path;
 use std::process::Command;
 
-use crate::harness::{Farm, headrace, in_repository, run};
-
-struct Page {
-    name: String,
-    prose: String,
-    blocks: Vec<Block>,
-}
-
-struct Block {
-    language: String,
-    label: String,
-    body: String,
-}
-
-fn pages() -> Vec<Page> {
-    let list = |folder: &Path| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let nested = ["docs", "examples"].into_iter().flat_map(|it| list(&in_repository(it)));
-    let folders = ["", "docs"].map(in_repository).into_iter().chain(nested);
-    let files = folders.filter(|folder| folder.is_dir()).flat_map(|folder| list(&folder));
-    files.filter(|file| file.extension().is_some_and(|it| it == "md")).map(|it| read(&it)).collect()
-}
-
-fn read(path: &Path) -> Page {
-    let text = fs::read_to_string(path).unwrap();
-    let blocks = text.split("```").skip(1).step_by(2).map(|block| {
-        let (fence, body) = block.split_once('\n').expect(block);
-        let (language, label) = fence.split_once(' ').unwrap_or((fence, ""));
-        Block { language: language.into(), label: label.into(), body: body.into() }
-    });
-    let prose = text.split("```").step_by(2).collect();
-    Page { name: path.display().to_string(), prose, blocks: blocks.collect() }
-}
+use crate::harness::markdown::{Block, Page};
+use crate::harness::{Farm, headrace, path_with_headrace, run};
 
 /// The arguments of each `headrace` command in a script, with the script's variables filled in.
 fn command_lines(script: &str) -> Vec<Vec<String>> {
@@ -80,7 +49,7 @@ fn assert_succeeds(place: &str, command: &mut Command, input: &str) -> String {
 #[test]
 fn every_file_is_valid() {
     let (farm, mut checked) = (Farm::engine(""), 0);
-    for page in pages() {
+    for page in Page::all() {
         for Block { language, label, body } in page.blocks {
             let check = match &*language {
                 "toml" if label != "other" => "config check - --strict",
@@ -98,9 +67,10 @@ fn every_file_is_valid() {
 #[test]
 fn every_command_line_parses() {
     let mut checked = 0;
-    for page in pages() {
+    for page in Page::all() {
         let scripts = page.blocks.iter().filter(|it| matches!(&*it.language, "sh" | "console"));
-        let scripts = scripts.filter(|block| block.label != "run");
+        let scripts =
+            scripts.filter(|block| block.label != "run" && !block.label.starts_with("step"));
         for words in scripts.flat_map(|block| command_lines(&block.body)) {
             assert_succeeds(&page.name, headrace(["--check-usage"]).args(words), "");
             checked += 1;
@@ -112,10 +82,9 @@ fn every_command_line_parses() {
 
 #[test]
 fn the_commands_and_flags_in_the_prose_exist() {
-    for page in pages() {
-        let spans = page.prose.split('`').skip(1).step_by(2);
-        for span in spans.filter_map(|span| span.strip_prefix("headrace ")) {
-            let words = || span.split([' ', '\n', '[', ']', '=']).take_while(|word| *word != "--");
+    for page in Page::all() {
+        for span in page.spans.iter().filter_map(|span| span.strip_prefix("headrace ")) {
+            let words = || span.split([' ', '[', ']', '=']).take_while(|word| *word != "--");
             let names = words().take_while(|word| word.starts_with(char::is_lowercase));
             let help = assert_succeeds(&page.name, headrace(names).arg("--help"), "");
             for flag in words().filter(|word| word.starts_with("--")) {
@@ -127,17 +96,16 @@ fn the_commands_and_flags_in_the_prose_exist() {
 
 #[test]
 fn the_blocks_marked_to_run_succeed() {
-    let binaries = Path::new(env!("CARGO_BIN_EXE_headrace")).parent().unwrap().display();
-    let path = format!("{binaries}:{}", std::env::var("PATH").unwrap());
+    let path = path_with_headrace();
     let mut checked = 0;
-    for page in pages() {
+    for page in Page::all() {
         let labelled = |label| page.blocks.iter().filter(move |it| it.label == label);
         let script: String = labelled("run").map(|block| &*block.body).collect();
         if script.is_empty() {
             continue;
         }
         let farm = Farm::up(labelled("headrace.toml").next().map_or("", |it| &it.body), 1);
-        for file in page.blocks.iter().filter(|block| block.label.contains('.')) {
+        for file in page.blocks.iter().filter(|block| block.file_name().is_some()) {
             farm.write(&file.label, &file.body);
         }
         let mut shell = Command::new("sh");

@@ -65,7 +65,8 @@ fn the_manuals_curl_and_python_examples_run() {
     let farm = Farm::engine("");
     let http = Http::of(&farm.server);
     let run_example = |language, program: &str, flag| {
-        let text = example("docs/reference/http.md", language).replace("127.0.0.1:7421", &http.address);
+        let text =
+            example("docs/reference/http.md", language).replace("127.0.0.1:7421", &http.address);
         run(Command::new(program).arg(flag).env("no_proxy", "*"), text).exits(0)
     };
     assert!(run_example("sh", "sh", "-e").stdout.ends_with("\ncompleted\n"));

@@ -8,7 +8,9 @@ mod build_tool;
 mod farm;
 #[path = "../../../executor/tests/executor/rig/folders.rs"]
 mod folders;
+pub(crate) mod guide;
 mod http;
+pub(crate) mod markdown;
 mod process;
 mod secured;
 mod terminal;
@@ -20,7 +22,7 @@ pub(crate) use build_tool::build;
 pub(crate) use farm::Farm;
 pub(crate) use folders::visible_folder;
 pub(crate) use http::Http;
-pub(crate) use process::{Finished, Process, headrace, run};
+pub(crate) use process::{Finished, Process, headrace, path_with_headrace, run};
 pub(crate) use secured::Secured;
 pub(crate) use terminal::Terminal;
 

@@ -24,6 +24,12 @@ pub(crate) fn headrace(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Com
     command
 }
 
+/// A `PATH` on which `headrace` is the binary.
+pub(crate) fn path_with_headrace() -> String {
+    let (folder, _) = env!("CARGO_BIN_EXE_headrace").rsplit_once('/').unwrap();
+    format!("{folder}:{}", std::env::var("PATH").unwrap())
+}
+
 /// Runs a command to its end, with `input` on its standard input.
 #[track_caller]
 pub(crate) fn run(command: &mut Command, input: impl AsRef<[u8]>) -> Finished {
