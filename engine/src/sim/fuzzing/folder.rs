@@ -6,7 +6,7 @@ use crate::sim::disk::SimDisk;
 use crate::storage::disk::Disk;
 use crate::storage::{self, Record, StorageError};
 
-// The layout as docs/reference/durability.md gives it, on purpose not as the code under test does.
+// The layout as docs/design/log-format.md gives it, on purpose not as the code under test does.
 const FILE_HEADER_BYTES: usize = 64;
 const BATCH_HEADER_BYTES: usize = 40;
 
