@@ -17,10 +17,10 @@ pub(crate) fn fingerprint(token: &str) -> Fingerprint {
 
 /// A caller whom the server has let in. Cheap to clone.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Identity(Arc<Holder>);
+pub struct Identity(Arc<IdentityFields>);
 
 #[derive(PartialEq, Eq)]
-struct Holder {
+struct IdentityFields {
     name: String,
     roles: Vec<Role>,
     group: Option<String>,
@@ -66,7 +66,7 @@ impl Identity {
         token: Option<Fingerprint>,
     ) -> Self {
         let (name, roles, group) = (name.into(), roles.into(), group.map(Into::into));
-        Self(Arc::new(Holder { name, roles, group, token }))
+        Self(Arc::new(IdentityFields { name, roles, group, token }))
     }
 
     /// The token's name, which is safe to log. `anonymous` on a server without tokens.
@@ -113,7 +113,7 @@ impl Identity {
 
 impl fmt::Debug for Identity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Holder { name, roles, group, .. } = &*self.0;
+        let IdentityFields { name, roles, group, .. } = &*self.0;
         f.debug_tuple("Identity").field(name).field(roles).field(group).finish()
     }
 }

@@ -56,7 +56,7 @@ fn bare_rate() -> f64 {
 /// Two executors work off a backlog.
 fn action_rate(mode: &str, store: Health, count: u32, action: impl Fn(u32) -> Action) -> f64 {
     let mut rig = Rig::bare(open_folder_in(std::env::temp_dir()).unwrap());
-    *rig.watched.health.lock() = store;
+    *rig.observed.health.lock() = store;
     let ids: Vec<_> = (0..count).map(|index| rig.submit(action(index))).collect();
     let started = Instant::now();
     for name in ["a", "b"] {

@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use crate::action::{Performer, Stage};
+use crate::action::{ActionRunner, Stage};
 use crate::dispatch::Dispatcher;
 use crate::inputs::Inputs;
 use crate::sandbox::Host;
@@ -26,7 +26,7 @@ const TAG_FILE: &str = "executor.tag";
 
 /// A worker that runs actions.
 pub struct Executor {
-    performer: Arc<Performer>,
+    runner: Arc<ActionRunner>,
     slots: Arc<Slots>,
     stage: watch::Sender<Stage>,
     isolated: bool,
@@ -64,7 +64,7 @@ impl Executor {
         let slots = Slots::new(platform::slots(&config), work, host, &config);
         let (stage, watched) = watch::channel(Stage::Serving);
         let meter = crate::Meter::new(slots.count());
-        let performer = Arc::new(Performer {
+        let runner = Arc::new(ActionRunner {
             client,
             cas,
             inputs,
@@ -74,12 +74,12 @@ impl Executor {
             stage: watched,
             faults: Default::default(),
         });
-        Ok(Self { performer, slots, stage, isolated, _lock: lock })
+        Ok(Self { runner, slots, stage, isolated, _lock: lock })
     }
 
     /// What it tells the engine of itself, detected properties included.
     pub fn spec(&self) -> &WorkerSpec {
-        &self.performer.spec
+        &self.runner.spec
     }
 
     /// How many actions it runs at once.
@@ -89,7 +89,7 @@ impl Executor {
 
     /// Its counts, which can be read while it runs.
     pub fn meter(&self) -> crate::Meter {
-        self.performer.meter.clone()
+        self.runner.meter.clone()
     }
 
     /// Whether its actions get namespaces of their own.
@@ -103,18 +103,18 @@ impl Executor {
     /// It waits out any outage of the engine or the store. Dropping the future kills the running
     /// actions.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
-        let mut dispatcher = Dispatcher::new(self.performer.clone(), self.slots.clone());
+        let mut dispatcher = Dispatcher::new(self.runner.clone(), self.slots.clone());
         let outcome = tokio::select! {
             biased;
             () = stop => Ok(()),
             refusal = dispatcher.serve() => Err(refusal.into()),
         };
         self.stage.send_replace(Stage::Draining);
-        let _ = timeout(self.performer.config.drain_timeout, dispatcher.finished()).await;
+        let _ = timeout(self.runner.config.drain_timeout, dispatcher.finished()).await;
         self.stage.send_replace(Stage::Evicting);
         let hand_back = async {
             dispatcher.finished().await;
-            let client = &self.performer.client;
+            let client = &self.runner.client;
             !client.is_connected() || client.flush().await.is_ok()
         };
         if timeout(HAND_BACK_TIMEOUT, hand_back).await != Ok(true) {

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::Config;
-use crate::action::Plan;
+use crate::action::CommandPlan;
 use crate::fault::{Fault, Result};
 use crate::inputs::Fetched;
 use crate::interrupt::{Interrupt, Phase};
@@ -23,10 +23,10 @@ pub(crate) struct Slots {
     free: Arc<Semaphore>,
     /// A stack: the slot used last has the inputs that the next action most likely needs.
     idle: Mutex<Vec<Arc<Mutex<Slot>>>>,
-    setting: Arc<Setting>,
+    slot_config: Arc<SlotConfig>,
 }
 
-struct Setting {
+struct SlotConfig {
     folder: Arc<Path>,
     host: Host,
     copies_inputs: bool,
@@ -44,7 +44,7 @@ impl Slots {
     ) -> Arc<Self> {
         let Config { copy_inputs, phase_timeout, max_output_size, max_log_size, .. } = *config;
         let folder = folder.into();
-        let setting = Setting {
+        let slot_config = SlotConfig {
             folder,
             host,
             copies_inputs: copy_inputs,
@@ -52,9 +52,9 @@ impl Slots {
             max_output_size,
             max_log_size,
         };
-        let (free, setting) = (Arc::new(Semaphore::new(count as usize)), Arc::new(setting));
-        let idle = Mutex::new((0..count).map(|_| Slot::new(&setting)).collect());
-        Arc::new(Self { count, free, idle, setting })
+        let (free, slot_config) = (Arc::new(Semaphore::new(count as usize)), Arc::new(slot_config));
+        let idle = Mutex::new((0..count).map(|_| Slot::new(&slot_config)).collect());
+        Arc::new(Self { count, free, idle, slot_config })
     }
 
     pub(crate) fn count(&self) -> u32 {
@@ -74,9 +74,10 @@ impl Slots {
         self.free.clone().try_acquire_owned().ok()
     }
 
-    pub(crate) fn occupy(self: &Arc<Self>, vacancy: OwnedSemaphorePermit) -> Occupied {
-        let slot = take_readiest(&mut self.idle.lock()).unwrap_or_else(|| Slot::new(&self.setting));
-        Occupied { slot, slots: self.clone(), _vacancy: vacancy }
+    pub(crate) fn occupy(self: &Arc<Self>, vacancy: OwnedSemaphorePermit) -> OccupiedSlot {
+        let slot =
+            take_readiest(&mut self.idle.lock()).unwrap_or_else(|| Slot::new(&self.slot_config));
+        OccupiedSlot { slot, slots: self.clone(), _vacancy: vacancy }
     }
 
     /// Ends the idle slots' keepers and removes their folders. Blocks.
@@ -92,16 +93,16 @@ fn take_readiest<T>(idle: &mut Vec<Arc<Mutex<T>>>) -> Option<Arc<Mutex<T>>> {
 }
 
 /// A slot that one action has, until this is dropped.
-pub(crate) struct Occupied {
+pub(crate) struct OccupiedSlot {
     /// Locked by the blocking work on it, which may outlast the future that began it.
     pub(crate) slot: Arc<Mutex<Slot>>,
     slots: Arc<Slots>,
     _vacancy: OwnedSemaphorePermit,
 }
 
-impl Occupied {
+impl OccupiedSlot {
     pub(crate) fn new_logs(&self) -> Logs {
-        Logs::new(&self.slots.setting.folder, self.slots.setting.max_log_size.0)
+        Logs::new(&self.slots.slot_config.folder, self.slots.slot_config.max_log_size.0)
     }
 
     /// Lets the slot's next claim go out while it is scrubbed. Blocks.
@@ -114,7 +115,7 @@ impl Occupied {
     }
 }
 
-impl Drop for Occupied {
+impl Drop for OccupiedSlot {
     fn drop(&mut self) {
         self.slots.idle.lock().push(self.slot.clone());
     }
@@ -125,11 +126,11 @@ pub(crate) struct Slot {
     // In this order, so that an action's processes end before its folder is removed.
     sandbox: Option<Sandbox>,
     workspace: Option<Workspace>,
-    setting: Arc<Setting>,
+    slot_config: Arc<SlotConfig>,
 }
 
 /// A command that has run.
-pub(crate) struct Ran {
+pub(crate) struct RunOutcome {
     pub(crate) started: SystemTime,
     pub(crate) ended: SystemTime,
     pub(crate) finished: Finished,
@@ -137,17 +138,21 @@ pub(crate) struct Ran {
 }
 
 impl Slot {
-    fn new(setting: &Arc<Setting>) -> Arc<Mutex<Self>> {
-        Arc::new(Mutex::new(Self { sandbox: None, workspace: None, setting: setting.clone() }))
+    fn new(slot_config: &Arc<SlotConfig>) -> Arc<Mutex<Self>> {
+        Arc::new(Mutex::new(Self {
+            sandbox: None,
+            workspace: None,
+            slot_config: slot_config.clone(),
+        }))
     }
 
     pub(crate) fn run(
         &mut self,
-        plan: &Plan,
+        plan: &CommandPlan,
         inputs: Fetched,
         logs: &Logs,
         interrupt: &Interrupt,
-    ) -> Result<Ran> {
+    ) -> Result<RunOutcome> {
         interrupt.check()?;
         self.scrub();
         let ran = self.try_run(plan, inputs, logs, interrupt);
@@ -159,13 +164,13 @@ impl Slot {
 
     fn try_run(
         &mut self,
-        plan: &Plan,
+        plan: &CommandPlan,
         inputs: Fetched,
         logs: &Logs,
         interrupt: &Interrupt,
-    ) -> Result<Ran> {
-        let Setting { folder, host, copies_inputs, phase_timeout, max_output_size, .. } =
-            &*self.setting;
+    ) -> Result<RunOutcome> {
+        let SlotConfig { folder, host, copies_inputs, phase_timeout, max_output_size, .. } =
+            &*self.slot_config;
         let workspace = match &mut self.workspace {
             Some(workspace) => workspace,
             none => none.insert(Workspace::create(folder, host.identity, *copies_inputs)?),
@@ -213,7 +218,7 @@ impl Slot {
             }
             collected => collected,
         };
-        Ok(Ran { started, ended, finished, outputs })
+        Ok(RunOutcome { started, ended, finished, outputs })
     }
 
     pub(crate) fn open_output(&self, path: &str) -> io::Result<std::fs::File> {

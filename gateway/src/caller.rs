@@ -35,7 +35,7 @@ impl Caller {
         let tool = metadata.tool_details.unwrap_or_default();
         let invocations = [metadata.tool_invocation_id, metadata.correlated_invocations_id];
         Self {
-            group: crate::guard::group_of(request).map(Into::into),
+            group: crate::auth::group_of(request).map(Into::into),
             tool: tool.tool_name,
             tool_version: tool.tool_version,
             user_agent: text("user-agent"),

@@ -8,7 +8,7 @@ use headrace_cas::proto::semver::SemVer;
 use headrace_cas::{DigestFunction, MAX_BATCH_BYTES};
 use tonic::{Request, Response};
 
-use crate::guard::allows;
+use crate::auth::allows;
 use crate::service::{Reply, Service};
 
 #[tonic::async_trait]

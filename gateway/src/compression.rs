@@ -10,12 +10,12 @@ const MAX_WINDOW_LOG: u32 = 25;
 const PIECE_BYTES: usize = 128 << 10;
 
 /// Decompresses in constant memory, however far the data expands.
-pub(crate) struct Inflater {
+pub(crate) struct Decompressor {
     decoder: Decoder<'static>,
     piece: Vec<u8>,
 }
 
-impl Inflater {
+impl Decompressor {
     pub(crate) fn new() -> Result<Self> {
         let mut decoder = Decoder::new()?;
         decoder.set_parameter(DParameter::WindowLogMax(MAX_WINDOW_LOG))?;
@@ -23,7 +23,7 @@ impl Inflater {
     }
 
     /// Passes on what `data` expands to. An error from `sink` stops the expansion. Blocks.
-    pub(crate) fn inflate(
+    pub(crate) fn decompress(
         &mut self,
         data: &[u8],
         mut sink: impl FnMut(&[u8]) -> Result<()>,

@@ -22,6 +22,7 @@
 //! ```
 
 mod activity;
+mod auth;
 mod bytestream;
 mod cache;
 mod caller;
@@ -32,7 +33,6 @@ mod execution;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
-mod guard;
 mod instance;
 mod s3;
 mod server;

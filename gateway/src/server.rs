@@ -27,7 +27,7 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use crate::Config;
-use crate::guard::Guard;
+use crate::auth::AuthService;
 use crate::service::{Service, Shared};
 
 const DESCRIPTORS: &[u8] = include_bytes!("../descriptors/reapi.binpb");
@@ -166,7 +166,7 @@ impl Gateway {
         let _stop_if_dropped = service.stopping.drop_guard_ref();
         let (health, routes) = routes(&service).await?;
         let incoming = accept(Acceptor::new(self.listener, self.access.clone(), Listener::Grpc));
-        let guard = Guard { access: self.access, routes: routes.prepare() };
+        let auth = AuthService { access: self.access, routes: routes.prepare() };
         let mut server = pin!(
             Server::builder()
                 .http2_keepalive_interval(Some(PING_INTERVAL))
@@ -177,13 +177,13 @@ impl Gateway {
                 .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
                 // An interrupted build cancels all of its calls at once.
                 .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))
-                .serve_with_incoming_shutdown(guard, incoming, service.stopping.cancelled())
+                .serve_with_incoming_shutdown(auth, incoming, service.stopping.cancelled())
         );
         let failed = |cause: tonic::transport::Error| Error::Serve(cause.to_string());
         tokio::select! {
             ended = &mut server => return ended.map_err(failed),
             () = keep_house(&service, health) => {}
-            never = service.store.keep_bucket() => match never {},
+            never = service.store.maintain_bucket() => match never {},
             () = stop => {}
         }
         service.stopping.cancel();

@@ -40,7 +40,7 @@ pub(super) trait Protocol: Send + 'static {
 
 type Replier = oneshot::Sender<Result<Answer, Error>>;
 
-/// A connection to a peer. The generator's lanes bound what is in its channel.
+/// A connection to a peer. The generator's tasks bound what is in its channel.
 #[derive(Clone)]
 pub(crate) struct Peer(mpsc::UnboundedSender<(Step, Replier)>);
 

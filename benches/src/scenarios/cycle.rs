@@ -29,7 +29,7 @@ pub(super) async fn throughput(
                 let server = system.start(settings, Durability::Synced).await?;
                 let mut load = server.load(shape).await?;
                 let rate = warm_up(&mut load, mode, shape, duration).await?;
-                let jobs = ((rate * duration.as_secs_f64()) as u64).max(lanes(shape));
+                let jobs = ((rate * duration.as_secs_f64()) as u64).max(tasks(shape));
                 let (summary, cost) = cost(&server, jobs, load.run(mode, jobs)).await?;
                 load.check().await?;
                 let [p50, p99, ..] = percentiles(&summary);
@@ -68,14 +68,14 @@ pub(super) async fn latency(settings: &Settings, out: &mut Recorder<'_>) -> Resu
     Ok(())
 }
 
-fn lanes(Shape(connections, pipeline): Shape) -> u64 {
+fn tasks(Shape(connections, pipeline): Shape) -> u64 {
     (connections * pipeline) as u64
 }
 
 /// Runs ever more jobs until a run takes a fair part of `duration`, and returns that run's rate.
 /// The systems differ a hundredfold, so no one number of jobs would suit them all.
 async fn warm_up(load: &mut Load, mode: Mode, shape: Shape, duration: Duration) -> Result<f64> {
-    let mut jobs = lanes(shape).max(64);
+    let mut jobs = tasks(shape).max(64);
     loop {
         let summary = load.run(mode, jobs).await?;
         if summary.elapsed >= duration / 10 {

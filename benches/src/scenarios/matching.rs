@@ -16,7 +16,7 @@ use crate::system::{Durability, Server, Shape, System};
 
 /// As many connections carry the few workers as the many, so that only matching differs.
 const WORKER_CONNECTIONS: u64 = 10;
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(super) async fn unfit(settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
     let jobs = settings.size(200_000);
@@ -63,7 +63,7 @@ pub(super) async fn idle(settings: &Settings, out: &mut Recorder<'_>) -> Result<
                 }
                 anyhow::Ok(())
             };
-            let (outcome, hand_off) = cost(&server, jobs, timeout(PATIENCE, hand_offs)).await?;
+            let (outcome, hand_off) = cost(&server, jobs, timeout(TIMEOUT, hand_offs)).await?;
             outcome?;
             queue.check(&tally).await?;
             hand_off.record("enqueue that wakes one", &subject, out);
@@ -78,18 +78,18 @@ pub(super) async fn idle(settings: &Settings, out: &mut Recorder<'_>) -> Result<
 }
 
 async fn enqueue_unfit(queue: &HeadraceConnection, jobs: u64) -> Result<()> {
-    const LANES: u64 = 256;
-    let mut lanes = JoinSet::new();
-    for lane in 0..LANES {
+    const TASKS: u64 = 256;
+    let mut tasks = JoinSet::new();
+    for task in 0..TASKS {
         let queue = queue.clone();
-        lanes.spawn(async move {
-            for serial in (lane..jobs).step_by(LANES as usize) {
+        tasks.spawn(async move {
+            for serial in (task..jobs).step_by(TASKS as usize) {
                 queue.client().enqueue(queue.job(serial).id("").property("gpu", "1")).await?;
             }
             anyhow::Ok(())
         });
     }
-    lanes.join_all().await.into_iter().collect()
+    tasks.join_all().await.into_iter().collect()
 }
 
 type Completions = mpsc::Receiver<headrace_client::Result<String>>;
@@ -122,7 +122,7 @@ async fn start_workers(
             sleep(Duration::from_millis(50)).await;
         }
     };
-    timeout(PATIENCE, all_waiting).await??;
+    timeout(TIMEOUT, all_waiting).await??;
     Ok((working, completions))
 }
 

@@ -1,4 +1,4 @@
-//! The output of a running command, as a chain of blobs whose newest link is the job's progress.
+//! The output of a running command, as a chain of blobs whose newest chunk is the job's progress.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::{Cas, Digest, DigestFunction, Error, Result};
 pub const LIVE_INTERVAL: Duration = Duration::from_millis(500);
 /// Output past this reaches a follower only when the command ends.
 const MAX_LIVE_BYTES: u64 = 64 << 20;
-const MAX_LINK_BYTES: usize = 256 << 10;
+const MAX_CHUNK_BYTES: usize = 256 << 10;
 const FUNCTION: DigestFunction = DigestFunction::Sha256;
 
 /// One of a command's two output streams.
@@ -24,7 +24,7 @@ pub enum Stream {
 }
 
 #[derive(Message)]
-struct Link {
+struct OutputChunk {
     #[prost(message, optional, tag = "1")]
     previous: Option<reapi::Digest>,
     #[prost(uint64, tag = "2")]
@@ -87,14 +87,14 @@ impl LiveOutput {
 
     /// Adds the next bytes of a stream. Past 64 MiB it only counts them.
     pub async fn append(&mut self, stream: Stream, data: &[u8]) -> Result<()> {
-        for piece in data.chunks(MAX_LINK_BYTES) {
+        for piece in data.chunks(MAX_CHUNK_BYTES) {
             let offset = self.sent_bytes(stream);
             if offset < MAX_LIVE_BYTES {
                 let previous = self.progress.newest(stream).clone();
                 let data = Bytes::copy_from_slice(piece);
-                let link = Link { previous, offset, data }.encode_to_vec();
-                let digest = Digest::of(FUNCTION, &link);
-                self.cas.write(vec![(digest, link.into())]).await?;
+                let chunk = OutputChunk { previous, offset, data }.encode_to_vec();
+                let digest = Digest::of(FUNCTION, &chunk);
+                self.cas.write(vec![(digest, chunk.into())]).await?;
                 *self.progress.newest(stream) = Some(digest.to_proto());
             }
             self.sent_bytes[stream as usize] += piece.len() as u64;
@@ -114,7 +114,7 @@ pub struct LiveReader {
     cas: Cas,
     stream: Stream,
     offset: u64,
-    /// Links still to be read, newest first.
+    /// Chunks still to be read, newest first.
     unread: Vec<Digest>,
 }
 
@@ -133,9 +133,9 @@ impl LiveReader {
         let mut next = progress.newest(self.stream).take();
         while let Some(digest) = next {
             let digest = Digest::from_proto(FUNCTION, &digest)?;
-            let link: Link = self.cas.read_message(digest).await?;
+            let chunk: OutputChunk = self.cas.read_message(digest).await?;
             unread.push(digest);
-            next = link.previous.filter(|_| link.offset > self.offset);
+            next = chunk.previous.filter(|_| chunk.offset > self.offset);
         }
         self.unread = unread;
         Ok(())
@@ -144,11 +144,11 @@ impl LiveReader {
     /// The next piece of what [`catch_up`](Self::catch_up) found.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         while let Some(digest) = self.unread.pop() {
-            let link: Link = self.cas.read_message(digest).await?;
-            if let Some(skip) = self.offset.checked_sub(link.offset)
-                && skip < link.data.len() as u64
+            let chunk: OutputChunk = self.cas.read_message(digest).await?;
+            if let Some(skip) = self.offset.checked_sub(chunk.offset)
+                && skip < chunk.data.len() as u64
             {
-                let piece = link.data.slice(skip as usize..);
+                let piece = chunk.data.slice(skip as usize..);
                 self.offset += piece.len() as u64;
                 return Ok(Some(piece));
             }

@@ -87,7 +87,7 @@ impl Store {
     /// Those of `digests` that the store lacks, in order.
     pub async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
         if let Some(bucket) = &self.bucket {
-            return Box::pin(self.secure_all(bucket, digests, false)).await;
+            return Box::pin(self.ensure_all_in_bucket(bucket, digests, false)).await;
         }
         let mut doubtful = Vec::new();
         let mut unchecked = false;

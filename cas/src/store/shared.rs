@@ -17,8 +17,8 @@ use crate::{Digest, Error, Result};
 const BLOBS_AT_ONCE: usize = 64;
 
 impl Store {
-    /// Makes this store a cache in front of `bucket`. Run [`keep_bucket`](Self::keep_bucket) for as
-    /// long as it is in use.
+    /// Makes this store a cache in front of `bucket`. Run [`maintain_bucket`](Self::maintain_bucket)
+    /// for as long as it is in use.
     pub fn with_bucket(self, bucket: Arc<Bucket>) -> Self {
         Self { bucket: Some(bucket), held: Arc::default(), ..self }
     }
@@ -27,14 +27,14 @@ impl Store {
     /// there is one. A write must not be acknowledged before this.
     pub async fn share(&self, digests: &[Digest]) -> Result<()> {
         let Some(bucket) = &self.bucket else { return Ok(()) };
-        match Box::pin(self.secure_all(bucket, digests, true)).await?.first() {
+        match Box::pin(self.ensure_all_in_bucket(bucket, digests, true)).await?.first() {
             Some(digest) => Err(evicted(*digest)),
             None => Ok(()),
         }
     }
 
-    /// One round of what [`keep_bucket`](Self::keep_bucket) does.
-    pub async fn tend_bucket(&self) -> Result<()> {
+    /// One round of what [`maintain_bucket`](Self::maintain_bucket) does.
+    pub async fn maintain_bucket_once(&self) -> Result<()> {
         let Some(bucket) = &self.bucket else { return Ok(()) };
         bucket.advance().await?;
         self.renew_holds(bucket).await?;
@@ -42,15 +42,27 @@ impl Store {
     }
 
     /// Applies the bucket's retention, and keeps the inputs of live actions in it.
-    pub async fn keep_bucket(&self) -> Infallible {
+    pub async fn maintain_bucket(&self) -> Infallible {
         let Some(bucket) = &self.bucket else { return future::pending().await };
         // Apart, because deleting a generation can take hours.
-        let chores = future::join3(
+        let steps = future::join3(
             repeat(bucket, "read the bucket's state", || bucket.advance()),
             repeat(bucket, "keep the inputs of live actions", || self.renew_holds(bucket)),
             repeat(bucket, "delete from the bucket", || bucket.sweep()),
         );
-        chores.await.0
+        steps.await.0
+    }
+
+    /// Another name for [`maintain_bucket_once`](Self::maintain_bucket_once).
+    #[deprecated(note = "use `maintain_bucket_once`")]
+    pub async fn tend_bucket(&self) -> Result<()> {
+        self.maintain_bucket_once().await
+    }
+
+    /// Another name for [`maintain_bucket`](Self::maintain_bucket).
+    #[deprecated(note = "use `maintain_bucket`")]
+    pub async fn keep_bucket(&self) -> Infallible {
+        self.maintain_bucket().await
     }
 
     /// Having read a blob shows that a lone store has it, but not that a bucket will keep it.
@@ -63,11 +75,11 @@ impl Store {
 
     async fn renew_holds(&self, bucket: &Arc<Bucket>) -> Result<()> {
         // If an input is gone all the same, the executor will say which.
-        self.secure_all(bucket, &bucket.pinned(), false).await.map(drop)
+        self.ensure_all_in_bucket(bucket, &bucket.pinned(), false).await.map(drop)
     }
 
     /// Gets each blob into the current generation, and gives those that are nowhere, in order.
-    pub(super) async fn secure_all(
+    pub(super) async fn ensure_all_in_bucket(
         &self,
         bucket: &Arc<Bucket>,
         digests: &[Digest],
@@ -77,8 +89,8 @@ impl Store {
         let mut doubtful = digests.to_vec();
         doubtful.retain(|digest| !digest.is_empty() && !bucket.has_seen(view, Key::Blob(*digest)));
         let absent = |digest| async move {
-            let work = || self.clone().secure(bucket.clone(), digest, are_new).boxed();
-            let found = bucket.securing.run(digest, |found| found, &work).await?;
+            let work = || self.clone().ensure_in_bucket(bucket.clone(), digest, are_new).boxed();
+            let found = bucket.ensuring.run(digest, |found| found, &work).await?;
             Ok((!found).then_some(digest))
         };
         let outcomes = stream::iter(doubtful).map(absent).buffered(BLOBS_AT_ONCE);
@@ -86,7 +98,12 @@ impl Store {
     }
 
     /// A client sends what it was told is missing, so a new blob is not looked for first.
-    async fn secure(self, bucket: Arc<Bucket>, digest: Digest, mut is_new: bool) -> Result<bool> {
+    async fn ensure_in_bucket(
+        self,
+        bucket: Arc<Bucket>,
+        digest: Digest,
+        mut is_new: bool,
+    ) -> Result<bool> {
         let mut view = bucket.view().await?;
         // A second turn happens only if a generation began during the first.
         for _ in 0..3 {
@@ -167,21 +184,21 @@ pub(super) fn evicted(digest: Digest) -> Error {
     ))
 }
 
-/// Runs a chore for ever, and warns once for each spell of failures.
+/// Runs a step for ever, and warns once for each spell of failures.
 async fn repeat<F: Future<Output = Result<()>>>(
     bucket: &Bucket,
     task: &str,
-    chore: impl Fn() -> F,
+    step: impl Fn() -> F,
 ) -> Infallible {
     let mut was_failing = false;
     loop {
-        let outcome = chore().await;
+        let outcome = step().await;
         match (&outcome, was_failing) {
             (Err(error), false) => tracing::warn!(%error, "cannot {task}"),
             (Ok(()), true) => tracing::info!("can {task} again"),
             _ => {}
         }
         was_failing = outcome.is_err();
-        tokio::time::sleep(bucket.upkeep_interval()).await;
+        tokio::time::sleep(bucket.maintenance_interval()).await;
     }
 }

@@ -1,9 +1,9 @@
 //! One attempt at an action, from its claim to its report.
 
+mod backoff;
 mod live;
 mod plan;
 mod response;
-mod rest;
 mod upload;
 mod usage;
 
@@ -18,16 +18,16 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-pub(crate) use self::plan::Plan;
+use self::backoff::FaultStreak;
+pub(crate) use self::plan::CommandPlan;
 use self::response::Times;
-use self::rest::FaultStreak;
 pub use self::usage::ResourceUsage;
 use crate::Config;
 use crate::fault::{Fault, Result, blocking};
 use crate::inputs::{Fetched, Inputs};
 use crate::interrupt::{RaiseOnDrop, overdue};
 use crate::sandbox::{Finished, STOP_SIGNALS};
-use crate::slot::{Occupied, Ran};
+use crate::slot::{OccupiedSlot, RunOutcome};
 use crate::workspace::Outputs;
 
 /// How long after a command has died of a signal the daemon may learn of its own.
@@ -43,7 +43,7 @@ pub(crate) enum Stage {
 }
 
 /// What every attempt needs.
-pub(crate) struct Performer {
+pub(crate) struct ActionRunner {
     pub(crate) client: Client,
     pub(crate) cas: Cas,
     pub(crate) inputs: Inputs,
@@ -54,8 +54,8 @@ pub(crate) struct Performer {
     pub(crate) faults: FaultStreak,
 }
 
-impl Performer {
-    pub(crate) async fn perform(self: Arc<Self>, job: Claimed, place: Occupied) {
+impl ActionRunner {
+    pub(crate) async fn run_attempt(self: Arc<Self>, job: Claimed, place: OccupiedSlot) {
         let lease = self.client.hold(&job);
         let id = &job.lease.id;
         let began = self.meter.begin();
@@ -85,7 +85,7 @@ impl Performer {
             let _ = spawn_blocking(move || slot.lock().scrub()).await;
             if outcome == Some(Outcome::Retry) {
                 tokio::select! {
-                    () = self.faults.rest() => {}
+                    () = self.faults.back_off() => {}
                     () = self.reached(Stage::Draining) => {}
                 }
             }
@@ -111,7 +111,7 @@ impl Performer {
         &self,
         job: &Claimed,
         lease: &LeaseGuard,
-        place: &Occupied,
+        place: &OccupiedSlot,
     ) -> Result<Report, String> {
         // Perhaps a newer executor can read it.
         let action = ActionJob::decode(&job.payload).map_err(|error| error.to_string())?;
@@ -149,7 +149,7 @@ impl Performer {
         action: &ActionJob,
         job: &Claimed,
         lease: &LeaseGuard,
-        place: &Occupied,
+        place: &OccupiedSlot,
     ) -> Result<(ExecuteResponse, Finished)> {
         let claimed = SystemTime::now();
         let command = async { Ok(action.load_command(&self.cas).await?) };
@@ -157,7 +157,8 @@ impl Performer {
             self.within("fetching the command", command),
             self.fetch_inputs(action)
         )?;
-        let plan = Arc::new(Plan::new(command, &job.properties, action.timeout, &self.config)?);
+        let plan =
+            Arc::new(CommandPlan::new(command, &job.properties, action.timeout, &self.config)?);
 
         let interrupt = RaiseOnDrop::new()?;
         let logs = Arc::new(place.new_logs());
@@ -165,7 +166,7 @@ impl Performer {
         let shared = (place.slot.clone(), plan.clone(), logs.clone(), interrupt.0.clone());
         let run = blocking(move || {
             let (slot, plan, logs, interrupt) = shared;
-            let Ran { started, ended, finished, outputs } =
+            let RunOutcome { started, ended, finished, outputs } =
                 slot.lock().run(&plan, inputs, &logs, &interrupt)?;
             let (mut outputs, fault) = match outputs {
                 Ok(outputs) => (outputs, None),

@@ -18,7 +18,7 @@ const MAX_PATH_BYTES: usize = 4000;
 const MIN_MEMORY_BYTES: u64 = 8 << 20;
 
 #[derive(Debug)]
-pub(crate) struct Plan {
+pub(crate) struct CommandPlan {
     pub(crate) run: Run,
     /// The working directory and the parents of the outputs, which must exist beforehand.
     pub(crate) folders: BTreeSet<String>,
@@ -28,7 +28,7 @@ pub(crate) struct Plan {
     pub(crate) has_output_paths: bool,
 }
 
-impl Plan {
+impl CommandPlan {
     pub(crate) fn new(
         command: reapi::Command,
         properties: &Properties,

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use headrace_cas::proto::reapi::{ActionResult, ExecuteResponse, ExecutedActionMetadata};
 use headrace_cas::proto::{self, Code, rpc};
 
-use super::{Plan, usage};
+use super::{CommandPlan, usage};
 use crate::fault::{Fault, Result};
 use crate::sandbox::{End, Finished};
 
@@ -19,7 +19,7 @@ pub(super) struct Times {
 }
 
 /// The status of a command that a limit ended.
-pub(super) fn breach(finished: &Finished, plan: &Plan) -> Result<Option<rpc::Status>> {
+pub(super) fn breach(finished: &Finished, plan: &CommandPlan) -> Result<Option<rpc::Status>> {
     let run = &plan.run;
     let (code, cause) = match (finished.end, run.max_memory_bytes) {
         (End::Exited, _) => return Ok(None),

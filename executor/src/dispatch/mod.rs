@@ -12,25 +12,25 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 
 use crate::Dispatch;
-use crate::action::Performer;
+use crate::action::ActionRunner;
 use crate::slot::Slots;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 pub(crate) struct Dispatcher {
-    performer: Arc<Performer>,
+    runner: Arc<ActionRunner>,
     slots: Arc<Slots>,
     running: JoinSet<()>,
 }
 
 impl Dispatcher {
-    pub(crate) fn new(performer: Arc<Performer>, slots: Arc<Slots>) -> Self {
-        Self { performer, slots, running: JoinSet::new() }
+    pub(crate) fn new(runner: Arc<ActionRunner>, slots: Arc<Slots>) -> Self {
+        Self { runner, slots, running: JoinSet::new() }
     }
 
     /// Claims until dropped, which withdraws its open claims, or until the engine refuses for good.
     pub(crate) async fn serve(&mut self) -> Error {
-        let Err(refusal) = match self.performer.config.dispatch {
+        let Err(refusal) = match self.runner.config.dispatch {
             Dispatch::Pull => self.pull().await,
             Dispatch::Probe => self.probe().await,
         };
@@ -43,12 +43,12 @@ impl Dispatcher {
     }
 
     fn claim(&self) -> Claim {
-        Claim::default().worker(self.performer.spec.clone()).ttl(self.performer.config.lease_ttl)
+        Claim::default().worker(self.runner.spec.clone()).ttl(self.runner.config.lease_ttl)
     }
 
     fn start(&mut self, job: Claimed, vacancy: OwnedSemaphorePermit) {
         while self.running.try_join_next().is_some() {}
-        self.running.spawn(self.performer.clone().perform(job, self.slots.occupy(vacancy)));
+        self.running.spawn(self.runner.clone().run_attempt(job, self.slots.occupy(vacancy)));
     }
 }
 

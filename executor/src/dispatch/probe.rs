@@ -51,8 +51,8 @@ impl Dispatcher {
     pub(super) async fn probe(&mut self) -> Result<Infallible, Error> {
         let capacity = self.slots.count() as usize * RESERVATIONS_PER_SLOT;
         let prober = Prober {
-            client: self.performer.client.clone(),
-            spec: self.performer.spec.clone(),
+            client: self.runner.client.clone(),
+            spec: self.runner.spec.clone(),
             dispatcher: self,
             capacity,
             reservations: Reservations::new(capacity),
@@ -192,9 +192,9 @@ impl Prober<'_> {
             if self.reservations.contains(&offer.id)
                 && let Ok(action) = ActionJob::decode(&offer.payload)
             {
-                let performer = self.dispatcher.performer.clone();
+                let runner = self.dispatcher.runner.clone();
                 // The attempt itself meets any fault again, and reports it.
-                self.prefetches.spawn(async move { drop(performer.fetch_inputs(&action).await) });
+                self.prefetches.spawn(async move { drop(runner.fetch_inputs(&action).await) });
             }
         }
     }

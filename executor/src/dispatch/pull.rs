@@ -21,9 +21,9 @@ impl Dispatcher {
     /// A slot that comes free sends its claim at once, and does not wait for an earlier one's
     /// answer, which takes a sync of the engine's log.
     pub(super) async fn pull(&mut self) -> Result<Infallible, Error> {
-        let (client, slots) = (self.performer.client.clone(), self.slots.clone());
+        let (client, slots) = (self.runner.client.clone(), self.slots.clone());
         let mut claims = FuturesUnordered::new();
-        let spec = self.performer.spec.clone();
+        let spec = self.runner.spec.clone();
         let mut heartbeats = pin!(async {
             loop {
                 sleep(HEARTBEAT_INTERVAL).await;

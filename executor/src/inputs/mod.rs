@@ -57,13 +57,13 @@ impl Inputs {
 
     pub(crate) async fn fetch(&self, root: Digest) -> Result<Fetched> {
         let tree = Tree::load(root, |level| self.read_directories(level)).await?;
-        let mut survey = Survey { tree: &tree, sizes: HashMap::new(), files: HashMap::new() };
-        let size = ByteSize(survey.expanded_bytes(root));
+        let mut walk = TreeWalk { tree: &tree, sizes: HashMap::new(), files: HashMap::new() };
+        let size = ByteSize(walk.expanded_bytes(root));
         if size > self.max_input_size {
             let limit = self.max_input_size;
             return Err(Fault::invalid(format!("the inputs come to {size}; the limit is {limit}")));
         }
-        let files = self.fetcher.fetch(survey.files).await?;
+        let files = self.fetcher.fetch(walk.files).await?;
         Ok(Fetched { root, tree, files })
     }
 
@@ -104,14 +104,14 @@ impl Directories {
 }
 
 /// Visits each distinct directory once, however often the tree repeats it.
-struct Survey<'a> {
+struct TreeWalk<'a> {
     tree: &'a Tree,
     sizes: HashMap<Digest, u64>,
     /// Each distinct content, and whether its first use is executable.
     files: HashMap<Digest, bool>,
 }
 
-impl Survey<'_> {
+impl TreeWalk<'_> {
     fn expanded_bytes(&mut self, directory: Digest) -> u64 {
         if let Some(known) = self.sizes.get(&directory) {
             return *known;

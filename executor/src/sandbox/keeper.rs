@@ -11,9 +11,9 @@ use std::path::Path;
 use rustix::process::{self, DumpableBehavior, Signal, WaitOptions};
 
 use super::cgroup::Membership;
+use super::leftovers::Leftovers;
 use super::protocol::{self, KEEPER_VARIABLE, Setup};
 use super::supervisor::Supervisor;
-use super::traces::Traces;
 use super::vfork::Stack;
 use super::{During, mounts};
 
@@ -107,8 +107,8 @@ fn keep_isolated(setup: &Setup, mut supervisor: Supervisor<'_>) -> io::Result<()
                 if !std::mem::replace(&mut announced, true) {
                     supervisor.announce()?;
                 }
-                let mut traces = setup.identity.and_then(|_| Traces::watch().ok());
-                supervisor.serve_while(|| traces.as_mut().is_some_and(Traces::erase))
+                let mut leftovers = setup.identity.and_then(|_| Leftovers::watch().ok());
+                supervisor.serve_while(|| leftovers.as_mut().is_some_and(Leftovers::erase))
             };
             served = Some(serve());
         };

@@ -15,7 +15,7 @@ use super::protocol::{Identity, Run};
 use super::vfork::Stack;
 
 /// A command laid out for `execve`, because the child that calls it must not allocate.
-struct Image {
+struct ExecArguments {
     /// Where the program may be, in the order to try.
     candidates: Vec<CString>,
     arguments: Vec<CString>,
@@ -23,7 +23,7 @@ struct Image {
     directory: CString,
 }
 
-impl Image {
+impl ExecArguments {
     fn new(run: &Run, workspace: &Path) -> io::Result<Self> {
         let strings = |all: &[String]| -> Result<Vec<_>, _> {
             all.iter().map(|one| CString::new(one.as_str())).collect()
@@ -66,19 +66,21 @@ impl Launcher {
         workspace: &Path,
         [stdout, stderr]: &[OwnedFd; 2],
     ) -> io::Result<Result<Pid, i32>> {
-        let image = Image::new(run, workspace)?;
+        let exec_arguments = ExecArguments::new(run, workspace)?;
         // The spare first entry lets a shell be put in front.
-        let mut arguments = [vec![c"/bin/sh".as_ptr()], pointers(&image.arguments)].concat();
-        let environment = pointers(&image.environment);
+        let mut arguments =
+            [vec![c"/bin/sh".as_ptr()], pointers(&exec_arguments.arguments)].concat();
+        let environment = pointers(&exec_arguments.environment);
         let identity = self.identity;
         let mut failure = None;
         let mut child = || {
             let ready = rustix::stdio::dup2_stdout(stdout)
                 .and_then(|()| rustix::stdio::dup2_stderr(stderr))
                 .and_then(|()| become_command(identity))
-                .and_then(|()| process::chdir(&*image.directory));
-            failure =
-                Some(ready.map(|()| execute(&image.candidates, &mut arguments, &environment)));
+                .and_then(|()| process::chdir(&*exec_arguments.directory));
+            failure = Some(
+                ready.map(|()| execute(&exec_arguments.candidates, &mut arguments, &environment)),
+            );
         };
         // SAFETY: a keeper starts no thread and handles no signal. The child changes only
         // `arguments`, which is not read again, and `failure`, in one store.
@@ -89,7 +91,8 @@ impl Launcher {
                 error @ (Errno::AGAIN | Errno::IO | Errno::NFILE | Errno::NOMEM | Errno::TXTBSY),
             ) => Err(error).during("start the command"),
             Some(error) => {
-                let program = image.arguments.first().map(|program| program.to_string_lossy());
+                let program =
+                    exec_arguments.arguments.first().map(|program| program.to_string_lossy());
                 let line =
                     format!("headrace: cannot run {:.200}: {error}\n", program.unwrap_or_default());
                 rustix::io::write(stderr, line.as_bytes())?;

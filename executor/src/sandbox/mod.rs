@@ -19,13 +19,13 @@ mod handle;
 mod host;
 mod keeper;
 mod launch;
+mod leftovers;
 mod mounts;
 mod network;
 mod processes;
 mod protocol;
 mod spool;
 mod supervisor;
-mod traces;
 mod vfork;
 
 use std::io;

@@ -68,7 +68,7 @@ fn a_busy_prober_fetches_ahead_and_an_idle_one_steals() {
     rig.submit(sh(sleeper.gate()));
     sleeper.await_count(1);
     let first = rig.submit(sh("cat in").file("in", "ahead"));
-    eventually("a prefetch", || (rig.watched.times_read("ahead") == 1).then_some(()));
+    eventually("a prefetch", || (rig.observed.times_read("ahead") == 1).then_some(()));
     assert_eq!(rig.show(&first).state, State::Pending);
 
     // More than the first executor keeps, and all offered before the second exists.

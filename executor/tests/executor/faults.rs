@@ -66,11 +66,11 @@ fn a_failing_store_costs_an_attempt_and_frees_the_slot() {
         (Health::SilentOnWrites, "uploading the outputs took over 2s"),
     ] {
         let rig = Rig::new("phase_timeout = '2s'");
-        *rig.watched.health.lock() = health;
+        *rig.observed.health.lock() = health;
         let id = rig.submit(sh("cat in").file("in", "text"));
         let (end, reason) = await_end_of_attempt(&rig, &id);
         assert!(end == AttemptEnd::Failed && reason.contains(cause), "{end:?}: {reason}");
-        *rig.watched.health.lock() = Health::Good;
+        *rig.observed.health.lock() = Health::Good;
         assert_eq!(rig.finish(&id).exits(0).stdout, "text");
     }
 }
@@ -79,12 +79,12 @@ fn a_failing_store_costs_an_attempt_and_frees_the_slot() {
 fn a_download_outlives_the_action_that_began_it() {
     let rig = Rig::new("slots = 2");
     let action = sh("cat in").file("in", "shared");
-    *rig.watched.health.lock() = Health::Distant(Duration::from_secs(1));
+    *rig.observed.health.lock() = Health::Distant(Duration::from_secs(1));
     let [first, second] = [(); 2].map(|()| rig.submit(action.clone()));
-    eventually("the tree to be read", || rig.watched.reads.lock().first().map(drop));
+    eventually("the tree to be read", || rig.observed.reads.lock().first().map(drop));
     rig.runtime.block_on(rig.client.cancel(first)).unwrap();
     assert_eq!(rig.finish(&second).exits(0).stdout, "shared");
-    assert_eq!(rig.watched.times_read("shared"), 1);
+    assert_eq!(rig.observed.times_read("shared"), 1);
 }
 
 #[test]

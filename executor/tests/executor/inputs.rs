@@ -48,7 +48,7 @@ fn nothing_that_an_action_does_to_its_inputs_reaches_the_next() {
             assert_eq!(rig.stdout(with_inputs(INVENTORY)), original, "{mode}: {change}");
         }
         assert_eq!(rig.blob(&Some(digest(b"one\n").to_proto())), b"one\n");
-        assert_eq!(rig.watched.times_read("one\n"), 1);
+        assert_eq!(rig.observed.times_read("one\n"), 1);
     }
 }
 
@@ -119,8 +119,8 @@ fn each_blob_is_fetched_once_and_small_ones_together() {
     for id in [(); 8].map(|()| rig.submit(action.clone())) {
         rig.finish(&id).exits(0);
     }
-    assert_eq!((rig.watched.times_read(large), rig.watched.times_read("content 5")), (1, 1));
-    assert!(rig.watched.reads.lock().iter().any(|call| call.len() == 100));
+    assert_eq!((rig.observed.times_read(large), rig.observed.times_read("content 5")), (1, 1));
+    assert!(rig.observed.reads.lock().iter().any(|call| call.len() == 100));
 }
 
 #[test]
@@ -131,7 +131,7 @@ fn the_cache_keeps_to_its_size_by_dropping_the_least_recently_used() {
     for index in [1, 2, 1, 3, 1, 2] {
         assert_eq!(rig.stdout(read(index)), "409600\n");
     }
-    assert_eq!([1, 2, 3].map(|index| rig.watched.times_read(content(index))), [1, 2, 1]);
+    assert_eq!([1, 2, 3].map(|index| rig.observed.times_read(content(index))), [1, 2, 1]);
 
     for id in (10..30).map(|index| rig.submit(read(index))).collect::<Vec<_>>() {
         assert_eq!(rig.finish(&id).exits(0).job.history.len(), 1);
@@ -158,7 +158,7 @@ fn a_restart_keeps_the_cache_and_trusts_none_of_it() {
     }
     rig.start("main", "").unwrap();
     assert_eq!(rig.stdout(action), "sound whole");
-    assert_eq!((rig.watched.times_read("sound "), rig.watched.times_read("whole")), (1, 2));
+    assert_eq!((rig.observed.times_read("sound "), rig.observed.times_read("whole")), (1, 2));
 }
 
 #[test]

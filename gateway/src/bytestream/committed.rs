@@ -4,7 +4,7 @@ use super::resource::BlobName;
 use crate::caller::Caller;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Dialect {
+pub(super) enum SizeConvention {
     /// The offset after the last byte sent, or -1 for a write that the server ends early.
     Specification,
     /// Bazel 5.0 takes only the offset after the last byte, so it must send them all.
@@ -13,7 +13,7 @@ pub(super) enum Dialect {
     Uncompressed,
 }
 
-impl Dialect {
+impl SizeConvention {
     pub(super) fn of(caller: &Caller) -> Self {
         match caller.tool.to_ascii_lowercase().as_str() {
             "bazel" if caller.tool_version.starts_with("5.0.") => Self::NeverEarly,

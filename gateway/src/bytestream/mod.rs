@@ -13,7 +13,7 @@ use headrace_cas::proto::bytestream::{
 };
 use tonic::{Request, Response, Status, Streaming};
 
-use self::committed::Dialect;
+use self::committed::SizeConvention;
 use self::resource::{BlobName, UploadName};
 pub(crate) use self::uploads::Uploads;
 use crate::caller::Caller;
@@ -52,8 +52,8 @@ impl ByteStream for Service {
     }
 
     async fn write(&self, request: Request<Streaming<WriteRequest>>) -> Reply<WriteResponse> {
-        let dialect = Dialect::of(&Caller::of(&request));
-        let committed_size = write::write(self, dialect, request.into_inner()).await?;
+        let convention = SizeConvention::of(&Caller::of(&request));
+        let committed_size = write::write(self, convention, request.into_inner()).await?;
         Ok(Response::new(WriteResponse { committed_size }))
     }
 

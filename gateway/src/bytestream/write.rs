@@ -7,25 +7,25 @@ use headrace_cas::proto::bytestream::WriteRequest;
 use headrace_cas::{Error, blocking};
 use tonic::{Status, Streaming};
 
-use super::committed::Dialect;
+use super::committed::SizeConvention;
 use super::resource::UploadName;
 use super::uploads::{IDLE_TIMEOUT, Partial};
-use crate::compression::Inflater;
+use crate::compression::Decompressor;
 use crate::service::Service;
 
 /// Bazel sends 16 KiB at a time. Messages that have arrived go to the disk together, up to this.
-const RUN_BYTES: usize = 512 << 10;
+const SEGMENT_BYTES: usize = 512 << 10;
 
 /// Takes one Write stream, and gives its `committed_size`.
 pub(super) async fn write(
     service: &Service,
-    dialect: Dialect,
+    convention: SizeConvention,
     mut messages: Streaming<WriteRequest>,
 ) -> Result<i64, Status> {
     let first = receive(&mut messages).await?;
     let first = first.ok_or_else(|| Status::invalid_argument("the write has no message"))?;
     let name = UploadName::parse(&service.config, &first.resource_name)?;
-    let early_reply = async || match dialect.already_stored(name.blob) {
+    let early_reply = async || match convention.already_stored(name.blob) {
         Some(reply) if service.store.missing(&[name.blob.digest]).await?.is_empty() => {
             service.uploads.end(&name);
             Ok::<_, Error>(Some(reply))
@@ -43,7 +43,7 @@ pub(super) async fn write(
             return Ok(partial.resumable_bytes() as i64);
         };
         let turn = service.disk_turns.acquire().await;
-        let Run { data, finishes } = source.run_from(message)?;
+        let Segment { data, finishes } = source.segment_from(message)?;
         let taken = blocking(move || sink.take(&data, finishes).map(|()| sink)).await;
         drop(turn);
         if finishes || taken.is_err() {
@@ -51,7 +51,7 @@ pub(super) async fn write(
         }
         if finishes && taken.is_ok() {
             service.store.share(&[name.blob.digest]).await?;
-            return Ok(dialect.finished(name.blob, source.offset));
+            return Ok(convention.finished(name.blob, source.offset));
         }
         // Another client may have stored the blob in the meantime.
         if !matches!(taken, Err(Error::Invalid(_)))
@@ -71,7 +71,7 @@ async fn receive(messages: &mut Streaming<WriteRequest>) -> Result<Option<WriteR
 
 /// The data of consecutive messages.
 #[derive(Default)]
-struct Run {
+struct Segment {
     data: Vec<u8>,
     finishes: bool,
 }
@@ -101,21 +101,21 @@ impl Source {
     }
 
     /// Joins to a message those that have arrived behind it.
-    fn run_from(&mut self, first: WriteRequest) -> Result<Run, Status> {
-        let mut run = Run::default();
-        self.add(&mut run, first)?;
-        while !run.finishes && run.data.len() < RUN_BYTES && self.ahead.is_none() {
+    fn segment_from(&mut self, first: WriteRequest) -> Result<Segment, Status> {
+        let mut segment = Segment::default();
+        self.add(&mut segment, first)?;
+        while !segment.finishes && segment.data.len() < SEGMENT_BYTES && self.ahead.is_none() {
             match self.messages.message().now_or_never() {
-                Some(Ok(Some(message))) => self.add(&mut run, message)?,
+                Some(Ok(Some(message))) => self.add(&mut segment, message)?,
                 // What came before a break is kept for the client to resume from.
                 Some(end) => self.ahead = Some(end),
                 None => break,
             }
         }
-        Ok(run)
+        Ok(segment)
     }
 
-    fn add(&mut self, run: &mut Run, message: WriteRequest) -> Result<(), Status> {
+    fn add(&mut self, segment: &mut Segment, message: WriteRequest) -> Result<(), Status> {
         if !message.resource_name.is_empty() && message.resource_name != self.resource_name {
             return Err(Status::invalid_argument("the resource name changed during the write"));
         }
@@ -125,11 +125,11 @@ impl Source {
             return Err(Status::invalid_argument(fault));
         }
         self.offset += message.data.len() as i64;
-        run.finishes = message.finish_write;
-        if run.data.is_empty() {
-            run.data = message.data;
+        segment.finishes = message.finish_write;
+        if segment.data.is_empty() {
+            segment.data = message.data;
         } else {
-            run.data.extend_from_slice(&message.data);
+            segment.data.extend_from_slice(&message.data);
         }
         Ok(())
     }
@@ -140,7 +140,7 @@ struct Sink {
     partial: Arc<Partial>,
     /// Counts the blob's own bytes, also when they come compressed.
     offset: u64,
-    inflater: Option<Inflater>,
+    decompressor: Option<Decompressor>,
 }
 
 impl Sink {
@@ -152,7 +152,7 @@ impl Sink {
                 "write_offset is {write_offset}, but this upload has {written_bytes} bytes"
             ))
         })?;
-        Ok(Self { partial, offset, inflater: compressed.then(Inflater::new).transpose()? })
+        Ok(Self { partial, offset, decompressor: compressed.then(Decompressor::new).transpose()? })
     }
 
     /// Blocks.
@@ -162,8 +162,8 @@ impl Sink {
             self.offset += piece.len() as u64;
             Ok(())
         };
-        match &mut self.inflater {
-            Some(inflater) => inflater.inflate(data, write)?,
+        match &mut self.decompressor {
+            Some(decompressor) => decompressor.decompress(data, write)?,
             None => write(data)?,
         }
         if finishes { self.partial.commit() } else { Ok(()) }

@@ -9,7 +9,7 @@ use headrace_cas::{
     Digest, DigestFunction, Error, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, Result, Store, blocking,
 };
 
-use crate::compression::{Inflater, LEVEL};
+use crate::compression::{Decompressor, LEVEL};
 
 const IDENTITY: i32 = compressor::Value::Identity as i32;
 const ZSTD: i32 = compressor::Value::Zstd as i32;
@@ -66,7 +66,7 @@ fn update_one(store: &Store, function: DigestFunction, entry: &UpdateEntry) -> R
         IDENTITY => store.put(digest, &entry.data).map(|()| digest),
         ZSTD => {
             let mut upload = store.upload(digest)?;
-            Inflater::new()?.inflate(&entry.data, |piece| upload.append(piece))?;
+            Decompressor::new()?.decompress(&entry.data, |piece| upload.append(piece))?;
             upload.commit().map(|()| digest)
         }
         other => Err(Error::Invalid(format!("compressor {other} is unsupported; use ZSTD"))),

@@ -15,7 +15,7 @@ use super::follow::Follower;
 use super::job_spec::INSTANCE_ATTR;
 use super::name::Subject;
 use super::{OperationName, Requester, engine_status, operation};
-use crate::guard::group_of;
+use crate::auth::group_of;
 use crate::instance::{self, quoted};
 use crate::service::{Reply, Service};
 

@@ -4,7 +4,7 @@ use headrace_access::Permission;
 use headrace_client::JobSpec;
 use tonic::Request;
 
-use crate::guard::{allows, group_of};
+use crate::auth::{allows, group_of};
 
 /// The gateway speaks to the engine with its own token, so it must itself keep to the caller's.
 pub(crate) struct Requester {

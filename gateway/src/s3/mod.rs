@@ -20,7 +20,7 @@ use self::credentials::Credentials;
 use self::transport::Transport;
 use crate::Error;
 
-/// Long enough to ride out a burst of errors. After that, clients retry with their own patience.
+/// Long enough to ride out a burst of errors. After that, clients retry with their own deadlines.
 const RETRY: RetryConfig = RetryConfig {
     backoff: BackoffConfig {
         init_backoff: Duration::from_millis(100),

@@ -77,14 +77,14 @@ impl Transport {
         }
         let is_slow_work = request.headers().contains_key("x-amz-copy-source")
             || (request.method() == Method::POST && sent_bytes > 0);
-        let patience = if is_slow_work { WORK_TIMEOUT } else { SILENCE_TIMEOUT };
+        let timeout = if is_slow_work { WORK_TIMEOUT } else { SILENCE_TIMEOUT };
         let sending = Duration::from_secs(sent_bytes / MIN_BYTES_PER_SECOND);
-        let response = within(patience + sending, self.client.request(request)).await?;
+        let response = within(timeout + sending, self.client.request(request)).await?;
         let (head, mut body) = response.map_err(broken)?.into_parts();
         let announced =
             head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
         let mut data = Vec::new();
-        while let Some(frame) = within(patience, body.frame()).await? {
+        while let Some(frame) = within(timeout, body.frame()).await? {
             let piece = frame.map_err(broken)?.into_data().unwrap_or_default();
             if data.len() + piece.len() > MAX_ANSWER_BYTES {
                 return Err(HttpError::new_boxed(

@@ -12,17 +12,17 @@ use tonic::{Code, Request};
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
 
-use crate::farm::{Farm, Front, assert_refused, patiently};
+use crate::farm::{Farm, TestGateway, assert_refused, patiently};
 
 const ROLES: [&str; 6] = ["read-only", "cache-read", "cache-write", "worker", "producer", "admin"];
 
 /// A token for each role, named after it and tied to a group of that name.
-async fn start() -> (Farm, Front) {
+async fn start() -> (Farm, TestGateway) {
     let token = |role| json!({"name": role, "secret": format!("the-secret-of-{role}"), "roles": [role], "group": role});
     let config = serde_json::from_value(json!({"token": ROLES.map(token)})).unwrap();
     let farm = Farm::start().await;
-    let front = farm.guarded_gateway(Access::load(&config).unwrap()).await;
-    (farm, front)
+    let gateway = farm.guarded_gateway(Access::load(&config).unwrap()).await;
+    (farm, gateway)
 }
 
 fn by<T>(role: &str, message: T) -> Request<T> {
@@ -33,11 +33,11 @@ fn by<T>(role: &str, message: T) -> Request<T> {
 
 #[tokio::test]
 async fn each_call_is_open_to_the_roles_that_need_it() {
-    let (_farm, front) = start().await;
+    let (_farm, gateway) = start().await;
     for role in ROLES.into_iter().chain(["stranger"]) {
         macro_rules! check {
             ($allowed:expr, $($client:ident.$call:ident($message:expr)),+) => {$(
-                let code = front.$client().$call(by(role, $message)).await.err().map(|it| it.code());
+                let code = gateway.$client().$call(by(role, $message)).await.err().map(|it| it.code());
                 let denial = code.filter(|code| matches!(code, Code::PermissionDenied | Code::Unauthenticated));
                 let expected = if role == "stranger" { Code::Unauthenticated } else { Code::PermissionDenied };
                 assert_eq!(denial, (!$allowed.contains(&role)).then_some(expected), "{role}: {}", stringify!($call));
@@ -76,8 +76,8 @@ async fn each_call_is_open_to_the_roles_that_need_it() {
 
 #[tokio::test]
 async fn capabilities_are_the_callers_own_and_only_health_needs_no_token() {
-    let (_farm, front) = start().await;
-    let mut client = CapabilitiesClient::new(front.channel.clone());
+    let (_farm, gateway) = start().await;
+    let mut client = CapabilitiesClient::new(gateway.channel.clone());
     let ask = reapi::GetCapabilitiesRequest::default;
     assert_refused(client.get_capabilities(ask()).await, Code::Unauthenticated, "--remote_header");
     for (role, expected) in [("producer", (true, false)), ("cache-write", (false, true))] {
@@ -88,21 +88,21 @@ async fn capabilities_are_the_callers_own_and_only_health_needs_no_token() {
             expected
         );
     }
-    HealthClient::new(front.channel.clone()).check(HealthCheckRequest::default()).await.unwrap();
+    HealthClient::new(gateway.channel.clone()).check(HealthCheckRequest::default()).await.unwrap();
 }
 
 #[tokio::test]
 async fn an_action_joins_its_tokens_group_and_no_other_group_cancels_it() {
-    let (farm, front) = start().await;
+    let (farm, gateway) = start().await;
     let command = reapi::Command { arguments: vec!["true".into()], ..Default::default() };
     let action = reapi::Action {
-        command_digest: Some(front.put_message(&command).await.to_proto()),
-        input_root_digest: Some(front.put("").await.to_proto()),
+        command_digest: Some(gateway.put_message(&command).await.to_proto()),
+        input_root_digest: Some(gateway.put("").await.to_proto()),
         ..Default::default()
     };
-    let action_digest = Some(front.put_message(&action).await.to_proto());
+    let action_digest = Some(gateway.put_message(&action).await.to_proto());
     let request = by("producer", ExecuteRequest { action_digest, ..Default::default() });
-    let mut updates = front.execution().execute(request).await.unwrap().into_inner();
+    let mut updates = gateway.execution().execute(request).await.unwrap().into_inner();
     let name = patiently(updates.message()).await.unwrap().unwrap().name;
     assert_eq!(
         farm.engine.list(ListQuery::default()).await.unwrap().jobs[0].spec.group,
@@ -110,26 +110,26 @@ async fn an_action_joins_its_tokens_group_and_no_other_group_cancels_it() {
     );
 
     let cancel = |role| by(role, CancelOperationRequest { name: name.clone() });
-    let by_another = front.operations().cancel_operation(cancel("admin")).await;
+    let by_another = gateway.operations().cancel_operation(cancel("admin")).await;
     assert_refused(by_another, Code::PermissionDenied, "another group");
-    front.operations().cancel_operation(cancel("producer")).await.unwrap();
+    gateway.operations().cancel_operation(cancel("producer")).await.unwrap();
 }
 
 #[tokio::test]
 async fn only_a_producer_outlives_a_cancelled_twin_and_does_so_in_its_own_group() {
-    let (farm, front) = start().await;
-    let request = front.action("cc").await;
-    let twin = front.try_execute(by("admin", request.clone())).await.unwrap();
-    let merged = front.try_execute(by("producer", request)).await.unwrap();
+    let (farm, gateway) = start().await;
+    let request = gateway.action("cc").await;
+    let twin = gateway.try_execute(by("admin", request.clone())).await.unwrap();
+    let merged = gateway.try_execute(by("producer", request)).await.unwrap();
     let cancel = by("admin", CancelOperationRequest { name: merged.name() });
-    front.operations().cancel_operation(cancel).await.unwrap();
+    gateway.operations().cancel_operation(cancel).await.unwrap();
     farm.engine.cancel(twin.job_id()).await.unwrap();
     let job = farm.claim().await;
     assert_eq!(farm.engine.show(&job.lease.id).await.unwrap().spec.group, "producer");
     farm.engine.fail(job.lease, "over").await.unwrap();
 
     let wait = reapi::WaitExecutionRequest { name: format!("{}+made-up", twin.name()) };
-    let updates = front.execution().wait_execution(by("read-only", wait)).await.unwrap();
+    let updates = gateway.execution().wait_execution(by("read-only", wait)).await.unwrap();
     assert!(patiently(updates.into_inner().message()).await.unwrap().unwrap().done);
     assert_eq!(farm.live_jobs().await, 0);
 }

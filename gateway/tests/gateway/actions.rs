@@ -10,7 +10,7 @@ use headrace_cas::proto::reapi::{
 use headrace_client::{Claim, Claimed, WorkerSpec};
 use tonic::{Code, IntoRequest, Status, Streaming};
 
-use crate::farm::{Farm, Front, PATIENCE, digest, patiently};
+use crate::farm::{Farm, PATIENCE, TestGateway, digest, patiently};
 
 /// An open Execute or WaitExecution stream.
 pub(crate) struct Updates {
@@ -95,7 +95,7 @@ pub(crate) fn printing(stdout: &str) -> ExecuteResponse {
     ExecuteResponse { result: Some(result), ..Default::default() }
 }
 
-impl Front {
+impl TestGateway {
     /// Uploads an action without inputs, and gives the request that executes it.
     pub(crate) async fn action(&self, program: &str) -> ExecuteRequest {
         self.action_with(&command(program), |_| {}).await

@@ -29,7 +29,7 @@ use tonic::{Request, Status};
 pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 /// One gateway.
-pub(crate) struct Front {
+pub(crate) struct TestGateway {
     pub(crate) channel: Channel,
     /// Goes through gRPC, as an executor's does.
     pub(crate) cas: Cas,
@@ -41,7 +41,7 @@ pub(crate) struct Front {
 
 /// An engine and its first gateway.
 pub(crate) struct Farm {
-    pub(crate) front: Front,
+    pub(crate) gateway: TestGateway,
     pub(crate) engine: Client,
     server: Option<Engine>,
     address: SocketAddr,
@@ -49,10 +49,10 @@ pub(crate) struct Farm {
 }
 
 impl std::ops::Deref for Farm {
-    type Target = Front;
+    type Target = TestGateway;
 
-    fn deref(&self) -> &Front {
-        &self.front
+    fn deref(&self) -> &TestGateway {
+        &self.gateway
     }
 }
 
@@ -68,27 +68,29 @@ impl Farm {
         let server = Engine::start(Options::new(folder.path()).listen(any_port())).unwrap();
         let address = server.local_addr();
         let engine = Client::connect(address.to_string()).await.unwrap();
-        let front = Front::start(address, config, |it| it).await;
-        Self { front, engine, server: Some(server), address, folder }
+        let gateway = TestGateway::start(address, config, |it| it).await;
+        Self { gateway, engine, server: Some(server), address, folder }
     }
 
-    pub(crate) async fn another_gateway(&self) -> Front {
+    pub(crate) async fn another_gateway(&self) -> TestGateway {
         self.guarded_gateway(Access::default()).await
     }
 
-    pub(crate) async fn guarded_gateway(&self, access: Access) -> Front {
+    pub(crate) async fn guarded_gateway(&self, access: Access) -> TestGateway {
         let credentials = access.own_credentials();
-        Front::start_as(self.address, Config::default(), credentials, |it| it.with_access(access))
-            .await
+        TestGateway::start_as(self.address, Config::default(), credentials, |it| {
+            it.with_access(access)
+        })
+        .await
     }
 
     /// Gateways in front of one new bucket.
-    pub(crate) async fn gateways_with_a_bucket(&self) -> [Front; 2] {
+    pub(crate) async fn gateways_with_a_bucket(&self) -> [TestGateway; 2] {
         let objects = Arc::new(InMemory::new());
         let retention = Retention::new(Duration::from_hours(1), Duration::from_hours(1), None);
         let start = async || {
             let bucket = Bucket::open(objects.clone(), retention).await.unwrap();
-            Front::start(self.address, Config::default(), |it| it.with_bucket(bucket)).await
+            TestGateway::start(self.address, Config::default(), |it| it.with_bucket(bucket)).await
         };
         [start().await, start().await]
     }
@@ -108,7 +110,7 @@ impl Farm {
     }
 }
 
-impl Front {
+impl TestGateway {
     async fn start(
         engine: SocketAddr,
         config: Config,

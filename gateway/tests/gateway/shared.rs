@@ -12,7 +12,7 @@ use crate::farm::{Farm, digest, eventually, noise, patiently, writes};
 async fn an_action_sent_to_one_gateway_is_run_merged_and_awaited_through_the_other() {
     let mut farm = Farm::start().await;
     let [a, b] = farm.gateways_with_a_bucket().await;
-    farm.front = b;
+    farm.gateway = b;
     let request = a.action("cc").await;
     let (first, twin) = (a.execute(&request).await, farm.execute(&request).await);
     let name = first.name();
@@ -31,7 +31,7 @@ async fn an_action_sent_to_one_gateway_is_run_merged_and_awaited_through_the_oth
 async fn output_and_results_cross_from_the_executors_gateway_to_the_clients() {
     let mut farm = Farm::start().await;
     let [clients, executors] = farm.gateways_with_a_bucket().await;
-    farm.front = executors;
+    farm.gateway = executors;
     let request = clients.action("cc").await;
     let updates = clients.execute(&request).await;
     let job = farm.claim().await;

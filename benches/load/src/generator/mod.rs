@@ -1,4 +1,4 @@
-//! The loads. Each request in flight is a *lane*: a task that sends one request after another.
+//! The loads. Each request in flight has a task, which sends one request after another.
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -9,15 +9,15 @@ use tokio::task::JoinSet;
 
 use crate::{Connection, Error, Pacer, Result, Summary, Tally};
 
-/// A lane claims only when a job is there for it, so a queue that stays empty has lost one.
-const EMPTY_QUEUE_PATIENCE: Duration = Duration::from_secs(10);
+/// A task claims only when a job is there for it, so a queue that stays empty has lost one.
+const EMPTY_QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How jobs arrive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     /// Enqueue all jobs, then claim all, then complete all. Latency is that of a request.
     Phased,
-    /// Each lane enqueues, claims and completes in turn. Latency is that of a request.
+    /// Each task enqueues, claims and completes in turn. Latency is that of a request.
     Steady,
     /// The same, with this many jobs due each second. Latency runs from the moment at which a job
     /// was due to its completion, so a stall counts against every job that it holds up.
@@ -52,9 +52,9 @@ impl<C: Connection> Generator<C> {
     pub async fn run(&mut self, mode: Mode, jobs: u64) -> Result<Summary> {
         let mut run = self.phases(jobs);
         // Now, so that the time is not that of the generator's page faults.
-        let share = (jobs as usize + jobs as usize / 8).div_ceil(run.lanes.len().max(1));
-        for lane in &mut run.lanes {
-            (lane.completed, lane.latencies_us) = (touched(share), touched(3 * share));
+        let share = (jobs as usize + jobs as usize / 8).div_ceil(run.tasks.len().max(1));
+        for task in &mut run.tasks {
+            (task.completed, task.latencies_us) = (touched(share), touched(3 * share));
         }
         match mode {
             Mode::Phased => {
@@ -70,21 +70,21 @@ impl<C: Connection> Generator<C> {
 
     /// A phased run whose phases the caller starts one by one.
     pub fn phases(&mut self, jobs: u64) -> Phases<'_, C> {
-        let lanes = (0..self.pipeline).flat_map(|_| &self.connections).map(|connection| Lane {
+        let tasks = (0..self.pipeline).flat_map(|_| &self.connections).map(|connection| LoadTask {
             connection: Arc::clone(connection),
             leases: Vec::new(),
             completed: Vec::new(),
             latencies_us: Vec::new(),
             last_reply: Instant::now(),
         });
-        let (lanes, first) = (lanes.collect(), self.tally.issue(jobs));
-        Phases { lanes, first, jobs, elapsed: Duration::ZERO, tally: &mut self.tally }
+        let (tasks, first) = (tasks.collect(), self.tally.issue(jobs));
+        Phases { tasks, first, jobs, elapsed: Duration::ZERO, tally: &mut self.tally }
     }
 }
 
 /// A run under way.
 pub struct Phases<'a, C: Connection> {
-    lanes: Vec<Lane<C>>,
+    tasks: Vec<LoadTask<C>>,
     first: u64,
     jobs: u64,
     elapsed: Duration,
@@ -95,54 +95,54 @@ impl<C: Connection> Phases<'_, C> {
     /// Enqueues the jobs.
     pub async fn enqueue(&mut self) -> Result<()> {
         let first = self.first;
-        self.on_every_lane(|mut lane, tickets| async move {
-            while let Some(index) = tickets.take() {
-                lane.connection.enqueue(first + index).await?;
-                lane.time_request();
+        self.on_every_task(|mut task, counter| async move {
+            while let Some(index) = counter.take() {
+                task.connection.enqueue(first + index).await?;
+                task.time_request();
             }
-            Ok(lane)
+            Ok(task)
         })
         .await
     }
 
     /// Claims as many jobs.
     pub async fn claim(&mut self) -> Result<()> {
-        self.on_every_lane(|mut lane, tickets| async move {
-            while tickets.take().is_some() {
-                let claimed = claim_one(&*lane.connection).await?;
-                lane.leases.push(claimed);
-                lane.time_request();
+        self.on_every_task(|mut task, counter| async move {
+            while counter.take().is_some() {
+                let claimed = claim_one(&*task.connection).await?;
+                task.leases.push(claimed);
+                task.time_request();
             }
-            Ok(lane)
+            Ok(task)
         })
         .await
     }
 
     /// Completes the claimed jobs, each on the connection that claimed it.
     pub async fn complete(&mut self) -> Result<()> {
-        self.on_every_lane(|mut lane, _| async move {
-            for (serial, lease) in std::mem::take(&mut lane.leases) {
-                lane.connection.complete(lease).await?;
-                lane.completed.push(serial);
-                lane.time_request();
+        self.on_every_task(|mut task, _| async move {
+            for (serial, lease) in std::mem::take(&mut task.leases) {
+                task.connection.complete(lease).await?;
+                task.completed.push(serial);
+                task.time_request();
             }
-            Ok(lane)
+            Ok(task)
         })
         .await
     }
 
     async fn cycle(&mut self, pacer: Option<Arc<Pacer>>) -> Result<()> {
         let first = self.first;
-        self.on_every_lane(|mut lane, tickets| {
+        self.on_every_task(|mut task, counter| {
             let pacer = pacer.clone();
             async move {
-                while let Some(index) = tickets.take() {
+                while let Some(index) = counter.take() {
                     match &pacer {
-                        Some(pacer) => lane.paced_cycle(pacer, first, index).await?,
-                        None => lane.cycle(first + index).await?,
+                        Some(pacer) => task.paced_cycle(pacer, first, index).await?,
+                        None => task.cycle(first + index).await?,
                     }
                 }
-                Ok(lane)
+                Ok(task)
             }
         })
         .await
@@ -151,28 +151,31 @@ impl<C: Connection> Phases<'_, C> {
     /// Checks that as many distinct jobs completed as were enqueued.
     pub fn finish(self) -> Result<Summary> {
         let before = self.tally.completed();
-        let mut serials = self.lanes.iter().flat_map(|lane| &lane.completed);
+        let mut serials = self.tasks.iter().flat_map(|task| &task.completed);
         serials.try_for_each(|&serial| self.tally.complete(serial))?;
         let (completed, jobs) = (self.tally.completed() - before, self.jobs);
         if completed != jobs {
             return Err(Error::Inconsistent(format!("{completed} of {jobs} jobs completed")));
         }
-        let latencies_us = self.lanes.into_iter().flat_map(|lane| lane.latencies_us).collect();
+        let latencies_us = self.tasks.into_iter().flat_map(|task| task.latencies_us).collect();
         Ok(Summary::new(jobs, self.elapsed, latencies_us))
     }
 
-    async fn on_every_lane<F>(&mut self, work: impl Fn(Lane<C>, Arc<Tickets>) -> F) -> Result<()>
+    async fn on_every_task<F>(
+        &mut self,
+        work: impl Fn(LoadTask<C>, Arc<JobCounter>) -> F,
+    ) -> Result<()>
     where
-        F: Future<Output = Result<Lane<C>>> + Send + 'static,
+        F: Future<Output = Result<LoadTask<C>>> + Send + 'static,
     {
-        let tickets = Arc::new(Tickets { next: AtomicU64::new(0), count: self.jobs });
+        let counter = Arc::new(JobCounter { next: AtomicU64::new(0), count: self.jobs });
         let start = Instant::now();
         let mut running = JoinSet::new();
-        for lane in self.lanes.drain(..) {
-            running.spawn(work(Lane { last_reply: start, ..lane }, Arc::clone(&tickets)));
+        for task in self.tasks.drain(..) {
+            running.spawn(work(LoadTask { last_reply: start, ..task }, Arc::clone(&counter)));
         }
-        while let Some(lane) = running.join_next().await {
-            self.lanes.push(lane.map_err(|error| Error::Aborted(error.to_string()))??);
+        while let Some(task) = running.join_next().await {
+            self.tasks.push(task.map_err(|error| Error::Aborted(error.to_string()))??);
         }
         self.elapsed += start.elapsed();
         Ok(())
@@ -186,19 +189,19 @@ fn touched<T: Clone + From<u8>>(capacity: usize) -> Vec<T> {
     list
 }
 
-/// Shares out the jobs of a phase among the lanes.
-struct Tickets {
+/// Shares out the jobs of a phase among the tasks.
+struct JobCounter {
     next: AtomicU64,
     count: u64,
 }
 
-impl Tickets {
+impl JobCounter {
     fn take(&self) -> Option<u64> {
         Some(self.next.fetch_add(1, Ordering::Relaxed)).filter(|&index| index < self.count)
     }
 }
 
-struct Lane<C: Connection> {
+struct LoadTask<C: Connection> {
     connection: Arc<C>,
     leases: Vec<(u64, C::Lease)>,
     completed: Vec<u64>,
@@ -206,7 +209,7 @@ struct Lane<C: Connection> {
     last_reply: Instant,
 }
 
-impl<C: Connection> Lane<C> {
+impl<C: Connection> LoadTask<C> {
     async fn cycle(&mut self, serial: u64) -> Result<()> {
         self.connection.enqueue(serial).await?;
         self.time_request();
@@ -247,7 +250,7 @@ async fn claim_one<C: Connection>(connection: &C) -> Result<(u64, C::Lease)> {
             return Ok(claimed);
         }
         let since = empty_since.get_or_insert_with(tokio::time::Instant::now);
-        if since.elapsed() > EMPTY_QUEUE_PATIENCE {
+        if since.elapsed() > EMPTY_QUEUE_TIMEOUT {
             return Err(Error::Inconsistent("an enqueued job cannot be claimed".into()));
         }
     }

@@ -9,7 +9,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::names::Note;
+use super::names::Marker;
 
 const MAX_VIEW_LIFETIME: Duration = Duration::from_mins(1);
 /// S3 gives times in whole seconds.
@@ -59,55 +59,56 @@ impl View {
     }
 }
 
-/// What one listing of the notes says.
+/// What one listing of the markers says.
 #[derive(Clone, Debug)]
 pub(super) struct State {
     pub(super) view: View,
     /// Changes when objects may have gone out of turn: the bucket was emptied, or damage found.
-    pub(super) era: [Option<Duration>; 2],
+    pub(super) epoch: [Option<Duration>; 2],
     /// It is time to announce the next generation.
     pub(super) is_due: bool,
     /// The current generation is full, and too young to end.
     pub(super) is_overfull: bool,
-    /// Notes about retired generations.
-    pub(super) spent: Vec<Note>,
+    /// Markers about retired generations.
+    pub(super) obsolete: Vec<Marker>,
 }
 
 impl State {
-    /// Takes each note with its time. `None` if there is no generation yet.
-    pub(super) fn of(notes: &[(Note, Duration)], retention: Retention) -> Option<Self> {
-        let time_of = |wanted| notes.iter().find(|(note, _)| *note == wanted).map(|note| note.1);
-        let begun = notes.iter().filter_map(|(note, at)| match note {
-            Note::Begun { generation } => Some((*generation, *at)),
+    /// Takes each marker with its time. `None` if there is no generation yet.
+    pub(super) fn of(markers: &[(Marker, Duration)], retention: Retention) -> Option<Self> {
+        let time_of =
+            |wanted| markers.iter().find(|(marker, _)| *marker == wanted).map(|marker| marker.1);
+        let begun = markers.iter().filter_map(|(marker, at)| match marker {
+            Marker::Begun { generation } => Some((*generation, *at)),
             _ => None,
         });
         let (newest, announced_at) = begun.max()?;
-        let age = time_of(Note::Clock)?.saturating_sub(announced_at);
+        let age = time_of(Marker::Clock)?.saturating_sub(announced_at);
         let current = if age >= retention.notice() { newest } else { newest.saturating_sub(1) };
         let view = View { current, newest };
 
-        let (mut tallies, mut spent) = (HashMap::new(), Vec::new());
-        for (note, _) in notes {
-            match *note {
-                Note::Wrote { generation, writer, bytes } if generation == newest => {
-                    // A writer's previous tally is there until it has been replaced.
-                    let most = tallies.entry(writer).or_insert(0);
+        let (mut written, mut obsolete) = (HashMap::new(), Vec::new());
+        for (marker, _) in markers {
+            match *marker {
+                Marker::Wrote { generation, writer, bytes } if generation == newest => {
+                    // A writer's previous count is there until it has been replaced.
+                    let most = written.entry(writer).or_insert(0);
                     *most = bytes.max(*most);
                 }
-                Note::Begun { generation } | Note::Wrote { generation, .. }
+                Marker::Begun { generation } | Marker::Wrote { generation, .. }
                     if view.has_retired(generation) =>
                 {
-                    spent.push(*note);
+                    obsolete.push(*marker);
                 }
                 _ => {}
             }
         }
-        let bytes = tallies.into_values().fold(0, u64::saturating_add);
+        let bytes = written.into_values().fold(0, u64::saturating_add);
         let is_full = retention.max_bytes.is_some_and(|max_bytes| bytes >= max_bytes / 2);
         let life = if is_full { retention.least } else { retention.usual };
         let is_due = age >= life.saturating_add(retention.view_lifetime() + CLOCK_STEP);
-        let era = [Note::Begun { generation: current }, Note::Damaged].map(time_of);
-        Some(Self { view, era, is_due, is_overfull: is_full && !is_due, spent })
+        let epoch = [Marker::Begun { generation: current }, Marker::Damaged].map(time_of);
+        Some(Self { view, epoch, is_due, is_overfull: is_full && !is_due, obsolete })
     }
 }
 
@@ -129,10 +130,11 @@ mod tests {
                 let stamp = Duration::from_secs(now.as_secs());
                 match (random.u8(..12), &mut gateways[random.usize(..3)]) {
                     (0..3, gateway) => {
-                        let notes =
-                            begun.iter().map(|(&generation, at)| (Note::Begun { generation }, *at));
-                        let notes: Vec<_> = notes.chain([(Note::Clock, stamp)]).collect();
-                        *gateway = State::of(&notes, retention).map(|state| (state, now));
+                        let markers = begun
+                            .iter()
+                            .map(|(&generation, at)| (Marker::Begun { generation }, *at));
+                        let markers: Vec<_> = markers.chain([(Marker::Clock, stamp)]).collect();
+                        *gateway = State::of(&markers, retention).map(|state| (state, now));
                     }
                     (3, Some((state, _))) if state.is_due => {
                         begun.insert(state.view.newest + 1, stamp);

@@ -5,11 +5,11 @@
 //! sure that the current generation has it. Nothing is deleted from a generation that anyone may
 //! still vouch for, so a use never races with a deletion, and gateways need no lock or leader.
 
-mod flights;
 mod generations;
+mod maintenance;
 mod names;
 mod objects;
-mod upkeep;
+mod single_flight;
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
@@ -21,10 +21,10 @@ use object_store::ObjectStore;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-pub(super) use self::flights::Flights;
 pub use self::generations::Retention;
 pub(super) use self::generations::View;
-use self::upkeep::{Survey, Tally};
+use self::maintenance::{StateListing, WrittenBytes};
+pub(super) use self::single_flight::SingleFlight;
 use super::layout::Key;
 use crate::{Digest, Error, Result};
 
@@ -37,19 +37,19 @@ const BLOB_TRUST_VIEWS: u32 = 10;
 pub struct Bucket {
     objects: Arc<dyn ObjectStore>,
     retention: Retention,
-    /// Tells this run's tally from those of other gateways.
+    /// Tells this run's markers from those of other gateways.
     writer: u64,
-    survey: Mutex<Option<Survey>>,
-    surveying: Flights<(), View>,
-    tally: Mutex<Tally>,
+    listing: Mutex<Option<StateListing>>,
+    listing_state: SingleFlight<(), View>,
+    written: Mutex<WrittenBytes>,
     /// In which generation an object was seen, and when.
     seen: Mutex<LruCache<Key, (u64, Instant)>>,
     /// The inputs of live actions, each with its number of holds.
     held: Mutex<HashMap<Digest, usize>>,
     /// One permit for each KiB of blob data in memory.
     memory: Arc<Semaphore>,
-    pub(super) securing: Flights<Digest, bool>,
-    pub(super) fetching: Flights<Digest, bool>,
+    pub(super) ensuring: SingleFlight<Digest, bool>,
+    pub(super) fetching: SingleFlight<Digest, bool>,
 }
 
 impl Bucket {
@@ -60,14 +60,14 @@ impl Bucket {
             objects,
             retention,
             writer: fastrand::u64(..),
-            survey: Mutex::default(),
-            surveying: Flights::default(),
-            tally: Mutex::default(),
+            listing: Mutex::default(),
+            listing_state: SingleFlight::default(),
+            written: Mutex::default(),
             seen: Mutex::new(LruCache::new(MAX_SEEN_KEYS)),
             held: Mutex::default(),
             memory: Semaphore::new(objects::MEMORY_KIB as usize).into(),
-            securing: Flights::default(),
-            fetching: Flights::default(),
+            ensuring: SingleFlight::default(),
+            fetching: SingleFlight::default(),
         });
         let view = bucket.view().await?;
         // S3 answers 403 for an absent key to a caller that may not list the whole bucket.

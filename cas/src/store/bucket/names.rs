@@ -9,8 +9,8 @@
 //! v1/state/damaged                            written when a damaged object was removed
 //! ```
 //!
-//! State objects are empty, so that one listing tells all. The hash comes first in a name because
-//! S3 spreads load by the start of a key.
+//! The objects under `state` are *markers*. They are empty, so that one listing tells all. The hash
+//! comes first in a name because S3 spreads load by the start of a key.
 
 use object_store::path::Path;
 
@@ -25,14 +25,14 @@ pub(super) fn object(generation: u64, key: Key) -> Path {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Note {
+pub(super) enum Marker {
     Begun { generation: u64 },
     Wrote { generation: u64, writer: u64, bytes: u64 },
     Clock,
     Damaged,
 }
 
-impl Note {
+impl Marker {
     pub(super) fn path(self) -> Path {
         Path::from(match self {
             Self::Begun { generation } => format!("{STATE}/begun-{generation}"),

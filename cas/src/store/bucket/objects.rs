@@ -6,7 +6,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use object_store::{GetOptions, MultipartUpload, ObjectStoreExt, PutMode};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::names::{self, Note};
+use super::names::{self, Marker};
 use super::{Bucket, View, if_found, unavailable};
 use crate::store::layout::Key;
 use crate::store::{BlobReader, Upload};
@@ -166,7 +166,7 @@ impl Bucket {
         tracing::warn!(%path, "removing a damaged object from the bucket");
         self.delete(vec![path]).await?;
         self.forget(key);
-        self.write_note(Note::Damaged).await
+        self.write_marker(Marker::Damaged).await
     }
 
     async fn reserve(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {

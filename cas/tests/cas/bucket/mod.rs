@@ -22,12 +22,12 @@ const NOTICE: Duration = Duration::from_mins(3);
 /// Three parts.
 const LARGE_BYTES: usize = 17 << 20;
 
-struct Site {
+struct SharedBucket {
     objects: Objects,
     retention: Retention,
 }
 
-impl Site {
+impl SharedBucket {
     fn new(max_bytes: Option<u64>) -> Self {
         Self { objects: Objects::default(), retention: Retention::new(HOUR, DAY, max_bytes) }
     }
@@ -42,11 +42,11 @@ impl Site {
         Fixture { store: store.with_bucket(bucket), folder }
     }
 
-    /// Moves the bucket's clock, and has each gateway do its upkeep.
+    /// Moves the bucket's clock, and has each gateway do its maintenance.
     async fn pass(&self, time: Duration, gateways: &[&Fixture]) {
         self.objects.pass(time);
         for gateway in gateways {
-            gateway.store.tend_bucket().await.unwrap();
+            gateway.store.maintain_bucket_once().await.unwrap();
         }
     }
 

@@ -31,7 +31,7 @@ pub(super) enum Call {
 }
 
 #[derive(Debug, Default)]
-struct Books {
+struct MockState {
     calls: HashMap<Call, usize>,
     broken: Vec<Call>,
     /// Fails one call in this many.
@@ -43,27 +43,27 @@ struct Books {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Objects {
     pub(super) memory: Arc<InMemory>,
-    books: Arc<Mutex<Books>>,
+    state: Arc<Mutex<MockState>>,
     /// Requests for data wait while a test holds this for writing.
-    pub(super) gate: Arc<tokio::sync::RwLock<()>>,
+    pub(super) pause: Arc<tokio::sync::RwLock<()>>,
 }
 
 impl Objects {
     pub(super) fn pass(&self, time: Duration) {
-        self.books.lock().ahead += time;
+        self.state.lock().ahead += time;
     }
 
     pub(super) fn fail(&self, calls: &[Call]) {
-        self.books.lock().broken = calls.into();
+        self.state.lock().broken = calls.into();
     }
 
     pub(super) fn fail_one_in(&self, calls: u32, seed: u64) {
-        self.books.lock().flaky = Some((calls, fastrand::Rng::with_seed(seed)));
+        self.state.lock().flaky = Some((calls, fastrand::Rng::with_seed(seed)));
     }
 
     /// How many such calls were made since the last look.
     pub(super) fn take(&self, call: Call) -> usize {
-        self.books.lock().calls.remove(&call).unwrap_or(0)
+        self.state.lock().calls.remove(&call).unwrap_or(0)
     }
 
     pub(super) async fn under(&self, folder: &str) -> Vec<ObjectMeta> {
@@ -76,10 +76,10 @@ impl Objects {
     }
 
     fn enter(&self, call: Call) -> Result<()> {
-        let mut books = self.books.lock();
-        *books.calls.entry(call).or_default() += 1;
-        let unlucky = books.flaky.as_mut().is_some_and(|(calls, random)| random.u32(..*calls) == 0);
-        if unlucky || books.broken.contains(&call) {
+        let mut state = self.state.lock();
+        *state.calls.entry(call).or_default() += 1;
+        let unlucky = state.flaky.as_mut().is_some_and(|(calls, random)| random.u32(..*calls) == 0);
+        if unlucky || state.broken.contains(&call) {
             return Err(Error::Generic { store: "memory", source: "an injected fault".into() });
         }
         Ok(())
@@ -88,7 +88,7 @@ impl Objects {
     async fn reach(&self, call: Call, path: &Path) -> Result<()> {
         self.enter(call)?;
         if path.as_ref().contains("data") {
-            drop(self.gate.read().await);
+            drop(self.pause.read().await);
         }
         Ok(())
     }
@@ -104,8 +104,8 @@ impl fmt::Display for Objects {
 impl ObjectStore for Objects {
     async fn put_opts(&self, path: &Path, data: PutPayload, how: PutOptions) -> Result<PutResult> {
         self.reach(Call::Put, path).await?;
-        let ahead = self.books.lock().ahead;
-        self.books.lock().ahead_when_written.insert(path.clone(), ahead);
+        let ahead = self.state.lock().ahead;
+        self.state.lock().ahead_when_written.insert(path.clone(), ahead);
         self.memory.put_opts(path, data, how).await
     }
 
@@ -135,7 +135,7 @@ impl ObjectStore for Objects {
         let (objects, mut fault) = (self.clone(), self.enter(Call::List).err());
         let listing = self.memory.list(folder).map(move |object| {
             let mut object = fault.take().map_or(object, Err)?;
-            let ahead = objects.books.lock().ahead_when_written.get(&object.location).copied();
+            let ahead = objects.state.lock().ahead_when_written.get(&object.location).copied();
             object.last_modified += ahead.unwrap_or_default();
             Ok(object)
         });

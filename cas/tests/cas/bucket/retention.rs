@@ -3,71 +3,71 @@ use std::time::Duration;
 use headrace_cas::store::Retention;
 use object_store::ObjectStoreExt;
 
-use super::{Call, DAY, HOUR, NOTICE, Site, noise, read, rich_result};
+use super::{Call, DAY, HOUR, NOTICE, SharedBucket, noise, read, rich_result};
 use crate::fixture::{digest, directory, result_with_stdout};
 
 #[tokio::test]
 async fn a_result_in_use_keeps_all_its_blobs_and_the_rest_is_deleted() {
-    let site = Site::new(None);
-    let (a, b) = (site.gateway().await, site.gateway().await);
+    let shared = SharedBucket::new(None);
+    let (a, b) = (shared.gateway().await, shared.gateway().await);
     let (result, blobs) = rich_result(&a).await;
     a.store.put_result("", digest("used"), &result).await.unwrap();
     let unused = a.put("unused").await;
     a.store.put_result("", digest("unused"), &result_with_stdout(unused)).await.unwrap();
     for user in [&a, &b, &b, &a] {
-        site.next_generation(&[&a, &b]).await;
+        shared.next_generation(&[&a, &b]).await;
         assert_eq!(user.store.result("", digest("used")).await.unwrap().as_ref(), Some(&result));
     }
-    site.next_generation(&[&a, &b]).await;
-    site.gateway().await.cas().read(&blobs).await.unwrap();
-    assert_eq!(site.objects.copies(unused).await, []);
+    shared.next_generation(&[&a, &b]).await;
+    shared.gateway().await.cas().read(&blobs).await.unwrap();
+    assert_eq!(shared.objects.copies(unused).await, []);
     assert_eq!(a.store.result("", digest("unused")).await.unwrap(), None);
 
-    site.next_generation(&[&a, &b]).await;
-    assert_eq!(site.objects.under("v1/data").await, []);
-    assert_eq!(site.objects.under("v1/state").await.len(), 3, "two generations and the clock");
+    shared.next_generation(&[&a, &b]).await;
+    assert_eq!(shared.objects.under("v1/data").await, []);
+    assert_eq!(shared.objects.under("v1/state").await.len(), 3, "two generations and the clock");
 }
 
 #[tokio::test]
 async fn a_result_that_has_lost_any_blob_is_a_miss() {
     for lost in 0..5 {
-        let site = Site::new(None);
-        let a = site.gateway().await;
+        let shared = SharedBucket::new(None);
+        let a = shared.gateway().await;
         let (result, blobs) = rich_result(&a).await;
         a.store.put_result("", digest("action"), &result).await.unwrap();
-        site.objects.memory.delete(&site.objects.copies(blobs[lost]).await[0]).await.unwrap();
-        assert_eq!(site.gateway().await.store.result("", digest("action")).await.unwrap(), None);
+        shared.objects.memory.delete(&shared.objects.copies(blobs[lost]).await[0]).await.unwrap();
+        assert_eq!(shared.gateway().await.store.result("", digest("action")).await.unwrap(), None);
     }
 }
 
 #[tokio::test]
 async fn the_inputs_of_a_live_action_outlast_any_number_of_generations() {
-    let site = Site::new(None);
-    let a = site.gateway().await;
+    let shared = SharedBucket::new(None);
+    let a = shared.gateway().await;
     let (file, command) = (a.put("file").await, a.put("command").await);
     let root = a.put_message(&directory(&[("file", file)], &[])).await;
     let (first, second) =
         (a.store.hold(root, &[command]).await, a.store.hold(root, &[command]).await);
     drop(first.unwrap());
     for _ in 0..4 {
-        site.next_generation(&[&a]).await;
+        shared.next_generation(&[&a]).await;
     }
-    site.gateway().await.cas().read(&[root, file, command]).await.unwrap();
+    shared.gateway().await.cas().read(&[root, file, command]).await.unwrap();
     drop(second.unwrap());
     for _ in 0..2 {
-        site.next_generation(&[&a]).await;
+        shared.next_generation(&[&a]).await;
     }
-    assert_eq!(site.objects.under("v1/data").await, []);
+    assert_eq!(shared.objects.under("v1/data").await, []);
 }
 
 #[tokio::test]
 async fn gateways_on_either_side_of_a_new_generation_see_each_others_writes() {
-    let site = Site::new(None);
-    let (ahead, behind) = (site.gateway().await, site.gateway().await);
-    site.pass(DAY + HOUR, &[&ahead, &behind]).await;
-    site.pass(NOTICE, &[&ahead]).await;
+    let shared = SharedBucket::new(None);
+    let (ahead, behind) = (shared.gateway().await, shared.gateway().await);
+    shared.pass(DAY + HOUR, &[&ahead, &behind]).await;
+    shared.pass(NOTICE, &[&ahead]).await;
     let (new, old) = (ahead.put("new").await, behind.put("old").await);
-    assert_eq!(site.objects.under("v1/data/1").await.len(), 1);
+    assert_eq!(shared.objects.under("v1/data/1").await.len(), 1);
     assert!(behind.has(new).await && ahead.has(old).await);
 }
 
@@ -75,59 +75,59 @@ async fn gateways_on_either_side_of_a_new_generation_see_each_others_writes() {
 async fn the_writes_of_all_gateways_count_towards_the_size_limit() {
     const MAX_BYTES: u64 = 1 << 20;
     const BLOB_BYTES: usize = 32 << 10;
-    let site = Site::new(Some(MAX_BYTES));
-    let gateways = [&site.gateway().await, &site.gateway().await];
+    let shared = SharedBucket::new(Some(MAX_BYTES));
+    let gateways = [&shared.gateway().await, &shared.gateway().await];
     let mut blobs = Vec::new();
     for round in 0..120 {
         blobs.push(gateways[round % 2].put(noise(BLOB_BYTES - round)).await);
-        site.pass(HOUR / 6, &gateways).await;
-        let bytes: u64 = site.objects.under("v1/data").await.iter().map(|it| it.size).sum();
+        shared.pass(HOUR / 6, &gateways).await;
+        let bytes: u64 = shared.objects.under("v1/data").await.iter().map(|it| it.size).sum();
         assert!(bytes <= MAX_BYTES + 6 * BLOB_BYTES as u64, "{bytes} bytes in round {round}");
     }
-    assert_eq!(site.gateway().await.store.missing(&blobs[104..]).await.unwrap(), []);
+    assert_eq!(shared.gateway().await.store.missing(&blobs[104..]).await.unwrap(), []);
 }
 
 #[tokio::test]
 async fn a_flood_does_not_cut_the_minimum_retention_short() {
-    let site = Site::new(Some(1 << 10));
-    let a = site.gateway().await;
+    let shared = SharedBucket::new(Some(1 << 10));
+    let a = shared.gateway().await;
     let mut blobs = Vec::new();
     for round in 0..60 {
         blobs.push(a.put(noise(4000 + round)).await);
-        site.pass(HOUR / 10, &[&a]).await;
+        shared.pass(HOUR / 10, &[&a]).await;
         let an_hour_old = blobs[round.saturating_sub(9)];
-        assert_ne!(site.objects.copies(an_hour_old).await, [], "round {round}");
+        assert_ne!(shared.objects.copies(an_hour_old).await, [], "round {round}");
     }
-    assert_eq!(site.objects.copies(blobs[30]).await, []);
+    assert_eq!(shared.objects.copies(blobs[30]).await, []);
 }
 
 #[tokio::test]
 async fn an_upload_that_a_generation_overtakes_is_moved_before_it_is_acknowledged() {
-    let site = Site::new(None);
-    let a = site.gateway().await;
-    site.objects.take(Call::Put);
-    let gate = site.objects.gate.write().await;
+    let shared = SharedBucket::new(None);
+    let a = shared.gateway().await;
+    shared.objects.take(Call::Put);
+    let pause = shared.objects.pause.write().await;
     let overtake = async {
-        while site.objects.take(Call::Put) == 0 {
+        while shared.objects.take(Call::Put) == 0 {
             tokio::task::yield_now().await;
         }
-        site.next_generation(&[&a]).await;
-        site.next_generation(&[&a]).await;
-        drop(gate);
+        shared.next_generation(&[&a]).await;
+        shared.next_generation(&[&a]).await;
+        drop(pause);
     };
     let (blob, ()) = tokio::join!(a.put("slow"), overtake);
-    site.pass(NOTICE, &[&a]).await;
-    assert_eq!(site.objects.copies(blob).await.len(), 1);
-    assert_eq!(read(&site.gateway().await.store, blob).await.unwrap(), b"slow");
+    shared.pass(NOTICE, &[&a]).await;
+    assert_eq!(shared.objects.copies(blob).await.len(), 1);
+    assert_eq!(read(&shared.gateway().await.store, blob).await.unwrap(), b"slow");
 }
 
 #[tokio::test]
 async fn a_gateway_that_cannot_renew_its_view_stops_vouching_but_serves_its_disk() {
     let retention = Retention::new(Duration::from_millis(40), DAY, None);
-    let site = Site { retention, ..Site::new(None) };
-    let a = site.gateway().await;
+    let shared = SharedBucket { retention, ..SharedBucket::new(None) };
+    let a = shared.gateway().await;
     let blob = a.put("kept").await;
-    site.objects.fail(&[Call::List]);
+    shared.objects.fail(&[Call::List]);
     let lapse = async {
         while a.store.missing(&[blob]).await.is_ok() {
             tokio::task::yield_now().await;
@@ -135,15 +135,15 @@ async fn a_gateway_that_cannot_renew_its_view_stops_vouching_but_serves_its_disk
     };
     tokio::time::timeout(Duration::from_mins(1), lapse).await.unwrap();
     assert_eq!(read(&a.store, blob).await.unwrap(), b"kept");
-    site.objects.fail(&[]);
+    shared.objects.fail(&[]);
     assert!(a.has(blob).await);
 }
 
 #[tokio::test]
 async fn a_replaced_result_reaches_a_gateway_that_has_the_old_one() {
     let retention = Retention::new(Duration::from_millis(40), DAY, None);
-    let site = Site { retention, ..Site::new(None) };
-    let (a, b) = (site.gateway().await, site.gateway().await);
+    let shared = SharedBucket { retention, ..SharedBucket::new(None) };
+    let (a, b) = (shared.gateway().await, shared.gateway().await);
     let [old, new] = [a.put("old").await, b.put("new").await].map(result_with_stdout);
     a.store.put_result("", digest("action"), &old).await.unwrap();
     b.store.put_result("", digest("action"), &new).await.unwrap();

@@ -25,7 +25,7 @@ use tokio::task::JoinHandle;
 pub(crate) use self::action::{Action, program, sh};
 pub(crate) use self::folders::{open_folder_in, visible_folder};
 pub(crate) use self::sleeper::Sleeper;
-pub(crate) use self::store::{Health, Watched};
+pub(crate) use self::store::{Health, ObservedStore};
 
 /// How long anything may take on a heavily loaded machine.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(180);
@@ -55,7 +55,7 @@ type Running = (oneshot::Sender<()>, JoinHandle<Result<(), Error>>);
 pub(crate) struct Rig {
     pub(crate) client: Client,
     pub(crate) cas: Cas,
-    pub(crate) watched: Watched,
+    pub(crate) observed: ObservedStore,
     pub(crate) isolated: bool,
     pub(crate) runtime: Runtime,
     executors: Vec<Running>,
@@ -81,9 +81,10 @@ impl Rig {
         let client = runtime.block_on(Client::connect(engine.local_addr().to_string())).unwrap();
         let store = Store::open(folder.path().join("store"), Some(1 << 30)).unwrap();
         let cas = Cas::new(store.clone(), RetryPolicy::default());
-        let watched = Watched { store, health: Default::default(), reads: Default::default() };
+        let observed =
+            ObservedStore { store, health: Default::default(), reads: Default::default() };
         let (executors, engine) = (Vec::new(), Some(engine));
-        Self { client, cas, watched, isolated: false, runtime, executors, engine, folder }
+        Self { client, cas, observed, isolated: false, runtime, executors, engine, folder }
     }
 
     /// It has one slot unless the settings say otherwise.
@@ -100,7 +101,7 @@ impl Rig {
         let mut config: Config = toml::from_str(settings).unwrap();
         config.name = Some(name.into());
         config.slots.get_or_insert(1);
-        let cas = Cas::new(self.watched.clone(), RetryPolicy::new(PATIENCE, 1));
+        let cas = Cas::new(self.observed.clone(), RetryPolicy::new(PATIENCE, 1));
         let executor = self.runtime.block_on(async {
             Executor::start(self.path(name), config, engine.connect().await?, cas).await
         })?;

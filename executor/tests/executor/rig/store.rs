@@ -21,14 +21,14 @@ pub(crate) enum Health {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Watched {
+pub(crate) struct ObservedStore {
     pub(crate) store: Store,
     pub(crate) health: Arc<Mutex<Health>>,
     /// The blobs of each call that read.
     pub(crate) reads: Arc<Mutex<Vec<Vec<Digest>>>>,
 }
 
-impl Watched {
+impl ObservedStore {
     pub(crate) fn times_read(&self, content: impl AsRef<[u8]>) -> usize {
         let digest = super::digest(content.as_ref());
         self.reads.lock().iter().flatten().filter(|read| **read == digest).count()
@@ -49,7 +49,7 @@ impl Watched {
 }
 
 #[async_trait::async_trait]
-impl Backend for Watched {
+impl Backend for ObservedStore {
     async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
         self.store.missing(digests).await
     }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
-const FIRST_REST: Duration = Duration::from_millis(250);
-const MAX_REST: Duration = Duration::from_secs(30);
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
 
 /// Counts the faults of the service since an attempt last had none.
 #[derive(Default)]
@@ -20,11 +20,12 @@ impl FaultStreak {
     }
 
     /// Counts a fault, and waits longer with each, or until an attempt in another slot succeeds.
-    pub(super) async fn rest(&self) {
+    pub(super) async fn back_off(&self) {
         let mut faults = self.0.subscribe();
-        let rest = FIRST_REST.saturating_mul(2_u32.saturating_pow(*faults.borrow())).min(MAX_REST);
+        let delay =
+            FIRST_BACKOFF.saturating_mul(2_u32.saturating_pow(*faults.borrow())).min(MAX_BACKOFF);
         self.0.send_modify(|faults| *faults = faults.saturating_add(1));
-        let _ = timeout(rest, faults.wait_for(|faults| *faults == 0)).await;
+        let _ = timeout(delay, faults.wait_for(|faults| *faults == 0)).await;
     }
 }
 
@@ -35,16 +36,19 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn rests_grow_to_a_bound_and_a_success_ends_them() {
-        let (streak, mut rests) = (FaultStreak::default(), Vec::new());
+    async fn delays_grow_to_a_bound_and_a_success_ends_them() {
+        let (streak, mut delays) = (FaultStreak::default(), Vec::new());
         for _ in 0..40 {
             let began = Instant::now();
-            streak.rest().await;
-            rests.push(began.elapsed());
+            streak.back_off().await;
+            delays.push(began.elapsed());
         }
-        assert_eq!([rests[0], rests[1], rests[39]], [FIRST_REST, 2 * FIRST_REST, MAX_REST]);
+        assert_eq!(
+            [delays[0], delays[1], delays[39]],
+            [FIRST_BACKOFF, 2 * FIRST_BACKOFF, MAX_BACKOFF]
+        );
         let began = Instant::now();
-        tokio::join!(biased; streak.rest(), async { streak.end() });
+        tokio::join!(biased; streak.back_off(), async { streak.end() });
         assert_eq!(began.elapsed(), Duration::ZERO);
     }
 }

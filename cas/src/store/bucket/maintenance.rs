@@ -1,4 +1,4 @@
-//! Reading the bucket's notes, beginning generations and deleting retired ones.
+//! Reading the bucket's markers, beginning generations and deleting retired ones.
 //!
 //! Every gateway does all of it. Each step is harmless if it is repeated, late or cut short.
 
@@ -10,7 +10,7 @@ use object_store::path::Path;
 use object_store::{ObjectStoreExt, PutPayload};
 
 use super::generations::State;
-use super::names::{self, Note};
+use super::names::{self, Marker};
 use super::{Bucket, View, if_found, unavailable};
 use crate::{Error, Result};
 
@@ -18,58 +18,58 @@ use crate::{Error, Result};
 const MAX_DELETE_KEYS: usize = 1000;
 
 #[derive(Debug)]
-pub(super) struct Survey {
+pub(super) struct StateListing {
     state: State,
     begun_at: Instant,
 }
 
 /// What this run has put in the newest generation that it wrote to.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct WrittenBytes {
     generation: u64,
     bytes: u64,
-    noted_bytes: u64,
+    published_bytes: u64,
 }
 
 impl Bucket {
-    /// A view that was good at some moment of this call. It costs no request while upkeep runs.
+    /// A view that was good at some moment of this call. It costs no request while maintenance runs.
     pub(in crate::store) async fn view(self: &Arc<Self>) -> Result<View> {
         let fresh = || {
-            let survey = self.survey.lock();
-            let survey = survey.as_ref()?;
-            (survey.begun_at.elapsed() < self.retention.view_lifetime())
-                .then_some(survey.state.view)
+            let listing = self.listing.lock();
+            let listing = listing.as_ref()?;
+            (listing.begun_at.elapsed() < self.retention.view_lifetime())
+                .then_some(listing.state.view)
         };
         if let Some(view) = fresh() {
             return Ok(view);
         }
-        let survey = || {
+        let read = || {
             let bucket = self.clone();
-            async move { Ok(bucket.survey().await?.view) }.boxed()
+            async move { Ok(bucket.read_state().await?.view) }.boxed()
         };
-        self.surveying.run((), |_| fresh().is_some(), &survey).await
+        self.listing_state.run((), |_| fresh().is_some(), &read).await
     }
 
     /// Short enough that a round may fail before the view lapses.
-    pub(in crate::store) fn upkeep_interval(&self) -> Duration {
+    pub(in crate::store) fn maintenance_interval(&self) -> Duration {
         (self.retention.view_lifetime() / 3).max(Duration::from_millis(50))
     }
 
-    async fn survey(&self) -> Result<State> {
+    async fn read_state(&self) -> Result<State> {
         let begun_at = Instant::now();
-        self.write_note(Note::Clock).await?;
-        let mut state = self.list_notes().await?;
+        self.write_marker(Marker::Clock).await?;
+        let mut state = self.list_markers().await?;
         if state.is_none() {
-            self.write_note(Note::Begun { generation: 0 }).await?;
-            state = self.list_notes().await?;
+            self.write_marker(Marker::Begun { generation: 0 }).await?;
+            state = self.list_markers().await?;
         }
         let blind =
             "the bucket does not list what was just written; it must be strongly consistent";
         let state = state.ok_or_else(|| Error::Unavailable(blind.into()))?;
-        let mut survey = self.survey.lock();
-        if survey.as_ref().is_none_or(|last| last.begun_at < begun_at) {
-            let last = survey.replace(Survey { state: state.clone(), begun_at });
-            if last.as_ref().is_some_and(|last| last.state.era != state.era) {
+        let mut listing = self.listing.lock();
+        if listing.as_ref().is_none_or(|last| last.begun_at < begun_at) {
+            let last = listing.replace(StateListing { state: state.clone(), begun_at });
+            if last.as_ref().is_some_and(|last| last.state.epoch != state.epoch) {
                 self.seen.lock().clear();
             }
             if state.is_overfull && !last.is_some_and(|last| last.state.is_overfull) {
@@ -82,49 +82,51 @@ impl Bucket {
         Ok(state)
     }
 
-    async fn list_notes(&self) -> Result<Option<State>> {
-        let notes = self.objects.list(Some(&names::STATE.into())).try_filter_map(async |object| {
-            let at = Duration::from_millis(object.last_modified.timestamp_millis().max(0) as u64);
-            Ok(Note::parse(&object.location).map(|note| (note, at)))
-        });
-        let notes: Vec<_> = notes.try_collect().await.map_err(unavailable)?;
-        Ok(State::of(&notes, self.retention))
+    async fn list_markers(&self) -> Result<Option<State>> {
+        let markers =
+            self.objects.list(Some(&names::STATE.into())).try_filter_map(async |object| {
+                let at =
+                    Duration::from_millis(object.last_modified.timestamp_millis().max(0) as u64);
+                Ok(Marker::parse(&object.location).map(|marker| (marker, at)))
+            });
+        let markers: Vec<_> = markers.try_collect().await.map_err(unavailable)?;
+        Ok(State::of(&markers, self.retention))
     }
 
-    pub(super) async fn write_note(&self, note: Note) -> Result<()> {
-        self.objects.put(&note.path(), PutPayload::new()).await.map(drop).map_err(unavailable)
+    pub(super) async fn write_marker(&self, marker: Marker) -> Result<()> {
+        self.objects.put(&marker.path(), PutPayload::new()).await.map(drop).map_err(unavailable)
     }
 
     pub(super) fn count(&self, generation: u64, bytes: u64) {
-        let mut tally = self.tally.lock();
+        let mut written = self.written.lock();
         // A number far behind means that the bucket was emptied.
-        if generation != tally.generation && generation + 1 != tally.generation {
-            *tally = Tally { generation, ..Tally::default() };
+        if generation != written.generation && generation + 1 != written.generation {
+            *written = WrittenBytes { generation, ..WrittenBytes::default() };
         }
-        if generation == tally.generation {
-            tally.bytes += bytes;
+        if generation == written.generation {
+            written.bytes += bytes;
         }
     }
 
     /// Tells the others what this gateway wrote, renews its view, and announces a generation if
     /// one is due.
     pub(in crate::store) async fn advance(&self) -> Result<()> {
-        let Tally { generation, bytes, noted_bytes } = *self.tally.lock();
-        if bytes > noted_bytes {
-            let note = |bytes| Note::Wrote { generation, writer: self.writer, bytes };
-            self.write_note(note(bytes)).await?;
-            if noted_bytes > 0 {
-                self.delete(vec![note(noted_bytes).path()]).await?;
+        let WrittenBytes { generation, bytes, published_bytes } = *self.written.lock();
+        if bytes > published_bytes {
+            let marker = |bytes| Marker::Wrote { generation, writer: self.writer, bytes };
+            self.write_marker(marker(bytes)).await?;
+            if published_bytes > 0 {
+                self.delete(vec![marker(published_bytes).path()]).await?;
             }
-            let mut tally = self.tally.lock();
-            if tally.generation == generation {
-                tally.noted_bytes = bytes;
+            let mut written = self.written.lock();
+            if written.generation == generation {
+                written.published_bytes = bytes;
             }
         }
-        let state = self.survey().await?;
+        let state = self.read_state().await?;
         if state.is_due {
             let generation = state.view.newest + 1;
-            self.write_note(Note::Begun { generation }).await?;
+            self.write_marker(Marker::Begun { generation }).await?;
             tracing::info!(generation, "announced a new generation of the bucket");
         }
         Ok(())
@@ -150,8 +152,9 @@ impl Bucket {
             }
         }
         self.view().await?;
-        let spent = self.survey.lock().as_mut().map(|it| std::mem::take(&mut it.state.spent));
-        self.delete(spent.into_iter().flatten().map(Note::path).collect()).await
+        let obsolete =
+            self.listing.lock().as_mut().map(|it| std::mem::take(&mut it.state.obsolete));
+        self.delete(obsolete.into_iter().flatten().map(Marker::path).collect()).await
     }
 
     /// S3 reports on each key by itself, and one that stays must not keep the others.

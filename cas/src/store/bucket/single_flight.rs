@@ -14,17 +14,17 @@ type Work<'a, T> = &'a (dyn Fn() -> BoxFuture<'static, Result<T>> + Sync);
 type Outcome<T> = Option<Result<T, Arc<Error>>>;
 
 #[derive(Debug)]
-pub(in crate::store) struct Flights<K, T>(Arc<Mutex<HashMap<K, watch::Receiver<Outcome<T>>>>>);
+pub(in crate::store) struct SingleFlight<K, T>(Arc<Mutex<HashMap<K, watch::Receiver<Outcome<T>>>>>);
 
-impl<K, T> Default for Flights<K, T> {
+impl<K, T> Default for SingleFlight<K, T> {
     fn default() -> Self {
         Self(Arc::default())
     }
 }
 
-impl<K: Copy + Eq + Hash + Send + 'static, T: Copy + Send + Sync + 'static> Flights<K, T> {
-    /// Joins the work on `key`, or starts it. A flight that began before this call may bring old
-    /// news, so an outcome of one that is not `good` is asked for again.
+impl<K: Copy + Eq + Hash + Send + 'static, T: Copy + Send + Sync + 'static> SingleFlight<K, T> {
+    /// Joins the work on `key`, or starts it. Work that began before this call may give a stale
+    /// outcome, so if that is not `good` the work is done again.
     pub(in crate::store) async fn run(
         &self,
         key: K,
@@ -43,10 +43,10 @@ impl<K: Copy + Eq + Hash + Send + 'static, T: Copy + Send + Sync + 'static> Flig
         let mut flight = self.0.lock().entry(key).or_insert_with(|| fresh.clone()).clone();
         let started = flight.same_channel(&fresh);
         if started {
-            let (flights, work) = (self.0.clone(), work());
+            let (in_flight, work) = (self.0.clone(), work());
             tokio::spawn(async move {
                 let outcome = work.await.map_err(Arc::new);
-                flights.lock().remove(&key);
+                in_flight.lock().remove(&key);
                 sender.send_replace(Some(outcome));
             });
         }

@@ -17,14 +17,14 @@ use super::mounts::SCRATCH_FOLDERS;
 
 const IPC_TABLES: [&str; 3] = ["/proc/sysvipc/msg", "/proc/sysvipc/sem", "/proc/sysvipc/shm"];
 
-pub(super) struct Traces {
+pub(super) struct Leftovers {
     folders: Vec<Dir>,
     /// Each has a heading, and a line for each object.
     ipc_tables: Vec<File>,
     last_pid: File,
 }
 
-impl Traces {
+impl Leftovers {
     /// The caller is PID 1 of the action's view. It fails on a kernel that cannot show them all.
     pub(super) fn watch() -> io::Result<Self> {
         let mut folders = vec![Dir::new(message_queues()?)?];

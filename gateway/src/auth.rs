@@ -39,12 +39,12 @@ fn needed_for(path: &str) -> Option<Permission> {
 
 /// Stands before every service, and gives each call that it lets through its [`Identity`].
 #[derive(Clone)]
-pub(crate) struct Guard {
+pub(crate) struct AuthService {
     pub(crate) access: Access,
     pub(crate) routes: Routes,
 }
 
-impl Guard {
+impl AuthService {
     fn admit(&self, call: &mut http::Request<Body>) -> Result<(), Denied> {
         if call.uri().path().starts_with(HEALTH) {
             return Ok(());
@@ -57,7 +57,7 @@ impl Guard {
     }
 }
 
-impl Service<http::Request<Body>> for Guard {
+impl Service<http::Request<Body>> for AuthService {
     type Response = http::Response<Body>;
     type Error = Infallible;
     type Future = Either<
