@@ -35,7 +35,7 @@ pub use client::{ClientTls, Credentials};
 pub use config::{AccessConfig, ConfigError, TlsConfig, Tokens};
 pub use identity::{Denied, Identity};
 #[cfg(feature = "tokio")]
-pub use net::{Acceptor, Stream};
+pub use net::{Acceptor, HandshakeError, Stream};
 pub use role::{Permission, Role};
 pub use rustls;
 pub use secret::Secret;

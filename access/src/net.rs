@@ -32,7 +32,8 @@ enum Kind {
 }
 
 impl Stream {
-    /// Connects to `HOST:PORT`. The caller sets the deadline.
+    /// Connects to `HOST:PORT`. The caller sets the deadline. If TLS fails, the error holds a
+    /// [`HandshakeError`].
     pub async fn connect(address: &str, tls: Option<&ClientTls>) -> io::Result<Self> {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
@@ -42,6 +43,11 @@ impl Stream {
     }
 }
 
+/// A TLS handshake with a server failed. It is found with [`io::Error::get_ref`].
+#[derive(Debug, thiserror::Error)]
+#[error("the TLS handshake failed: {0}")]
+pub struct HandshakeError(String);
+
 fn explain(error: io::Error) -> io::Error {
     let advice = match error.get_ref().and_then(|cause| cause.downcast_ref()) {
         Some(rustls::Error::InvalidMessage(_)) => "; the server does not seem to speak TLS",
@@ -50,7 +56,7 @@ fn explain(error: io::Error) -> io::Error {
         }
         _ => "",
     };
-    io::Error::new(error.kind(), format!("the TLS handshake failed: {error}{advice}"))
+    io::Error::new(error.kind(), HandshakeError(format!("{error}{advice}")))
 }
 
 /// Accepts a listener's connections. Handshakes run side by side, so a slow one holds up no other.

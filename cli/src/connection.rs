@@ -29,7 +29,7 @@ impl Connection {
 
     /// Fails at once if no engine answers.
     pub(crate) async fn open(&self) -> Outcome<Client> {
-        Ok(self.options()?.connect().await?)
+        Ok(self.options()?.connect_detailed().await?)
     }
 }
 

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use std::io;
 use std::process::ExitCode;
 
-use headrace_client::{Error as ClientError, RefusalKind};
+use headrace_client::{ConnectError, Error as ClientError, RefusalKind};
 
 use crate::output::say;
 
@@ -101,16 +101,21 @@ impl<E: Error + 'static> From<E> for Failure {
                 cause = format!("{cause}: {source}");
             }
         }
-        let from_client = error.downcast_ref::<ClientError>();
+        let connecting = error.downcast_ref::<ConnectError>();
+        let from_client = connecting.map(ConnectError::error).or(error.downcast_ref());
         let lease_lost = from_client.is_some_and(ClientError::is_lease_lost);
         let status = if lease_lost { Status::LeaseLost } else { Status::Failed };
-        Self { status, cause, hint: from_client.and_then(advice).map(String::from) }
+        Self {
+            status,
+            cause,
+            hint: from_client.and_then(|it| advice(it, connecting)).map(String::from),
+        }
     }
 }
 
-fn advice(error: &ClientError) -> Option<&'static str> {
+fn advice(error: &ClientError, connecting: Option<&ConnectError>) -> Option<&'static str> {
     Some(match (error, error.refusal_kind()) {
-        (ClientError::Unreachable(cause), _) if cause.contains("TLS") => {
+        _ if connecting.is_some_and(ConnectError::is_tls_failure) => {
             "for an engine with a [tls] table, give --tls or --tls-ca FILE; otherwise neither"
         }
         (_, Some(RefusalKind::Unauthenticated)) => {

@@ -88,3 +88,30 @@ impl From<Refusal> for Error {
         }
     }
 }
+
+/// Why [`Options::connect_detailed`](crate::Options::connect_detailed) did not succeed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{error}")]
+pub struct ConnectError {
+    pub(crate) error: Error,
+    pub(crate) tls_failed: bool,
+}
+
+impl ConnectError {
+    /// What [`Options::connect`](crate::Options::connect) would have returned.
+    pub fn error(&self) -> &Error {
+        &self.error
+    }
+
+    /// Whether the engine is [unreachable](Error::Unreachable), and TLS was the cause at one of its
+    /// addresses: only one side speaks it, or the handshake failed.
+    pub fn is_tls_failure(&self) -> bool {
+        self.tls_failed && matches!(self.error, Error::Unreachable(_))
+    }
+}
+
+impl From<ConnectError> for Error {
+    fn from(failed: ConnectError) -> Self {
+        failed.error
+    }
+}

@@ -20,7 +20,7 @@ mod worker;
 
 pub use bytes::Bytes;
 pub use client::Client;
-pub use error::{Error, Result};
+pub use error::{ConnectError, Error, Result};
 pub use headrace_access::{ClientTls, Credentials, Secret};
 pub use headrace_wire::{
     Attempt, AttemptEnd, Change, ChangeBatch, ChangeFilter, ChangeQuery, Claim, Claimed,

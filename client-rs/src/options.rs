@@ -7,7 +7,7 @@ use std::time::Duration;
 use headrace_wire::limits::MAX_DURATION;
 
 use crate::session::Session;
-use crate::{Client, ClientTls, Credentials, Error, Hook, Result};
+use crate::{Client, ClientTls, ConnectError, Credentials, Error, Hook, Result};
 
 /// The engine takes a connection that is silent for much longer than this for dead.
 const MAX_PING_INTERVAL: Duration = Duration::from_secs(10);
@@ -128,7 +128,13 @@ impl Options {
     /// Connects, trying each address once. A cluster has until the
     /// [connect timeout](Self::connect_timeout) to elect a leader.
     pub async fn connect(self) -> Result<Client> {
-        let session = Session::new(self)?;
+        Ok(self.connect_detailed().await?)
+    }
+
+    /// Like [`connect`](Self::connect), with an error that also says whether TLS was the cause.
+    pub async fn connect_detailed(self) -> Result<Client, ConnectError> {
+        let session =
+            Session::new(self).map_err(|error| ConnectError { error, tls_failed: false })?;
         let connection = session.dial(None).await?;
         Ok(Client::start(session, Some(connection)))
     }

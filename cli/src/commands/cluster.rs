@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use headrace_client::{Client, ClusterInfo, Error, MemberInfo, MemberRole};
+use headrace_client::{Client, ClusterInfo, ConnectError, Error, MemberInfo, MemberRole};
 
 use crate::args::examples;
 use crate::connection::Connection;
@@ -59,9 +59,9 @@ pub(crate) async fn run(args: ClusterArgs, out: Printer) -> Outcome {
     if matches!(args.command, ClusterCommand::Status) {
         options = options.connect_timeout(STATUS_WAIT);
     }
-    let connected = options.connect().await;
+    let connected = options.connect_detailed().await;
     if let (ClusterCommand::Status, Err(Error::NoLeader { cluster, .. })) =
-        (&args.command, &connected)
+        (&args.command, connected.as_ref().map_err(ConnectError::error))
     {
         print(cluster, out)?;
     }

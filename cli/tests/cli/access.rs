@@ -87,7 +87,13 @@ fn lone_servers_reach_each_other_with_a_token_and_a_client_certificate() {
 fn a_tls_client_is_told_that_its_engine_is_plain() {
     let ca = Secured::new(&[], "");
     let line = format!("stats --tls-ca '{}'", ca.path("ca.pem").display());
-    Farm::engine("").run(&line).exits(1).says("does not seem to speak TLS");
+    Farm::engine("")
+        .run(&line)
+        .exits(1)
+        .says("does not seem to speak TLS")
+        .says("otherwise neither");
+    let line = line.replace("stats", "cluster status");
+    Farm::engine("").run(&line).exits(1).says("otherwise neither");
 }
 
 #[test]

@@ -52,7 +52,7 @@ pub(super) async fn run(session: Arc<Session>, mut connection: Option<Connection
                 return Ok(successor);
             }
             sleep(backoff.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
-            session.dial(lost.as_deref()).await
+            session.dial(lost.as_deref()).await.map_err(Error::from)
         };
         let dialed = tokio::select! {
             dialed = redial => dialed,

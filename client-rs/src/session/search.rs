@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::future::poll_fn;
+use std::io;
 use std::pin::Pin;
 use std::task::Poll;
 use std::time::Duration;
@@ -9,9 +10,9 @@ use std::time::Duration;
 use headrace_wire::ClusterInfo;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::transport::HelloReply;
+use super::transport::{HelloReply, is_tls_failure};
 use super::{Connection, Session};
-use crate::{Error, Result};
+use crate::{ConnectError, Error, Result};
 
 /// An address that takes longer than this does not hold up the next.
 const HEAD_START: Duration = Duration::from_millis(200);
@@ -19,7 +20,7 @@ const HEAD_START: Duration = Duration::from_millis(200);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(200);
 
-type Attempt<'a> = Pin<Box<dyn Future<Output = Result<HelloReply, String>> + Send + 'a>>;
+type Attempt<'a> = Pin<Box<dyn Future<Output = io::Result<HelloReply>> + Send + 'a>>;
 
 struct Search<'a> {
     session: &'a Session,
@@ -31,13 +32,14 @@ struct Search<'a> {
     running: Vec<(String, Attempt<'a>)>,
     causes: BTreeMap<String, String>,
     lasting_refusal: Option<Error>,
+    tls_failed: bool,
     cluster: Option<ClusterInfo>,
 }
 
 impl Session {
     /// Tries each address once, and `lost` last. Once one has answered as a member of a cluster, it
     /// goes on until there is a leader or the connect timeout has passed.
-    pub(crate) async fn dial(&self, lost: Option<&str>) -> Result<Connection> {
+    pub(crate) async fn dial(&self, lost: Option<&str>) -> Result<Connection, ConnectError> {
         let members = self.members().clone();
         let mut search = Search::new(self, None);
         self.options.addresses.iter().chain(&members).for_each(|address| search.add(address));
@@ -74,6 +76,7 @@ impl<'a> Search<'a> {
             running: Vec::new(),
             causes: BTreeMap::new(),
             lasting_refusal: None,
+            tls_failed: false,
             cluster: None,
         }
     }
@@ -85,7 +88,7 @@ impl<'a> Search<'a> {
         }
     }
 
-    async fn run(mut self) -> Result<Connection> {
+    async fn run(mut self) -> Result<Connection, ConnectError> {
         let (deadline, mut pause) =
             (Instant::now() + self.session.options.connect_timeout, FIRST_PAUSE);
         loop {
@@ -120,13 +123,13 @@ impl<'a> Search<'a> {
             (self.session, address.clone(), self.session.options.connect_timeout);
         let attempt = async move {
             let answer = timeout(limit, session.greet(&to)).await;
-            answer.map_err(|_| format!("no answer within {limit:?}"))?.map_err(|it| it.to_string())
+            answer.map_err(|_| io::Error::other(format!("no answer within {limit:?}")))?
         };
         self.running.push((address, Box::pin(attempt)));
         true
     }
 
-    async fn next_answer(&mut self) -> (String, Result<HelloReply, String>) {
+    async fn next_answer(&mut self) -> (String, io::Result<HelloReply>) {
         poll_fn(|cx| {
             for (at, (_, attempt)) in self.running.iter_mut().enumerate() {
                 if let Poll::Ready(answer) = attempt.as_mut().poll(cx) {
@@ -138,7 +141,7 @@ impl<'a> Search<'a> {
         .await
     }
 
-    fn note(&mut self, address: String, answer: Result<HelloReply, String>) {
+    fn note(&mut self, address: String, answer: io::Result<HelloReply>) {
         let cause = match answer {
             Ok(HelloReply::Welcome(_)) => return,
             Ok(HelloReply::NotLeader(cluster)) => self.follow(cluster),
@@ -149,7 +152,10 @@ impl<'a> Search<'a> {
                 self.lasting_refusal = self.lasting_refusal.take().or(lasting);
                 cause
             }
-            Err(cause) => cause,
+            Err(error) => {
+                self.tls_failed |= is_tls_failure(&error);
+                error.to_string()
+            }
         };
         self.causes.insert(address, cause);
     }
@@ -170,14 +176,15 @@ impl<'a> Search<'a> {
         cause
     }
 
-    fn into_error(self) -> Error {
+    fn into_error(self) -> ConnectError {
         let causes = self.addresses.iter().filter_map(|address| {
             self.causes.get(address).map(|cause| format!("{address}: {cause}"))
         });
         let cause = causes.collect::<Vec<_>>().join("; ");
-        self.lasting_refusal.unwrap_or(match self.cluster {
+        let error = self.lasting_refusal.unwrap_or(match self.cluster {
             Some(cluster) => Error::NoLeader { cluster: cluster.into(), cause },
             None => Error::Unreachable(cause),
-        })
+        });
+        ConnectError { error, tls_failed: self.tls_failed }
     }
 }

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 
-use headrace_access::Stream;
+use headrace_access::{HandshakeError, Stream};
 use headrace_wire::frame::{self, Greeting, Hello, VERSION};
 use headrace_wire::limits::MAX_HELLO_BYTES;
 use headrace_wire::{ClusterInfo, Refusal, codec};
@@ -15,6 +15,15 @@ use super::inbox::Inbox;
 
 /// How a TLS alert starts, read as the low bytes of a frame's length.
 const TLS_ALERT: usize = 0x0315;
+
+#[derive(Debug, thiserror::Error)]
+#[error("it speaks only TLS")]
+struct SpeaksOnlyTls;
+
+/// Whether a greeting failed because the two sides do not agree on TLS.
+pub(super) fn is_tls_failure(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<HandshakeError>() || cause.is::<SpeaksOnlyTls>())
+}
 
 /// A connection that the engine has welcomed.
 pub(crate) struct Connection {
@@ -50,7 +59,7 @@ impl Session {
             let oversized =
                 error.get_ref().and_then(|cause| cause.downcast_ref::<frame::Oversized>());
             match oversized.is_some_and(|frame| frame.len & 0xffff == TLS_ALERT) {
-                true => io::Error::other("it speaks only TLS"),
+                true => io::Error::other(SpeaksOnlyTls),
                 false => stranger(),
             }
         };

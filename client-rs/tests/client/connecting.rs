@@ -54,6 +54,26 @@ async fn each_address_is_tried_and_each_failure_is_told() {
 }
 
 #[tokio::test]
+async fn a_server_that_speaks_only_tls_is_told_from_other_failures() {
+    let tls = impostor(|_| b"\x15\x03\x03\x00\x02\x02\x32".to_vec()).await;
+    let web = impostor(|_| b"HTTP/1.1 400 Bad Request\r\n\r\n".to_vec()).await;
+    // Its cause has the word in it, and is not a failure of TLS.
+    let busy = impostor(|_| {
+        let refusal = Refusal::new(RefusalKind::Unavailable, "too many TLS clients");
+        let mut answer = Vec::new();
+        frame::write(&Greeting::Refused(refusal), &mut answer);
+        answer
+    })
+    .await;
+    for (addresses, is_tls) in [(format!("{tls},{web}"), true), (web, false), (busy, false)] {
+        let failed = patient(&addresses).connect_detailed().await.unwrap_err();
+        assert_eq!(failed.is_tls_failure(), is_tls, "{failed}");
+        assert!(matches!(failed.error(), Error::Unreachable(_)), "{failed}");
+        assert_eq!(failed.error(), &patient(&addresses).connect().await.unwrap_err());
+    }
+}
+
+#[tokio::test]
 async fn a_refused_token_fails_requests_at_once_and_is_never_shown() {
     let address = impostor(|hello| {
         let kind = match hello.token.as_str() {
