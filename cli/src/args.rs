@@ -4,12 +4,12 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
     bench, claim, cluster, data, enqueue, events, fleet, jobs, lease, listing, rules, schedule,
-    sets,
+    sets, workflow,
 };
 use crate::connection::{NoArgs, Remote, block_on};
 use crate::failure::Outcome;
 use crate::output::{Printer, write_raw};
-use crate::{servers, top, work, workflow};
+use crate::{servers, top, work};
 
 macro_rules! examples {
     ($($line:literal),+) => { concat!("Examples:", $("\n  headrace ", $line),+) };

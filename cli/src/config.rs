@@ -7,11 +7,12 @@ use headrace_access::{Access, AccessConfig, ConfigError, TlsConfig, Tokens};
 use headrace_engine::policy::{
     EngineConfig, GroupConfig, Policy, PolicyConfig, QueueConfig, RouteConfig,
 };
+use headrace_workflow::{FileError, Source};
 use serde::Deserialize;
 use toml::de::DeTable;
 
-use crate::failure::{Failure, Outcome};
-use crate::input::Source;
+use crate::failure::Outcome;
+use crate::input::read_text;
 
 #[derive(Args, Clone)]
 pub(crate) struct ConfigFlag {
@@ -56,7 +57,7 @@ struct Tables {
 
 impl Config {
     pub(crate) fn read(path: &Path) -> Outcome<Self> {
-        let mut config = Self::parse(Source::read(path)?)?;
+        let mut config = Self::parse(read_text(path)?)?;
         config.access.folder = path.parent().map(Into::into).unwrap_or_default();
         if let Some(s3) = &mut config.gateway.s3 {
             s3.resolve_paths(&config.access.folder);
@@ -66,7 +67,7 @@ impl Config {
 
     /// Reads the secrets and certificates, which only a server that listens needs to have.
     pub(crate) fn load_access(&self) -> Outcome<Access> {
-        Access::load(&self.access).map_err(|error| access_error(&self.source, &error))
+        Ok(Access::load(&self.access).map_err(|error| access_error(&self.source, &error))?)
     }
 
     /// Reads the file again and, if all of it is sound, puts its tokens and certificates in force.
@@ -74,12 +75,12 @@ impl Config {
         let config = Self::read(path).map_err(|failure| failure.cause)?;
         access
             .reload(&config.access)
-            .map_err(|error| access_error(&config.source, &error).cause)?;
+            .map_err(|error| access_error(&config.source, &error).to_string())?;
         Ok(config)
     }
 
-    pub(crate) fn parse(source: Source) -> Outcome<Self> {
-        let tables: Tables = toml::from_str(&source.text).map_err(|error| {
+    pub(crate) fn parse(source: Source) -> Result<Self, FileError> {
+        let tables: Tables = toml::from_str(source.text()).map_err(|error| {
             let cause = error.message().replace("expected a sequence", EXPECTED_LIST);
             source.error_at(error.span().map_or(0, |span| span.start), cause)
         })?;
@@ -111,7 +112,7 @@ impl Config {
     }
 }
 
-fn access_error(source: &Source, error: &ConfigError) -> Failure {
+fn access_error(source: &Source, error: &ConfigError) -> FileError {
     source.error_at(offset_of(source, error.table, error.index, error.key).unwrap_or(0), error)
 }
 
@@ -119,7 +120,7 @@ const EXPECTED_LIST: &str = "expected a list: [a, b], or a table in double brack
 
 /// Where the value starts of the first key that `words` mention, or else where its table does.
 fn offset_of(source: &Source, table: &str, index: Option<usize>, words: &str) -> Option<usize> {
-    let root = DeTable::parse(&source.text).ok()?;
+    let root = DeTable::parse(source.text()).ok()?;
     let mut table = root.get_ref().get(table)?;
     if let Some(index) = index {
         table = table.get_ref().get(index)?;

@@ -7,7 +7,6 @@ mod connection;
 mod credentials;
 mod failure;
 mod host;
-mod http;
 mod input;
 mod logging;
 mod output;
@@ -16,7 +15,6 @@ mod servers;
 mod signals;
 mod top;
 mod work;
-mod workflow;
 
 use std::process::ExitCode;
 

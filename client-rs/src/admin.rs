@@ -1,8 +1,10 @@
 //! The requests of operators: counts, listings, sets, queues, workers and schedules.
 
+use std::collections::BTreeMap;
+
 use headrace_wire::{
-    JobStatus, ListQuery, Migrate, Migrated, Page, QueueStats, Request, Schedule, ScheduleInfo,
-    SetInfo, SetPage, Target, WorkerInfo,
+    JobStatus, ListQuery, Migrate, Migrated, Move, Page, QueueStats, Request, Schedule,
+    ScheduleInfo, SetInfo, SetPage, Target, WorkerInfo,
 };
 
 use crate::client::expect_reply;
@@ -79,6 +81,25 @@ impl Client {
     /// Routes one stretch of the queued jobs again, under the rules now in force.
     pub async fn migrate(&self, migrate: Migrate) -> Result<Migrated> {
         expect_reply!(self.request(Request::Migrate(migrate)).await?, Migrated)
+    }
+
+    /// Calls [`migrate`](Self::migrate) until it has seen every job, and sums the replies.
+    pub async fn migrate_all(&self, dry_run: bool) -> Result<Migrated> {
+        let (mut moves, mut all) = (BTreeMap::<_, u64>::new(), Migrated::default());
+        let mut next = Some(0);
+        while let Some(cursor) = next {
+            let page = self.migrate(Migrate::default().dry_run(dry_run).cursor(cursor)).await?;
+            for moved in page.moves {
+                *moves.entry((moved.from, moved.to)).or_default() += moved.jobs;
+            }
+            all.unroutable += page.unroutable;
+            next = page.next;
+        }
+        let sum = |((from, to), jobs): ((String, String), u64)| {
+            Move::default().from(from).to(to).jobs(jobs)
+        };
+        all.moves = moves.into_iter().map(sum).collect();
+        Ok(all)
     }
 
     /// Adds or replaces a schedule.

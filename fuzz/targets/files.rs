@@ -1,38 +1,29 @@
-//! Config and workflow files. The `headrace` crate is only a binary, so its parsers are compiled in.
+//! Config, workflow and job files. The `headrace` crate is only a binary, so its config parser is
+//! compiled in.
 #![no_main]
-#![allow(dead_code, unused_imports, reason = "only the parsers of these modules are used")]
+#![allow(dead_code, reason = "only the parser of these modules is used")]
 
 #[path = "../../cli/src/config.rs"]
 mod config;
 #[path = "../../cli/src/failure.rs"]
 mod failure;
-#[path = "../../cli/src/input/mod.rs"]
+#[path = "../../cli/src/input.rs"]
 mod input;
-
-#[path = "../../cli/src/workflow"]
-mod workflow {
-    mod file;
-    mod matrix;
-    mod plan;
-
-    pub(crate) fn check(source: &crate::input::Source) -> crate::failure::Outcome {
-        let workflow = plan::Workflow::parse(source)?;
-        for job in workflow.trigger(None, &Default::default(), "run", "")? {
-            job.validate().expect("a workflow that passes its check is one that the engine takes");
-        }
-        Ok(())
-    }
-}
 
 mod output {
     pub(crate) fn say(_: impl std::fmt::Display) {}
 }
 
+use headrace_engine::calendar::Calendar;
+use headrace_wire::JobSpec;
+use headrace_workflow::{Source, Trigger, Workflow, job_file};
+
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let Ok(source) = input::Source::from_bytes("file".into(), bytes.into()) else { return };
-    let config = config::Config::parse(source.clone()).map(drop);
-    for failure in [config, workflow::check(&source)].into_iter().filter_map(Result::err) {
-        let line = failure.cause.split(':').nth(1).and_then(|line| line.parse::<usize>().ok());
-        assert!(line.is_some(), "an error names no line: {}", failure.cause);
+    let Ok(source) = Source::from_bytes("file".into(), bytes.into()) else { return };
+    _ = config::Config::parse(source.clone());
+    _ = job_file::parse(&source, &JobSpec::default());
+    let Ok(workflow) = Workflow::parse(&source, Calendar::parse) else { return };
+    for job in workflow.plan(&Trigger::new("run", "")).unwrap_or_default() {
+        job.validate().expect("a workflow that passes its check is one that the engine takes");
     }
 });

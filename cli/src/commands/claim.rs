@@ -2,11 +2,13 @@
 
 use clap::Args;
 use headrace_client::{Claim, Client, Offer, Sample, WorkerSpec};
+use headrace_http::views;
+use headrace_workflow::values::Span;
 use serde_json::{Value, json};
 
 use crate::failure::{Failure, Outcome, Status};
-use crate::input::values::{Span, pair, resource};
-use crate::output::{Printer, views};
+use crate::input::{pair, resource};
+use crate::output::Printer;
 
 const WORKER: &str = "What the worker takes";
 

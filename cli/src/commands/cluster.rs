@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use headrace_client::{Client, ClusterInfo, ConnectError, Error, MemberInfo, MemberRole};
+use headrace_http::views;
 
 use crate::args::examples;
 use crate::connection::Connection;
 use crate::failure::{Failure, Outcome};
-use crate::output::{Printer, views};
+use crate::output::Printer;
 
 /// Long enough for an election. After that, one node's view is of more use than more waiting.
 const STATUS_WAIT: Duration = Duration::from_secs(3);

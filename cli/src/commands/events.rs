@@ -2,10 +2,11 @@
 
 use clap::Args;
 use headrace_client::{Change, ChangeFilter, ChangeQuery, Client, Event};
+use headrace_http::views;
 use serde_json::json;
 
 use crate::failure::Outcome;
-use crate::output::{Printer, views};
+use crate::output::Printer;
 
 #[derive(Args)]
 pub(crate) struct Events {

@@ -4,11 +4,12 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 use headrace_client::{Client, QueueStats};
+use headrace_http::views;
 use serde_json::json;
 
 use crate::connection::NoArgs;
 use crate::failure::Outcome;
-use crate::output::{Printer, views};
+use crate::output::Printer;
 
 #[derive(Args)]
 pub(crate) struct Queue {

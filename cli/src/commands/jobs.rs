@@ -2,10 +2,11 @@
 
 use clap::{Args, ValueEnum};
 use headrace_client::{Client, JobInfo, JobStatus, State};
+use headrace_http::views;
+use headrace_workflow::values::Priority;
 
 use crate::failure::{Failure, Outcome, Status};
-use crate::input::values::Priority;
-use crate::output::{Printer, printable, views, write_raw};
+use crate::output::{Printer, printable, write_raw};
 
 #[derive(Args)]
 pub(crate) struct Id {

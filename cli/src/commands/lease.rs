@@ -4,11 +4,11 @@ use std::path::PathBuf;
 
 use clap::Args;
 use headrace_client::{Bytes, Client, Lease, Outcome as Ending, Renew, Report, Size};
+use headrace_workflow::values::Span;
 
 use super::jobs::print_status;
 use crate::failure::Outcome;
-use crate::input::Source;
-use crate::input::values::Span;
+use crate::input::read_bytes;
 use crate::output::Printer;
 
 #[derive(Args)]
@@ -43,7 +43,7 @@ struct ResultFlags {
 impl ResultFlags {
     fn bytes(self) -> Outcome<Bytes> {
         Ok(match self.result_file {
-            Some(path) => Source::read_bytes(&path)?.into(),
+            Some(path) => read_bytes(&path)?.into(),
             None => self.result.unwrap_or_default().into(),
         })
     }

@@ -3,11 +3,12 @@
 use clap::Args;
 use futures_util::future::join_all;
 use headrace_client::{Client, JobInfo, ListQuery, State};
+use headrace_http::views;
+use headrace_workflow::values;
 
 use super::jobs::print_status;
 use crate::failure::{Failure, Outcome};
-use crate::input::values;
-use crate::output::{Printer, say, views};
+use crate::output::{Printer, say};
 
 const PAGE_JOBS: usize = 1000;
 /// A table's columns line up over this many rows, and no more are held in memory.

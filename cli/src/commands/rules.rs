@@ -1,17 +1,17 @@
 //! The commands about routing rules.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
-use headrace_client::{Client, Migrate};
-use serde_json::{Value, json};
+use headrace_client::{Client, Migrated};
+use headrace_http::views;
+use serde_json::json;
 
 use crate::args::examples;
 use crate::config::{Config, ConfigFlag};
 use crate::connection::NoArgs;
 use crate::failure::{Failure, Outcome};
-use crate::input::values::pair;
+use crate::input::pair;
 use crate::output::{Printer, say};
 
 #[derive(Args)]
@@ -87,29 +87,10 @@ pub(crate) async fn reload(_: NoArgs, client: &Client, out: Printer) -> Outcome 
     out.line(json!({"warnings": warnings}), text)
 }
 
-/// The moves, and how many jobs no queue takes.
-pub(crate) async fn migrate_all(
-    client: &Client,
-    dry_run: bool,
-) -> headrace_client::Result<(Vec<Value>, u64)> {
-    let (mut moves, mut unroutable) = (BTreeMap::<_, u64>::new(), 0);
-    let mut next = Some(0);
-    while let Some(cursor) = next {
-        let stretch = client.migrate(Migrate::default().dry_run(dry_run).cursor(cursor)).await?;
-        for moved in stretch.moves {
-            *moves.entry((moved.from, moved.to)).or_default() += moved.jobs;
-        }
-        unroutable += stretch.unroutable;
-        next = stretch.next;
-    }
-    let rows = moves.iter().map(|((from, to), jobs)| json!({"from": from, "to": to, "jobs": jobs}));
-    Ok((rows.collect(), unroutable))
-}
-
 pub(crate) async fn migrate(args: Migration, client: &Client, out: Printer) -> Outcome {
-    let (moves, unroutable) = migrate_all(client, args.dry_run).await?;
-    let moved: u64 = moves.iter().filter_map(|row| row["jobs"].as_u64()).sum();
-    out.table(&["from", "to", "jobs"], moves)?;
+    let Migrated { moves, unroutable, .. } = client.migrate_all(args.dry_run).await?;
+    let moved: u64 = moves.iter().map(|moved| moved.jobs).sum();
+    out.table(&["from", "to", "jobs"], moves.iter().map(views::queue_move))?;
     let verb = if args.dry_run { "that would move" } else { "moved" };
     out.note(format_args!("Jobs {verb}: {moved}."));
     if unroutable > 0 {

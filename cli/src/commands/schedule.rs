@@ -5,13 +5,14 @@ use std::time::SystemTime;
 use clap::{Args, Subcommand, ValueEnum};
 use headrace_client::{Client, JobSpec, MissedTicks, Schedule, ScheduleInfo};
 use headrace_engine::calendar::Cron;
+use headrace_http::views;
 use serde_json::json;
 
 use super::enqueue::Enqueue;
 use crate::args::examples;
 use crate::connection::Connection;
 use crate::failure::Outcome;
-use crate::output::{Printer, views};
+use crate::output::Printer;
 
 #[derive(Args)]
 #[command(after_help = examples!(
@@ -98,7 +99,7 @@ pub(crate) async fn run(args: ScheduleArgs, out: Printer) -> Outcome {
     let ScheduleArgs { command, connection } = args;
     match command {
         ScheduleCommand::Put { name, ticks, jobs } => {
-            let zone = jobs.fields.zone.clone();
+            let zone = jobs.flags.zone.clone();
             ticks.put(name, zone, jobs.jobs()?, &connection.open().await?, out).await
         }
         ScheduleCommand::List => {

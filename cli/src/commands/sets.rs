@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use headrace_client::{ChangeFilter, Client, Event, ListQuery, SetInfo, State};
+use headrace_http::views;
+use headrace_workflow::values::Priority;
 use serde_json::json;
 
 use super::listing::Pages;
 use crate::args::examples;
 use crate::failure::{Failure, Outcome, Status};
-use crate::input::values::Priority;
-use crate::output::{Printer, views};
+use crate::output::Printer;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 

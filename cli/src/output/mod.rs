@@ -3,7 +3,6 @@
 mod escape;
 mod progress;
 mod table;
-pub(crate) mod views;
 
 use std::fmt::Display;
 use std::io::{self, Write};

@@ -15,11 +15,12 @@ use headrace_cas::proto::{self, Code, reapi};
 use serde_json::json;
 
 use crate::failure::{Failure, Outcome, Status};
-use crate::input::values::{Priority, Span, pair};
+use crate::input::pair;
 use crate::output::Printer;
 use crate::signals::StopSignals;
 use execution::Execution;
 use gateway::{Gateway, GatewayFlags};
+use headrace_workflow::values::{Priority, Span};
 use inputs::Inputs;
 
 /// What a shell reports for a command that SIGINT ended.

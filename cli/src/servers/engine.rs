@@ -102,7 +102,7 @@ pub(super) async fn start(
     process.listening("engine", bound);
     let connection = connection(&flags, bound, access)?;
     process.running.engine = Some(handle.clone());
-    process.running.connection = Some(connection.clone());
+    process.connection = Some(connection.clone());
     process.add(|stop| async move {
         let mut ended = pin!(spawn_blocking(|| engine.wait()));
         tokio::select! {

@@ -7,7 +7,7 @@ use headrace_executor::{Config, Dispatch, Executor};
 
 use super::process::Process;
 use crate::failure::Outcome;
-use crate::input::values::{pair, resource};
+use crate::input::{pair, resource};
 
 const EXECUTOR: &str = "Executor (each overrides the config's [executor] table)";
 
@@ -62,7 +62,7 @@ pub(super) async fn start(
     engine: Options,
     cas: Cas,
 ) -> Outcome {
-    process.running.connection = Some(engine.clone());
+    process.connection = Some(engine.clone());
     let data = &process.flags.data;
     let mut config = flags.over(process.config.executor.clone());
     // Actions must not see an engine or a store that shares the folder, nor any secret.

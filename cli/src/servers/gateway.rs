@@ -25,7 +25,7 @@ pub(super) async fn start(
     flags: GatewayFlags,
     engine: Options,
 ) -> Outcome<Cas> {
-    process.running.connection = Some(engine.clone());
+    process.connection = Some(engine.clone());
     let client = engine.connect_lazy()?;
     let (grpc, store) =
         (process.guard(Listener::Grpc, "--grpc", flags.grpc)?, process.flags.data.join("store"));
@@ -38,7 +38,7 @@ pub(super) async fn start(
 
     let (bound, cas) = (gateway.local_addr(), gateway.cas());
     process.listening("grpc", bound);
-    process.running.gateway = Some(crate::http::GatewayPart::of(&gateway));
+    process.running.gateway = Some(headrace_http::GatewayPart::of(&gateway));
     let s = if process.config.access.tls.is_some() { "s" } else { "" };
     let flag = format!("--remote_executor=grpc{s}://{}", crate::host::reachable(bound));
     let token =

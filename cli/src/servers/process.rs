@@ -16,7 +16,6 @@ use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::config::{Config, ConfigFlag};
 use crate::failure::{Failure, Outcome};
-use crate::http;
 use crate::logging::Logging;
 use crate::output::Printer;
 use crate::signals::StopSignals;
@@ -35,8 +34,9 @@ pub(super) struct ServerFlags {
     /// Listen beyond loopback without tokens, though whoever connects can then run any command
     #[arg(long, env = "HEADRACE_INSECURE", value_parser = clap::builder::FalseyValueParser::new())]
     insecure: bool,
-    #[command(flatten)]
-    http: http::HttpFlags,
+    /// A name by which HTTP clients reach this server, beside its own and any address; repeatable
+    #[arg(long, env = "HEADRACE_HTTP_HOST", value_name = "NAME", value_delimiter = ',')]
+    http_host: Vec<String>,
     #[command(flatten)]
     logging: Logging,
 }
@@ -59,8 +59,10 @@ pub(super) struct Process {
     pub(super) config: Config,
     /// Loaded for the first listener.
     access: Option<Access>,
+    /// How the process reaches its engine.
+    pub(super) connection: Option<headrace_client::Options>,
     /// What HTTP reports on. SIGHUP reloads the engine.
-    pub(super) running: http::Parts,
+    pub(super) running: headrace_http::Parts,
     /// What to print once every part serves: a JSON key, its value, and a line for people.
     facts: Vec<(&'static str, String, String)>,
     parts: Vec<(oneshot::Sender<()>, JoinHandle<Outcome>)>,
@@ -86,6 +88,7 @@ pub(super) fn run(
             flags,
             config,
             access: None,
+            connection: None,
             running: Default::default(),
             facts,
             parts,
@@ -182,7 +185,10 @@ impl Process {
         if self.running.has_api() {
             self.tell("dashboard", url.clone(), format!("Dashboard: {url}"));
         }
-        http::start(listener, self.flags.http.clone(), self.access()?, self.running.clone())
+        let connection = self.connection.clone().expect("every part names its engine");
+        let mut config = headrace_http::Config::new(self.access()?, connection);
+        config.host_names = [&self.flags.http_host[..], &[crate::host::name()]].concat();
+        Ok(headrace_http::start(listener.into_std()?, config, self.running.clone())?)
     }
 
     /// An engine reloads its rules, tokens and certificates, and another server the last two.

@@ -4,11 +4,12 @@ use std::cmp::Reverse;
 use std::time::Instant;
 
 use headrace_client::{Client, QueueStats, Result, WorkerInfo};
+use headrace_http::rates::{Rates, Reading};
+use headrace_http::views;
 use serde_json::{Value, json};
 
 use super::Order;
-use crate::http::history::{Rates, Reading, now_ms};
-use crate::output::{columns, views};
+use crate::output::columns;
 
 const QUEUE_COLUMNS: &[&str] =
     &["queue", "waiting", "pending", "running", "done/s", "failed/s", "wait", "oldest", "paused"];
@@ -73,7 +74,7 @@ impl Frame {
             view
         });
         let workers: Value = self.workers.iter().map(views::worker).collect();
-        json!({"at": views::time(now_ms()), "queues": queues.collect::<Value>(), "workers": workers})
+        json!({"at": views::now(), "queues": queues.collect::<Value>(), "workers": workers})
     }
 
     /// Workers get a third of the rows, and what the queues leave.

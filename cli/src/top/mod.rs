@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use headrace_client::Client;
+use headrace_workflow::values::Span;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep_until};
 
 use self::frame::Frame;
 use self::screen::Screen;
 use crate::failure::Outcome;
-use crate::input::values::Span;
 use crate::output::{Printer, write_raw};
 use crate::signals::StopSignals;
 

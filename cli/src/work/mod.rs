@@ -8,13 +8,13 @@ use std::sync::{Arc, OnceLock};
 
 use clap::Args;
 use headrace_client::{Job, Worker};
+use headrace_workflow::values::Span;
 use serde_json::json;
 use tokio::sync::Notify;
 
 use crate::commands::claim::WorkerFlags;
 use crate::connection::Connection;
 use crate::failure::{Failure, Outcome};
-use crate::input::values::Span;
 use crate::logging::Logging;
 use crate::output::Printer;
 use crate::signals::StopSignals;

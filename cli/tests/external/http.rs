@@ -30,7 +30,7 @@ fn example(page: &str, language: &str) -> String {
 /// Each wait in a script has a bound, though together they may outlast the harness's.
 fn browse(script: &str, url: &str) -> Command {
     let mut node = Command::new("node");
-    node.arg(script).current_dir(in_repository("cli/web/tests")).env("FARM_URL", url);
+    node.arg(script).current_dir(in_repository("http/web/tests")).env("FARM_URL", url);
     node.env("SCREENSHOTS", concat!(env!("CARGO_TARGET_TMPDIR"), "/screenshots"));
     node
 }

@@ -1,0 +1,144 @@
+//! What a worker does: claim, renew and report.
+
+use std::collections::BTreeMap;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use headrace_client::{Bytes, Claim, Lease, Outcome, Properties, Renew, Report, Size, WorkerSpec};
+use headrace_workflow::values::{Payload, Span, from_scalar, one_or_many, properties_from_table};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::call::{Call, wait};
+use crate::error::{ApiError, Reply};
+use crate::views;
+
+/// A heartbeat takes the same body, so that a worker can send one object to both.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Claiming {
+    worker: String,
+    #[serde(alias = "queue", deserialize_with = "one_or_many")]
+    queues: Vec<String>,
+    selector: String,
+    #[serde(deserialize_with = "properties_from_table")]
+    properties: Properties,
+    resources: BTreeMap<String, u64>,
+    allow_unmatched: bool,
+    kind: String,
+    id: String,
+    max: Option<usize>,
+    wait: Option<Span>,
+    ttl: Option<Span>,
+}
+
+fn parse_claim(call: &Call) -> Reply<Claim> {
+    let body: Claiming = call.json()?;
+    // The engine would name it after the connection, which all HTTP workers share.
+    let name = if body.worker.is_empty() { format!("http-{}", call.peer) } else { body.worker };
+    let mut worker = WorkerSpec::default().name(name).queues(body.queues).selector(body.selector);
+    (worker.properties, worker.resources) = (body.properties, body.resources);
+    Ok(Claim::default()
+        .worker(worker.allow_unmatched(body.allow_unmatched).kind(body.kind))
+        .id(body.id)
+        .max(super::page_size(body.max.or(Some(1)))? as u32)
+        .wait(wait(body.wait)?)
+        .ttl(body.ttl.map(|ttl| ttl.0).unwrap_or_default()))
+}
+
+pub(crate) async fn claim(call: Call) -> Reply {
+    let jobs = call.engine().claim(&parse_claim(&call)?).await?;
+    Ok(json!({"jobs": jobs.iter().map(views::claimed).collect::<Value>()}))
+}
+
+pub(crate) async fn heartbeat(call: Call) -> Reply {
+    let worker = parse_claim(&call)?.worker;
+    let reply = json!({"worker": worker.name});
+    call.engine().heartbeat(worker).await?;
+    Ok(reply)
+}
+
+fn lease(call: &Call, token: u64) -> Lease {
+    Lease::default().id(&*call.name).token(token)
+}
+
+fn result(text: Option<Payload>, base64: Option<String>) -> Reply<Bytes> {
+    match (text, base64) {
+        (text, None) => Ok(text.map(|text| text.0).unwrap_or_default().into()),
+        (_, Some(encoded)) => (BASE64_STANDARD.decode(encoded).map(Bytes::from))
+            .map_err(|cause| ApiError::invalid(format!("bad base64 result: {cause}"))),
+    }
+}
+
+async fn report(call: &Call, token: u64, report: Report) -> Reply {
+    Ok(views::status(&call.engine().report(report.lease(lease(call, token))).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Renewal {
+    #[serde(deserialize_with = "from_scalar")]
+    lease: u64,
+    ttl: Option<Span>,
+    progress: Option<Payload>,
+}
+
+pub(crate) async fn renew(call: Call) -> Reply {
+    let body: Renewal = call.json()?;
+    let renew = Renew::default()
+        .lease(lease(&call, body.lease))
+        .ttl(body.ttl.map(|ttl| ttl.0).unwrap_or_default())
+        .progress(result(body.progress, None)?);
+    Ok(views::status(&call.engine().renew(renew).await?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Completion {
+    #[serde(deserialize_with = "from_scalar")]
+    lease: u64,
+    result: Option<Payload>,
+    result_base64: Option<String>,
+    used_memory: Option<u64>,
+    used_cpu: Option<u64>,
+}
+
+pub(crate) async fn complete(call: Call) -> Reply {
+    let body: Completion = call.json()?;
+    let used = Size::default().memory_bytes(body.used_memory.unwrap_or(0));
+    let ending = Report::default().used(used.cpu_millis(body.used_cpu.unwrap_or(0)));
+    report(&call, body.lease, ending.result(result(body.result, body.result_base64)?)).await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Failing {
+    #[serde(deserialize_with = "from_scalar")]
+    lease: u64,
+    #[serde(default)]
+    retry: bool,
+    reason: Option<String>,
+    result: Option<Payload>,
+    result_base64: Option<String>,
+}
+
+pub(crate) async fn fail(call: Call) -> Reply {
+    let body: Failing = call.json()?;
+    let outcome = if body.retry { Outcome::Retry } else { Outcome::Fail };
+    let ending = Report::default().outcome(outcome).reason(body.reason.unwrap_or_default());
+    report(&call, body.lease, ending.result(result(body.result, body.result_base64)?)).await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Releasing {
+    #[serde(deserialize_with = "from_scalar")]
+    lease: u64,
+    #[serde(default)]
+    shutdown: bool,
+}
+
+pub(crate) async fn release(call: Call) -> Reply {
+    let body: Releasing = call.json()?;
+    let outcome = if body.shutdown { Outcome::Shutdown } else { Outcome::Release };
+    report(&call, body.lease, Report::default().outcome(outcome)).await
+}

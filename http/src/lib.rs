@@ -1,0 +1,140 @@
+//! What a Headrace server serves over HTTP: the JSON API, the dashboard, metrics and health.
+//!
+//! [`start`] serves them for the [`Parts`] that run in this process. [`views`] and [`rates`] are
+//! public so that other front ends show the same fields and figures as the API.
+
+mod access;
+mod api;
+mod assets;
+mod browser;
+mod call;
+mod error;
+mod health;
+mod history;
+mod listener;
+mod metrics;
+pub mod rates;
+mod routes;
+mod survey;
+pub mod views;
+
+use std::io;
+use std::net::TcpListener;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use headrace_access::{Acceptor, Access, Listener};
+use headrace_cas::{Cas, Store};
+use headrace_client::{Options, QueueStats, SetInfo, WorkerInfo};
+
+use self::access::Gate;
+use self::history::History;
+use self::survey::Survey;
+
+/// A probe or a scrape must be answered even while the engine is not.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Whom the server lets in, and how it reaches the engine.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The tokens that callers must show, and the certificate for TLS.
+    pub access: Access,
+    /// How to reach the engine. A caller's token takes the place of the one given here.
+    pub connection: Options,
+    /// The names that a server without tokens answers to, beside `localhost` and any address.
+    pub host_names: Vec<String>,
+}
+
+impl Config {
+    /// A config with no further host names.
+    pub fn new(access: Access, connection: Options) -> Self {
+        Self { access, connection, host_names: Vec::new() }
+    }
+}
+
+/// The parts of this process that HTTP reports on.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Parts {
+    /// The engine, for its health and metrics.
+    pub engine: Option<headrace_engine::Handle>,
+    /// The gateway, for its builds, the output of actions and its metrics.
+    pub gateway: Option<GatewayPart>,
+    /// The executor, for its metrics.
+    pub executor: Option<headrace_executor::Meter>,
+    /// Set this once the process has begun to stop, and `/readyz` fails.
+    pub stopping: Arc<AtomicBool>,
+}
+
+impl Parts {
+    /// Whether the API and the dashboard are served. A lone executor has only health and metrics.
+    pub fn has_api(&self) -> bool {
+        self.engine.is_some() || self.gateway.is_some()
+    }
+}
+
+/// What HTTP reads from a gateway while that serves.
+#[derive(Clone)]
+pub struct GatewayPart {
+    activity: headrace_gateway::Activity,
+    store: Store,
+    cas: Cas,
+}
+
+impl GatewayPart {
+    /// A handle on `gateway`.
+    pub fn of(gateway: &headrace_gateway::Gateway) -> Self {
+        Self { activity: gateway.activity(), store: gateway.store().clone(), cas: gateway.cas() }
+    }
+}
+
+/// Why the server cannot start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// [`Config::connection`] is not usable.
+    #[error(transparent)]
+    Connection(#[from] headrace_client::Error),
+    /// The runtime cannot take over the listener.
+    #[error("cannot serve HTTP: {0}")]
+    Listener(#[from] io::Error),
+}
+
+struct App {
+    parts: Parts,
+    gate: Gate,
+    queues: Survey<QueueStats>,
+    workers: Survey<WorkerInfo>,
+    sets: Survey<(SetInfo, u64)>,
+    history: Mutex<History>,
+    responses: metrics::Responses,
+    labels: metrics::QueueLabels,
+}
+
+/// Serves in the background until the runtime ends, so that probes are answered during a drain.
+///
+/// Call it inside a multi-threaded Tokio runtime.
+pub fn start(listener: TcpListener, config: Config, parts: Parts) -> Result<(), Error> {
+    let Config { access, connection, host_names } = config;
+    listener.set_nonblocking(true)?;
+    let listener = tokio::net::TcpListener::from_std(listener)?;
+    let app = Arc::new(App {
+        gate: Gate::new(access.clone(), host_names, connection)?,
+        parts,
+        queues: Survey::default(),
+        workers: Survey::default(),
+        sets: Survey::default(),
+        history: Mutex::default(),
+        responses: metrics::Responses::default(),
+        labels: metrics::QueueLabels::default(),
+    });
+    if app.parts.has_api() {
+        tokio::spawn(history::keep(app.clone()));
+    }
+    listener::limit_stalls(&listener);
+    let acceptor = Acceptor::new(listener, access, Listener::Http);
+    tokio::spawn(listener::serve(acceptor, routes::router(&app)));
+    Ok(())
+}

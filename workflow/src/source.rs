@@ -1,0 +1,86 @@
+//! A text file that someone wrote, and errors that point into it.
+
+use std::fmt::Display;
+
+use crate::decode::decode;
+
+/// What comes with text copied from a web page, and cannot be seen for what it is.
+const LOOKALIKES: [(&[char], &str); 3] = [
+    (&['\u{A0}', '\u{202F}'], "a no-break space"),
+    (&['\u{200B}', '\u{FEFF}'], "a zero-width space"),
+    (&['\u{2018}', '\u{2019}', '\u{201C}', '\u{201D}'], "curly quotes"),
+];
+
+/// A mistake in a file.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{file}:{line}: {cause}")]
+#[non_exhaustive]
+pub struct FileError {
+    /// The file's name.
+    pub file: String,
+    /// The line of the mistake, counted from 1.
+    pub line: usize,
+    /// What is wrong there.
+    pub cause: String,
+}
+
+/// A file's name and text.
+#[derive(Clone, Debug, Default)]
+pub struct Source {
+    name: String,
+    text: String,
+}
+
+impl Source {
+    /// Decodes UTF-8, UTF-16 or UTF-32, with any system's line ends. Errors start with `name`.
+    pub fn from_bytes(name: String, bytes: Vec<u8>) -> Result<Self, FileError> {
+        match decode(bytes) {
+            Ok(text) => Ok(Self { name, text }),
+            Err(error) => {
+                let cause = "this is not UTF-8 or UTF-16 text; save the file as UTF-8".into();
+                Err(FileError { file: name, line: error.line, cause })
+            }
+        }
+    }
+
+    /// The text, with `\n` as every line end.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// An error at a line, counted from 1.
+    pub fn error(&self, line: usize, cause: impl Display) -> FileError {
+        let cause = cause.to_string();
+        let mut cause = suggest_key(&cause).unwrap_or(cause);
+        let text = self.text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+        if let Some((_, what)) = LOOKALIKES.iter().find(|(chars, _)| text.contains(*chars)) {
+            cause = format!("{cause} (the line has {what})");
+        }
+        FileError { file: self.name.clone(), line, cause }
+    }
+
+    /// An error at a byte offset.
+    pub fn error_at(&self, offset: usize, cause: impl Display) -> FileError {
+        let before = self.text.bytes().take(offset);
+        self.error(1 + before.filter(|&byte| byte == b'\n').count(), cause)
+    }
+}
+
+/// Shortens serde's "unknown field `x`, expected one of …" to the likely key, if there is one.
+fn suggest_key(cause: &str) -> Option<String> {
+    let (head, expected) = cause.split_once("`, expected ")?;
+    let (_, unknown) = head.split_once("unknown ")?.1.split_once('`')?;
+    let keys = expected.trim_start_matches("one of ").split([',', ' ', '`']);
+    let advice = did_you_mean(unknown, keys.filter(|key| !key.is_empty() && *key != "or"));
+    (!advice.is_empty()).then(|| format!("{head}`{advice}"))
+}
+
+/// `; did you mean …?` with the nearest of `known`, or nothing if none is near.
+pub(crate) fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let typed = typed.to_lowercase();
+    let scored = known.into_iter().map(|word| (strsim::jaro(&typed, &word.to_lowercase()), word));
+    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((score, word)) if score > 0.8 => format!("; did you mean `{word}`?"),
+        _ => String::new(),
+    }
+}
