@@ -34,12 +34,14 @@ fn the_cycle_runs_beside_valkey_and_is_charted() {
 
 /// Needs the `headrace` binary of the same build, Bazel, and a host that allows namespaces.
 #[test]
-fn remote_execution_is_measured_and_judged() {
+fn remote_execution_and_bazel_are_measured_and_judged() {
     let folder = tempfile::tempdir().unwrap();
     let benches = std::path::Path::new(env!("CARGO_BIN_EXE_headrace-benches"));
     let mut command = Command::new(benches);
     command.args(["--only=actions,action-latency,blobs,bazel", "--runs=1", "--shrink=100"]);
     command.args(["--data=data", "--out=out"]).current_dir(&folder);
+    let (root, path) = (env!("CARGO_MANIFEST_DIR"), std::env::var("PATH").unwrap());
+    command.env("PATH", format!("{root}/../.ci/bin:{path}"));
     let refusal = command.output().unwrap().stderr;
     assert!(String::from_utf8_lossy(&refusal).contains("only with --headrace"));
 

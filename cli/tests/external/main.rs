@@ -1,6 +1,6 @@
 //! Tests that need outside programs, or the test data that `HEADRACE_SHARED` names.
 //!
-//! Run them with `cargo test -p headrace --test external`. What is missing fails a test.
+//! `.ci/run` installs those programs and runs the suite. What is missing fails a test.
 
 #[path = "../harness/mod.rs"]
 mod harness;

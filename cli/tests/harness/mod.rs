@@ -4,6 +4,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test binary uses a part of the harness")]
 
+pub(crate) mod bazel;
 mod build_tool;
 mod farm;
 #[path = "../../../executor/tests/executor/rig/folders.rs"]

@@ -1,4 +1,6 @@
 //! A build of trivial genrules, remotely and in Bazel's own sandbox.
+//!
+//! The client is the `bazel` on `PATH`. Published figures use the one in `.ci/bin`.
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -44,8 +46,13 @@ impl Workspace {
             |n| format!("genrule(name = 'r{n}', outs = ['{n}.out'], cmd = 'echo {n} >$@')\n");
         std::fs::create_dir(&root)?;
         std::fs::write(root.join("BUILD"), (0..rules).map(rule).collect::<String>())?;
+        // The second marks a workspace for a Bazel that predates modules.
+        std::fs::write(root.join("MODULE.bazel"), "")?;
         std::fs::write(root.join("WORKSPACE"), "")?;
-        std::fs::write(root.join(".bazelrc"), bazelrc(settings)?)?;
+        if let Some(file) = &settings.bazelrc {
+            std::fs::copy(file, root.join(".bazelrc"))
+                .with_context(|| format!("cannot read {}", file.display()))?;
+        }
         Ok(Self { root, rules, folder })
     }
 
@@ -84,14 +91,4 @@ impl Drop for Workspace {
         // This also removes the outputs that Bazel made read-only.
         let _ = self.bazel(&["clean", "--expunge"]);
     }
-}
-
-fn bazelrc(settings: &Settings) -> Result<Vec<u8>> {
-    if let Some(file) = &settings.bazelrc {
-        return std::fs::read(file).with_context(|| format!("cannot read {}", file.display()));
-    }
-    let Some(shared) = std::env::var_os("HEADRACE_SHARED") else { return Ok(Vec::new()) };
-    let script = PathBuf::from(shared).join("bazel-offline/bazelrc");
-    let output = Command::new(&script).output().ok().filter(|output| output.status.success());
-    Ok(output.with_context(|| format!("cannot run {}", script.display()))?.stdout)
 }

@@ -6,8 +6,8 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::workspace::{Workspace, runners};
 use super::{Gate, PRIMES};
+use crate::harness::bazel::{Workspace, runners};
 use crate::harness::{Finished, Process, eventually, headrace, run};
 use crate::s3::S3;
 

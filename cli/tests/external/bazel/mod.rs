@@ -1,14 +1,13 @@
-//! Real Bazel against real server processes.
+//! Real Bazel against real server processes. `HEADRACE_BAZEL` chooses its version.
 
 mod failover;
-mod workspace;
 
 use std::fs;
 use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use self::workspace::{Workspace, genrule, runners};
+use crate::harness::bazel::{Workspace, genrule, runners};
 use crate::harness::{Farm, Secured, eventually, run};
 
 const PRIMES: &str = "2\n3\n5\n7\n11\n13\n17\n19\n23\n29\n";
@@ -75,7 +74,9 @@ fn the_example_builds_over_tls_with_a_producers_token_and_a_cache_reader_gets_it
     let files = Secured::new(&["producer", "cache-read"], "");
     let up = files.server("up --grpc 127.0.0.1:0 --slots 2");
     let workspace = Workspace::new(&up);
-    workspace.use_tls(&up, &files.path("ca.pem"));
+    let (grpc, ca) = (up.address("grpc"), files.path("ca.pem"));
+    workspace
+        .configure(&format!("--remote_executor=grpcs://{grpc} --tls_certificate={}", ca.display()));
     let header = |role| format!("--remote_header=x-api-key={}", Secured::secret(role));
     workspace.spawn("test //...").finish().exits(34).says("needs an access token");
 
@@ -84,7 +85,7 @@ fn the_example_builds_over_tls_with_a_producers_token_and_a_cache_reader_gets_it
     assert_eq!(run(&mut Command::new(workspace.path("bazel-bin/primes")), "").stdout, PRIMES);
 
     workspace.bazel(&format!("clean {}", header("producer")));
-    let cache = format!("--remote_executor= --remote_cache=grpcs://{}", up.address("grpc"));
+    let cache = format!("--remote_executor= --remote_cache=grpcs://{grpc}");
     let local = "--spawn_strategy=local --noremote_upload_local_results";
     let second = workspace.bazel(&format!("test //... {cache} {local} {}", header("cache-read")));
     assert!(runners(&second)["remote cache hit"] >= 5, "{second:#?}");

@@ -1,89 +1,93 @@
-//! A copy of the example workspace, with a Bazel server of its own.
+//! Bazel workspaces, each with a Bazel server of its own.
+//!
+//! The client is `.ci/bin/bazel`, which needs outside test data. A test that runs it has `bazel` in
+//! its path, by which `.ci/run` knows to skip it when that data is missing.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::ffi::OsString;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::{env, fs};
 
 use tempfile::TempDir;
 
-use crate::harness::{Finished, Process, in_repository, run, shared};
+use super::{Finished, Process, in_repository};
+
+/// A `PATH` on which `bazel` is the tests' client.
+pub(crate) fn path_with_bazel() -> OsString {
+    let path = env::var_os("PATH").unwrap_or_default();
+    env::join_paths([in_repository(".ci/bin")].into_iter().chain(env::split_paths(&path))).unwrap()
+}
 
 /// Dropping it shuts its server down.
-pub(super) struct Workspace {
+pub(crate) struct Workspace {
     folder: TempDir,
 }
 
 impl Workspace {
-    /// Its builds run on the gateway that `server` has, and nowhere else.
-    pub(super) fn new(server: &Process) -> Self {
-        let workspace = Self { folder: tempfile::tempdir().unwrap() };
+    /// A copy of `examples/bazel`, whose builds run on the gateway that `server` has.
+    pub(crate) fn new(server: &Process) -> Self {
+        let workspace = Self::empty(server);
         for entry in fs::read_dir(in_repository("examples/bazel")).unwrap().map(Result::unwrap) {
             if entry.file_type().unwrap().is_file() {
                 workspace
                     .write(entry.file_name().to_str().unwrap(), fs::read(entry.path()).unwrap());
             }
         }
-        let offline = run(&mut Command::new(shared("bazel-offline/bazelrc")), "").exits(0).stdout;
+        workspace
+    }
+
+    /// Has only the settings that make builds run on the gateway of `server`, and nowhere else.
+    pub(crate) fn empty(server: &Process) -> Self {
+        let workspace = Self { folder: tempfile::tempdir().unwrap() };
         let (root, grpc) = (workspace.folder.path().display(), server.address("grpc"));
         // With no retry by Bazel, a build survives a fault only if the service hides it.
         let settings = format!(
-            "startup --output_user_root={root}/output --max_idle_secs=120\n\
+            "startup --output_user_root={root}/output\n\
              startup --host_jvm_args=-XX:TieredStopAtLevel=1 --host_jvm_args=-XX:+UseSerialGC\n\
              build --remote_executor=grpc://{grpc} --spawn_strategy=remote --remote_retries=0\n\
              build --color=no --curses=no --jobs=4\n"
         );
-        workspace.write(".bazelrc", offline + &settings);
+        workspace.write(".bazelrc", settings);
         workspace
     }
 
-    /// Makes its builds speak TLS, and trust `ca`.
-    ///
-    /// Debian's Bazel needs OpenSSL for that, and looks for the bridge to it under another name.
-    pub(super) fn use_tls(&self, server: &Process, ca: &Path) {
-        let (root, grpc) = (self.folder.path().display(), server.address("grpc"));
-        let bridge = format!("/usr/lib/{}-linux-gnu/jni/libnetty-tcnative.so", env::consts::ARCH);
-        fs::copy(bridge, format!("{root}/libnetty_tcnative.so")).expect("libnetty-tcnative-jni");
-        let settings = format!(
-            "startup --host_jvm_args=-Djava.library.path={root}:/usr/share/bazel\n\
-             build --remote_executor=grpcs://{grpc} --tls_certificate={}\n",
-            ca.display()
-        );
-        self.write(".bazelrc", self.read(".bazelrc") + &settings);
+    /// Adds flags to every later build and test.
+    pub(crate) fn configure(&self, flags: &str) {
+        self.write(".bazelrc", format!("{}build {flags}\n", self.read(".bazelrc")));
     }
 
-    pub(super) fn path(&self, name: &str) -> PathBuf {
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join("workspace").join(name)
     }
 
-    pub(super) fn read(&self, name: &str) -> String {
+    pub(crate) fn read(&self, name: &str) -> String {
         fs::read_to_string(self.path(name)).unwrap()
     }
 
-    fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) {
         fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         fs::write(self.path(name), content).unwrap();
     }
 
     /// Replaces the package `//rules` with these.
-    pub(super) fn define(&self, rules: impl IntoIterator<Item = String>) {
+    pub(crate) fn define(&self, rules: impl IntoIterator<Item = String>) {
         self.write("rules/BUILD", rules.into_iter().collect::<String>());
     }
 
-    pub(super) fn spawn(&self, line: &str) -> Process {
+    pub(crate) fn spawn(&self, line: &str) -> Process {
         Process::spawn(&mut self.command(line))
     }
 
     /// Runs a command that must succeed.
     #[track_caller]
-    pub(super) fn bazel(&self, line: &str) -> Finished {
+    pub(crate) fn bazel(&self, line: &str) -> Finished {
         self.spawn(line).finish().exits(0)
     }
 
     fn command(&self, line: &str) -> Command {
-        let mut command = Command::new("bazel");
-        command.arg("--nohome_rc").args(line.split(' ')).current_dir(self.path(""));
-        command.stdin(Stdio::null());
+        let mut command = Command::new(in_repository(".ci/bin/bazel"));
+        command.args(line.split(' ')).current_dir(self.path("")).stdin(Stdio::null());
         command
     }
 }
@@ -96,7 +100,7 @@ impl Drop for Workspace {
 }
 
 /// A rule whose one output is `NAME.out`.
-pub(super) fn genrule(name: &str, inputs: &[&str], script: &str) -> String {
+pub(crate) fn genrule(name: &str, inputs: &[&str], script: &str) -> String {
     format!(
         "genrule(name = {name:?}, srcs = {inputs:?}, outs = [\"{name}.out\"], cmd = {script:?})\n"
     )
@@ -105,7 +109,7 @@ pub(super) fn genrule(name: &str, inputs: &[&str], script: &str) -> String {
 /// How many actions ran in each way but inside Bazel, from a line such as
 /// `INFO: 9 processes: 4 internal, 5 remote.`
 #[track_caller]
-pub(super) fn runners(build: &Finished) -> BTreeMap<&str, u32> {
+pub(crate) fn runners(build: &Finished) -> BTreeMap<&str, u32> {
     let summary = build.stderr.lines().find_map(|line| line.split_once(" processes: "));
     let counts = summary.expect(&build.stderr).1.trim_end_matches('.').split(", ");
     let counts = counts.map(|count| count.split_once(' ').unwrap());
