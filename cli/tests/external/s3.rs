@@ -2,41 +2,14 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::process::Command;
 use std::time::Duration;
 
 use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy};
 
-use crate::harness::{Farm, Process, eventually, in_repository, run, visible_folder};
+use crate::harness::{Farm, Process, S3, eventually, run, visible_folder};
 use crate::python_client::play;
 
-const SECRET: &str = "a-secret-that-no-log-may-show";
-
-pub(crate) struct S3(Process);
-
-impl S3 {
-    pub(crate) fn start() -> Self {
-        let mut python =
-            Command::new(std::env::var_os("HEADRACE_PYTHON").unwrap_or("python3".into()));
-        python.arg("-B").arg(in_repository("cli/tests/external/python/s3_server.py"));
-        let mut server = Process::spawn(python.arg(SECRET));
-        server.await_output("http listening on");
-        Self(server)
-    }
-
-    pub(crate) fn table(&self) -> String {
-        format!(
-            "[gateway.s3]\nendpoint = 'http://{}'\nbucket = 'cache'\n\
-             access_key_id = 'test'\nsecret_access_key = '{SECRET}'\n",
-            self.0.address("http")
-        )
-    }
-
-    /// The first page of the blobs and results, as XML.
-    fn listing(&self) -> String {
-        self.0.http_get("/cache?list-type=2&prefix=headrace/v1/data/")
-    }
-}
+const SECRET: &str = S3::SECRET;
 
 /// A gateway with a data folder of its own.
 fn gateway(farm: &Farm, name: &str) -> Process {

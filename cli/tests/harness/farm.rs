@@ -7,7 +7,7 @@ use std::process::Command;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Finished, Process, eventually, headrace, run};
+use super::{Finished, Process, current_binary, eventually, headrace_at, run};
 
 const ANY_PORT: &str = "127.0.0.1:0";
 
@@ -18,6 +18,7 @@ pub(crate) struct Farm {
     pub(crate) server: Process,
     /// The engine's address.
     pub(crate) address: String,
+    binary: PathBuf,
     line: String,
     folder: TempDir,
 }
@@ -25,21 +26,28 @@ pub(crate) struct Farm {
 impl Farm {
     /// A lone engine under this config.
     pub(crate) fn engine(config: &str) -> Self {
-        Self::start("engine".into(), config)
+        Self::start(current_binary(), "engine", config)
     }
 
     /// Engine, gateway and executor in one process.
     pub(crate) fn up(config: &str, slots: u32) -> Self {
-        Self::start(format!("up --grpc {ANY_PORT} --slots {slots}"), config)
+        Self::start(current_binary(), &format!("up --grpc {ANY_PORT} --slots {slots}"), config)
     }
 
-    fn start(line: String, config: &str) -> Self {
+    /// `line` is `engine` or `up`, with any flags.
+    pub(crate) fn start(binary: &Path, line: &str, config: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         fs::write(folder.path().join("headrace.toml"), config).unwrap();
         let line = format!("{line} --data data --config headrace.toml --http {ANY_PORT}");
-        let server =
-            Process::server(&mut command_in(folder.path(), &format!("{line} --listen {ANY_PORT}")));
-        Self { address: server.address("engine"), server, line, folder }
+        let first = format!("{line} --listen {ANY_PORT}");
+        let server = Process::server(&mut command_in(binary, folder.path(), &first));
+        Self { address: server.address("engine"), server, binary: binary.into(), line, folder }
+    }
+
+    /// Whatever starts from now on runs this binary.
+    pub(crate) fn switch_to(&mut self, binary: &Path) -> &mut Self {
+        self.binary = binary.into();
+        self
     }
 
     /// Kills the server if it runs, and starts it again with its data and its engine address.
@@ -48,7 +56,7 @@ impl Farm {
         let line = format!("{} --listen {}", self.line, self.address);
         // Another test's outgoing connection may hold the port for a moment.
         eventually("the engine's port", || std::net::TcpListener::bind(&self.address).ok());
-        self.server = Process::server(&mut command_in(self.folder.path(), &line));
+        self.server = Process::server(&mut command_in(&self.binary, self.folder.path(), &line));
     }
 
     /// Starts a gateway. Its `address("grpc")` is what Bazel and executors need.
@@ -65,7 +73,7 @@ impl Farm {
     }
 
     pub(crate) fn command(&self, line: &str) -> Command {
-        let mut command = command_in(self.folder.path(), line);
+        let mut command = command_in(&self.binary, self.folder.path(), line);
         command.env("HEADRACE_ENGINE", &self.address);
         command
     }
@@ -110,8 +118,8 @@ impl Farm {
     }
 }
 
-fn command_in(folder: &Path, line: &str) -> Command {
-    let mut command = headrace(shlex::split(line).expect(line));
+fn command_in(binary: &Path, folder: &Path, line: &str) -> Command {
+    let mut command = headrace_at(binary, shlex::split(line).expect(line));
     command.current_dir(folder);
     command
 }

@@ -13,6 +13,7 @@ pub(crate) mod guide;
 mod http;
 pub(crate) mod markdown;
 mod process;
+mod s3;
 mod secured;
 mod terminal;
 
@@ -23,7 +24,10 @@ pub(crate) use build_tool::build;
 pub(crate) use farm::Farm;
 pub(crate) use folders::visible_folder;
 pub(crate) use http::Http;
-pub(crate) use process::{Finished, Process, headrace, path_with_headrace, run};
+pub(crate) use process::{
+    Finished, Process, current_binary, headrace, headrace_at, path_with_headrace, run,
+};
+pub(crate) use s3::S3;
 pub(crate) use secured::Secured;
 pub(crate) use terminal::Terminal;
 

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::fs;
 use std::io::{Read, Seek, Write};
 use std::net::TcpStream;
+use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -12,9 +13,22 @@ use tempfile::NamedTempFile;
 
 use super::{PATIENCE, eventually};
 
+/// The binary that is built from this checkout.
+pub(crate) fn current_binary() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_headrace"))
+}
+
 /// The binary with these arguments, deaf to the `HEADRACE_*` variables of whoever runs the tests.
 pub(crate) fn headrace(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_headrace"));
+    headrace_at(current_binary(), args)
+}
+
+/// The same for another build of the binary.
+pub(crate) fn headrace_at(
+    binary: &Path,
+    args: impl IntoIterator<Item = impl AsRef<OsStr>>,
+) -> Command {
+    let mut command = Command::new(binary);
     for (name, _) in std::env::vars_os() {
         if name.to_string_lossy().starts_with("HEADRACE_") {
             command.env_remove(name);

@@ -8,8 +8,7 @@ use tempfile::TempDir;
 
 use super::{Gate, PRIMES};
 use crate::harness::bazel::{Workspace, runners};
-use crate::harness::{Finished, Process, eventually, headrace, run};
-use crate::s3::S3;
+use crate::harness::{Finished, Process, S3, eventually, headrace, run};
 
 struct Site {
     engines: Vec<String>,
