@@ -4,20 +4,13 @@
 //! its path, by which `.ci/run` knows to skip it when that data is missing.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
+use std::fs;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::{env, fs};
 
 use tempfile::TempDir;
 
 use super::{Finished, Process, in_repository};
-
-/// A `PATH` on which `bazel` is the tests' client.
-pub(crate) fn path_with_bazel() -> OsString {
-    let path = env::var_os("PATH").unwrap_or_default();
-    env::join_paths([in_repository(".ci/bin")].into_iter().chain(env::split_paths(&path))).unwrap()
-}
 
 /// Dropping it shuts its server down.
 pub(crate) struct Workspace {
