@@ -3,11 +3,11 @@
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    bench, claim, cluster, data, enqueue, events, fleet, jobs, lease, listing, rules, schedule,
-    sets, workflow,
+    bench, claim, cluster, data, enqueue, events, jobs, lease, listing, ping, queues, rules,
+    schedule, sets, workers, workflow,
 };
-use crate::connection::{NoArgs, Remote, block_on};
-use crate::failure::Outcome;
+use crate::connection::{NoArgs, WithConnection, block_on};
+use crate::error::CliResult;
 use crate::output::{Printer, write_raw};
 use crate::{servers, top, work};
 
@@ -56,131 +56,131 @@ enum Command {
 
     /// Run a command on an executor, and exit with its status
     #[command(after_help = examples!("run -- uname -a", "run --input src --output app -- cc -o app src/main.c"))]
-    Run(Box<crate::run::Run>),
+    Run(Box<crate::run::RunArgs>),
     /// Add a job, or a file of jobs as one atomic batch
     #[command(after_help = examples!(
         "enqueue --queue mail --payload hello",
         "enqueue --id deploy-7 --after test-7 --lock production --collapse",
         "enqueue --file jobs.jsonl --set nightly"
     ))]
-    Enqueue(Box<Remote<enqueue::Enqueue>>),
+    Enqueue(Box<WithConnection<enqueue::EnqueueArgs>>),
     /// Run a program on each job of some queues
     #[command(after_help = examples!("work --queue mail -- ./send-mail", "work --queue ci --slots 4 -- sh -e"))]
-    Work(work::Work),
+    Work(work::WorkArgs),
     /// Run, schedule or check a workflow file
     Workflow(workflow::WorkflowArgs),
 
     /// Count the jobs of each queue
     #[command(after_help = examples!("stats --json"))]
-    Stats(Remote<NoArgs>),
+    Stats(WithConnection<NoArgs>),
     /// Watch the queues and workers live
     #[command(after_help = examples!("top", "top --sort rate --max 10 --json"))]
-    Top(Remote<top::Top>),
+    Top(WithConnection<top::TopArgs>),
     /// List jobs
     #[command(after_help = examples!("list --state failed", "list --queue mail --search invoice"))]
-    List(Remote<listing::List>),
+    List(WithConnection<listing::ListArgs>),
     /// Describe a job: its state and the reason, its definition and its attempts
     #[command(after_help = examples!("show deploy-7", "show deploy-7 --raw result > out.txt"))]
-    Show(Remote<jobs::Show>),
+    Show(WithConnection<jobs::ShowArgs>),
     /// Follow a job to its end, and exit by its outcome
     #[command(after_help = examples!("watch deploy-7 && echo deployed"))]
-    Watch(Remote<jobs::Id>),
+    Watch(WithConnection<jobs::JobIdArgs>),
     /// Follow state changes
     #[command(after_help = examples!("events --queue mail", "events --after 1042 --json"))]
-    Events(Remote<events::Events>),
+    Events(WithConnection<events::EventsArgs>),
     /// List the workers
     #[command(after_help = examples!("workers"))]
-    Workers(Remote<NoArgs>),
+    Workers(WithConnection<NoArgs>),
 
     /// Cancel a job, queued or running
     #[command(after_help = examples!("cancel deploy-7"))]
-    Cancel(Remote<jobs::Id>),
+    Cancel(WithConnection<jobs::JobIdArgs>),
     /// Queue a finished job again, or all failed ones
     #[command(after_help = examples!("rerun deploy-7", "rerun --failed --queue mail"))]
-    Rerun(Remote<listing::Rerun>),
+    Rerun(WithConnection<listing::RerunArgs>),
     /// Free a job from its delay, dependencies and windows, though not from locks
     #[command(after_help = examples!("force deploy-7"))]
-    Force(Remote<jobs::Id>),
+    Force(WithConnection<jobs::JobIdArgs>),
     /// Change a job's priority
     #[command(after_help = examples!("priority deploy-7 highest", "priority deploy-7 -10"))]
-    Priority(Remote<jobs::Prioritize>),
+    Priority(WithConnection<jobs::PriorityArgs>),
     /// Show, follow, seal, cancel or prioritize a job set
-    Set(Remote<sets::Set>),
+    Set(WithConnection<sets::SetArgs>),
     /// Enqueue jobs at each tick of a cron pattern
     Schedule(schedule::ScheduleArgs),
     /// Stop a queue from handing out jobs
     #[command(after_help = examples!("pause mail"))]
-    Pause(Remote<fleet::Queue>),
+    Pause(WithConnection<queues::QueueArgs>),
     /// Let a paused queue hand out jobs again
     #[command(after_help = examples!("resume mail"))]
-    Resume(Remote<fleet::Queue>),
+    Resume(WithConnection<queues::QueueArgs>),
     /// Hand a worker no more jobs, or lift that
     #[command(after_help = examples!("quarantine builder-3", "quarantine builder-3 --lift"))]
-    Quarantine(Remote<fleet::Quarantine>),
+    Quarantine(WithConnection<workers::QuarantineArgs>),
 
     /// Show a cluster of engines, change its members or move its lead
     Cluster(cluster::ClusterArgs),
 
     /// Show where a job would go, and why, without an engine
     #[command(after_help = examples!("explain --config headrace.toml --property gpu=1 --attr urgency=high"))]
-    Explain(rules::Explain),
+    Explain(rules::ExplainArgs),
     /// Check a config file
     #[command(subcommand)]
     Config(rules::ConfigCommand),
     /// Make the engine read its config file again
     #[command(after_help = examples!("reload"))]
-    Reload(Remote<NoArgs>),
+    Reload(WithConnection<NoArgs>),
     /// Route the queued jobs again under the rules now in force
     #[command(after_help = examples!("migrate --dry-run"))]
-    Migrate(Remote<rules::Migration>),
+    Migrate(WithConnection<rules::MigrateArgs>),
 
     /// Lease jobs, to report on them yourself
     #[command(after_help = examples!(
         "claim --queue mail --wait 30s --json",
         "claim --selector 'urgency=high' --property cores=8 --max 4"
     ))]
-    Claim(Remote<claim::Claiming>),
+    Claim(WithConnection<claim::ClaimArgs>),
     /// Extend a lease
     #[command(after_help = examples!("renew deploy-7 --lease 12 --ttl 5m"))]
-    Renew(Remote<lease::Renewal>),
+    Renew(WithConnection<lease::RenewArgs>),
     /// Report that a job is done
     #[command(after_help = examples!("complete deploy-7 --lease 12 --result ok"))]
-    Complete(Remote<lease::Complete>),
+    Complete(WithConnection<lease::CompleteArgs>),
     /// Report that a job failed, for good or for this attempt
     #[command(after_help = examples!("fail deploy-7 --lease 12 --retry --reason 'registry is down'"))]
-    Fail(Remote<lease::Fail>),
+    Fail(WithConnection<lease::FailArgs>),
     /// Give a job back with no attempt spent
     #[command(after_help = examples!("release deploy-7 --lease 12"))]
-    Release(Remote<lease::Release>),
+    Release(WithConnection<lease::ReleaseArgs>),
     /// Pick pending jobs that fit a worker at random, and lease none
     #[command(after_help = examples!("sample --queue mail --max 20"))]
-    Sample(Remote<claim::Sampling>),
+    Sample(WithConnection<claim::SampleArgs>),
     /// Follow the jobs offered to a worker, to claim them by id
     #[command(after_help = examples!("offers --worker builder-3 --queue ci"))]
-    Offers(Remote<claim::WorkerFlags>),
+    Offers(WithConnection<claim::WorkerFlags>),
     /// Print those of some jobs that are pending
     #[command(after_help = examples!("still-pending deploy-7 deploy-8"))]
-    StillPending(Remote<claim::Ids>),
+    StillPending(WithConnection<claim::StillPendingArgs>),
     /// Keep a worker in the registry
     #[command(after_help = examples!("heartbeat --worker builder-3 --property gpu=1"))]
-    Heartbeat(Remote<claim::WorkerFlags>),
+    Heartbeat(WithConnection<claim::WorkerFlags>),
 
     /// Copy an engine's data, while it runs or not, to a new folder
     #[command(after_help = examples!("backup --data /var/lib/headrace /backups/monday"))]
-    Backup(data::Backup),
+    Backup(data::BackupArgs),
     /// Fill an empty data folder from a backup
     #[command(after_help = examples!("restore --data /var/lib/headrace /backups/monday"))]
-    Restore(data::Backup),
+    Restore(data::BackupArgs),
     /// Verify, print or repair the log of a stopped engine
     #[command(subcommand)]
     Log(data::LogCommand),
 
     /// Check that the engine answers
     #[command(after_help = examples!("ping --engine 127.0.0.1:7420"))]
-    Ping(Remote<NoArgs>),
+    Ping(WithConnection<NoArgs>),
     /// Measure how fast an engine enqueues, claims and completes jobs
     #[command(after_help = examples!("bench", "bench --mode steady --connections 64 --pipeline 1", "bench --rate 10000"))]
-    Bench(bench::Bench),
+    Bench(bench::BenchArgs),
     /// Print a shell's completion script
     #[command(after_help = examples!("completions bash > /etc/bash_completion.d/headrace"))]
     Completions {
@@ -190,7 +190,7 @@ enum Command {
 }
 
 impl Cli {
-    pub(crate) fn run(self) -> Outcome {
+    pub(crate) fn run(self) -> CliResult {
         if self.check_usage {
             return Ok(());
         }
@@ -206,13 +206,13 @@ impl Cli {
             Command::Work(args) => block_on(work::run(args, out)),
             Command::Workflow(args) => block_on(workflow::run(args, out)),
 
-            Command::Stats(args) => args.run(fleet::stats, out),
+            Command::Stats(args) => args.run(queues::stats, out),
             Command::Top(args) => args.run(top::run, out),
             Command::List(args) => args.run(listing::list, out),
             Command::Show(args) => args.run(jobs::show, out),
             Command::Watch(args) => args.run(jobs::watch, out),
             Command::Events(args) => args.run(events::run, out),
-            Command::Workers(args) => args.run(fleet::workers, out),
+            Command::Workers(args) => args.run(workers::list, out),
 
             Command::Cancel(args) => args.run(jobs::cancel, out),
             Command::Rerun(args) => args.run(listing::rerun, out),
@@ -220,9 +220,9 @@ impl Cli {
             Command::Priority(args) => args.run(jobs::prioritize, out),
             Command::Set(args) => args.run(sets::run, out),
             Command::Schedule(args) => block_on(schedule::run(args, out)),
-            Command::Pause(args) => args.run(fleet::pause, out),
-            Command::Resume(args) => args.run(fleet::resume, out),
-            Command::Quarantine(args) => args.run(fleet::quarantine, out),
+            Command::Pause(args) => args.run(queues::pause, out),
+            Command::Resume(args) => args.run(queues::resume, out),
+            Command::Quarantine(args) => args.run(workers::quarantine, out),
 
             Command::Cluster(args) => block_on(cluster::run(args, out)),
 
@@ -245,7 +245,7 @@ impl Cli {
             Command::Restore(args) => data::restore(args, out),
             Command::Log(command) => data::log(command, out),
 
-            Command::Ping(args) => args.run(fleet::ping, out),
+            Command::Ping(args) => args.run(ping::ping, out),
             Command::Bench(args) => block_on(bench::run(args, out)),
             Command::Completions { shell } => {
                 let mut script = Vec::new();

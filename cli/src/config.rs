@@ -7,11 +7,11 @@ use headrace_access::{Access, AccessConfig, ConfigError, TlsConfig, Tokens};
 use headrace_engine::policy::{
     EngineConfig, GroupConfig, Policy, PolicyConfig, QueueConfig, RouteConfig,
 };
-use headrace_workflow::{FileError, Source};
+use headrace_workflow::{FileError, SourceFile};
 use serde::Deserialize;
 use toml::de::DeTable;
 
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::input::read_text;
 
 #[derive(Args, Clone)]
@@ -28,7 +28,7 @@ impl ConfigFlag {
     }
 
     /// The defaults, if no file was named.
-    pub(crate) fn load(&self) -> Outcome<Config> {
+    pub(crate) fn load(&self) -> CliResult<Config> {
         self.path.as_deref().map_or_else(|| Ok(Config::default()), Config::read)
     }
 }
@@ -37,14 +37,14 @@ impl ConfigFlag {
 pub(crate) struct Config {
     pub(crate) policy: Policy,
     pub(crate) access: AccessConfig,
-    source: Source,
+    source: SourceFile,
     pub(crate) gateway: headrace_gateway::Config,
     pub(crate) executor: headrace_executor::Config,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Tables {
+struct ConfigFile {
     engine: EngineConfig,
     route: Vec<RouteConfig>,
     queue: Vec<QueueConfig>,
@@ -56,7 +56,7 @@ struct Tables {
 }
 
 impl Config {
-    pub(crate) fn read(path: &Path) -> Outcome<Self> {
+    pub(crate) fn read(path: &Path) -> CliResult<Self> {
         let mut config = Self::parse(read_text(path)?)?;
         config.access.folder = path.parent().map(Into::into).unwrap_or_default();
         if let Some(s3) = &mut config.gateway.s3 {
@@ -66,7 +66,7 @@ impl Config {
     }
 
     /// Reads the secrets and certificates, which only a server that listens needs to have.
-    pub(crate) fn load_access(&self) -> Outcome<Access> {
+    pub(crate) fn load_access(&self) -> CliResult<Access> {
         Ok(Access::load(&self.access).map_err(|error| access_error(&self.source, &error))?)
     }
 
@@ -79,26 +79,26 @@ impl Config {
         Ok(config)
     }
 
-    pub(crate) fn parse(source: Source) -> Result<Self, FileError> {
-        let tables: Tables = toml::from_str(source.text()).map_err(|error| {
+    pub(crate) fn parse(source: SourceFile) -> Result<Self, FileError> {
+        let file: ConfigFile = toml::from_str(source.text()).map_err(|error| {
             let cause = error.message().replace("expected a sequence", EXPECTED_LIST);
             source.error_at(error.span().map_or(0, |span| span.start), cause)
         })?;
         let mut rules = PolicyConfig::default();
-        rules.engine = tables.engine;
-        rules.route = tables.route;
-        rules.queue = tables.queue;
-        rules.group = tables.group;
+        rules.engine = file.engine;
+        rules.route = file.route;
+        rules.queue = file.queue;
+        rules.group = file.group;
         let policy = Policy::new(rules).map_err(|error| {
             let at = offset_of(&source, error.table, error.index, error.key);
             source.error_at(at.unwrap_or(0), error)
         })?;
 
         let mut access = AccessConfig::default();
-        (access.token, access.tls) = (tables.token, tables.tls);
+        (access.token, access.tls) = (file.token, file.tls);
         access.validate().map_err(|error| access_error(&source, &error))?;
 
-        let Tables { gateway, executor, .. } = tables;
+        let ConfigFile { gateway, executor, .. } = file;
         let refuse = |table, cause: String| {
             source.error_at(offset_of(&source, table, None, &cause).unwrap_or(0), cause)
         };
@@ -112,14 +112,14 @@ impl Config {
     }
 }
 
-fn access_error(source: &Source, error: &ConfigError) -> FileError {
+fn access_error(source: &SourceFile, error: &ConfigError) -> FileError {
     source.error_at(offset_of(source, error.table, error.index, error.key).unwrap_or(0), error)
 }
 
 const EXPECTED_LIST: &str = "expected a list: [a, b], or a table in double brackets";
 
 /// Where the value starts of the first key that `words` mention, or else where its table does.
-fn offset_of(source: &Source, table: &str, index: Option<usize>, words: &str) -> Option<usize> {
+fn offset_of(source: &SourceFile, table: &str, index: Option<usize>, words: &str) -> Option<usize> {
     let root = DeTable::parse(source.text()).ok()?;
     let mut table = root.get_ref().get(table)?;
     if let Some(index) = index {

@@ -5,11 +5,11 @@ use headrace_access::Credentials;
 use headrace_client::{Client, Options};
 
 use crate::credentials::CredentialFlags;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::output::Printer;
 
 #[derive(Args)]
-pub(crate) struct Connection {
+pub(crate) struct ConnectionFlags {
     /// The engine's address, or several to try in turn
     #[arg(long, env = "HEADRACE_ENGINE", value_name = "ADDR[,ADDR]", global = true)]
     #[arg(default_value = "127.0.0.1:7420", display_order = 900)]
@@ -18,8 +18,8 @@ pub(crate) struct Connection {
     pub(crate) credentials: CredentialFlags,
 }
 
-impl Connection {
-    pub(crate) fn options(&self) -> Outcome<Options> {
+impl ConnectionFlags {
+    pub(crate) fn options(&self) -> CliResult<Options> {
         Ok(self.options_with(self.credentials.load()?))
     }
 
@@ -28,26 +28,26 @@ impl Connection {
     }
 
     /// Fails at once if no engine answers.
-    pub(crate) async fn open(&self) -> Outcome<Client> {
+    pub(crate) async fn open(&self) -> CliResult<Client> {
         Ok(self.options()?.connect_detailed().await?)
     }
 }
 
 // A client command's own flags, and `--engine`. A doc comment here would become its help.
 #[derive(Args)]
-pub(crate) struct Remote<A: Args> {
+pub(crate) struct WithConnection<A: Args> {
     #[command(flatten)]
     args: A,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
-impl<A: Args> Remote<A> {
+impl<A: Args> WithConnection<A> {
     pub(crate) fn run(
         self,
-        command: impl AsyncFnOnce(A, &Client, Printer) -> Outcome,
+        command: impl AsyncFnOnce(A, &Client, Printer) -> CliResult,
         out: Printer,
-    ) -> Outcome {
+    ) -> CliResult {
         block_on(async { command(self.args, &self.connection.open().await?, out).await })
     }
 }
@@ -56,7 +56,7 @@ impl<A: Args> Remote<A> {
 pub(crate) struct NoArgs;
 
 /// Runs a client command on the main thread.
-pub(crate) fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+pub(crate) fn block_on(command: impl Future<Output = CliResult>) -> CliResult {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(command);
     runtime.shutdown_background();

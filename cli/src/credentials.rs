@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::Args;
 use headrace_access::{ClientTls, Credentials, Secret};
 
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 
 const ACCESS: &str = "Access";
 const FILE_VARIABLE: &str = "HEADRACE_TOKEN_FILE";
@@ -34,7 +34,7 @@ pub(crate) struct CredentialFlags {
 }
 
 impl CredentialFlags {
-    pub(crate) fn load(&self) -> Outcome<Credentials> {
+    pub(crate) fn load(&self) -> CliResult<Credentials> {
         let mut credentials = Credentials::default();
         credentials.token = self.secret()?;
         if self.tls || self.tls_ca.is_some() {
@@ -43,7 +43,7 @@ impl CredentialFlags {
         Ok(credentials)
     }
 
-    fn secret(&self) -> Outcome<Option<Secret>> {
+    fn secret(&self) -> CliResult<Option<Secret>> {
         // A flag overrides either variable.
         let file_is_flag = self.token_file != std::env::var_os(FILE_VARIABLE).map(PathBuf::from);
         let token = self.token.as_deref().filter(|token| !token.is_empty() && !file_is_flag);
@@ -52,12 +52,12 @@ impl CredentialFlags {
             (None, Some(path)) => ("--token-file", Secret::from_file(path)),
             (None, None) => return Ok(None),
         };
-        secret.map(Some).map_err(|cause| Failure::new(format!("{flag}: {cause}")))
+        secret.map(Some).map_err(|cause| CliError::new(format!("{flag}: {cause}")))
     }
 
     /// The variables that no program of a job may inherit, such as the one that `--token` was
     /// filled from.
-    pub(crate) fn private_variables(&self) -> Outcome<Vec<OsString>> {
+    pub(crate) fn private_variables(&self) -> CliResult<Vec<OsString>> {
         let secret = self.secret()?;
         let private = std::env::vars_os().filter(|(name, value)| {
             name.as_encoded_bytes().starts_with(PRIVATE_PREFIX.as_bytes())
@@ -81,7 +81,7 @@ pub(crate) struct CertificateFlags {
 }
 
 impl CertificateFlags {
-    pub(crate) fn add_to(&self, mut credentials: Credentials) -> Outcome<Credentials> {
+    pub(crate) fn add_to(&self, mut credentials: Credentials) -> CliResult<Credentials> {
         if let (Some(certificate), Some(key)) = (&self.tls_certificate, &self.tls_key) {
             let tls = credentials.tls.map_or_else(|| ClientTls::new(None), Ok)?;
             credentials.tls = Some(tls.with_certificate(certificate, key)?);

@@ -4,22 +4,22 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use headrace_workflow::Source;
+use headrace_workflow::SourceFile;
 
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 
 /// Twice the largest frame, and twice again for UTF-16: nothing that could be sent is refused.
 const MAX_FILE_BYTES: u64 = 256 << 20;
 
 /// Reads a file, or standard input for `-`.
-pub(crate) fn read_text(path: &Path) -> Outcome<Source> {
+pub(crate) fn read_text(path: &Path) -> CliResult<SourceFile> {
     let name = if path == "-" { "stdin".into() } else { path.display().to_string() };
-    Ok(Source::from_bytes(name, read_bytes(path)?)?)
+    Ok(SourceFile::from_bytes(name, read_bytes(path)?)?)
 }
 
 /// Reads a file, or standard input for `-`, as it is.
-pub(crate) fn read_bytes(path: &Path) -> Outcome<Vec<u8>> {
-    let unreadable = |cause| Failure::new(format!("cannot read {}: {cause}", path.display()));
+pub(crate) fn read_bytes(path: &Path) -> CliResult<Vec<u8>> {
+    let unreadable = |cause| CliError::new(format!("cannot read {}: {cause}", path.display()));
     let input: Box<dyn Read> = if path == "-" {
         Box::new(io::stdin())
     } else {

@@ -8,13 +8,13 @@ use tracing_subscriber::prelude::*;
 use crate::output::printable;
 
 #[derive(Args)]
-pub(crate) struct Logging {
+pub(crate) struct LogFlags {
     /// What to log: a level, or a list such as warn,headrace_engine=debug
     #[arg(long, env = "HEADRACE_LOG", value_name = "FILTER", default_value = "info")]
     log: Targets,
 }
 
-impl Logging {
+impl LogFlags {
     /// Starts the log, with a JSON object or a line of text for each event.
     pub(crate) fn start(&self, json: bool) {
         let layer = tracing_subscriber::fmt::layer()

@@ -5,7 +5,7 @@ mod commands;
 mod config;
 mod connection;
 mod credentials;
-mod failure;
+mod error;
 mod host;
 mod input;
 mod logging;
@@ -24,5 +24,5 @@ use clap::Parser;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    args::Cli::parse().run().map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS)
+    args::Cli::parse().run().map_or_else(error::CliError::report, |()| ExitCode::SUCCESS)
 }

@@ -5,8 +5,8 @@
 
 #[path = "../../cli/src/config.rs"]
 mod config;
-#[path = "../../cli/src/failure.rs"]
-mod failure;
+#[path = "../../cli/src/error.rs"]
+mod error;
 #[path = "../../cli/src/input.rs"]
 mod input;
 
@@ -16,10 +16,10 @@ mod output {
 
 use headrace_engine::calendar::Calendar;
 use headrace_wire::JobSpec;
-use headrace_workflow::{Source, Trigger, Workflow, job_file};
+use headrace_workflow::{SourceFile, Trigger, Workflow, job_file};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let Ok(source) = Source::from_bytes("file".into(), bytes.into()) else { return };
+    let Ok(source) = SourceFile::from_bytes("file".into(), bytes.into()) else { return };
     _ = config::Config::parse(source.clone());
     _ = job_file::parse(&source, &JobSpec::default());
     let Ok(workflow) = Workflow::parse(&source, Calendar::parse) else { return };

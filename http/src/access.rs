@@ -8,41 +8,41 @@ use headrace_client::{Client, Error, Options, Refusal};
 use serde_json::json;
 
 use crate::browser;
-use crate::call::Call;
-use crate::error::Reply;
+use crate::error::ApiResult;
+use crate::request::ApiRequest;
 
 /// What a route asks of its caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Need {
+pub(crate) enum RequiredRole {
     /// The route reveals nothing of the farm.
-    Nothing,
+    Public,
     /// Any known token.
-    Token,
-    Read,
-    Produce,
-    Work,
+    AnyToken,
+    ReadOnly,
+    Producer,
+    Worker,
     Admin,
 }
 
-impl Need {
-    /// The least role that meets it.
+impl RequiredRole {
+    /// Its name in the API and its description.
     pub(crate) fn as_str(self) -> &'static str {
         match self {
-            Self::Nothing => "none",
-            Self::Token => "any",
-            Self::Read => "read-only",
-            Self::Produce => "producer",
-            Self::Work => "worker",
+            Self::Public => "none",
+            Self::AnyToken => "any",
+            Self::ReadOnly => "read-only",
+            Self::Producer => "producer",
+            Self::Worker => "worker",
             Self::Admin => "admin",
         }
     }
 
     fn permission(self) -> Option<Permission> {
         match self {
-            Self::Nothing | Self::Token => None,
-            Self::Read => Some(Permission::Read),
-            Self::Produce => Some(Permission::Produce),
-            Self::Work => Some(Permission::Work),
+            Self::Public | Self::AnyToken => None,
+            Self::ReadOnly => Some(Permission::Read),
+            Self::Producer => Some(Permission::Produce),
+            Self::Worker => Some(Permission::Work),
             Self::Admin => Some(Permission::Administer),
         }
     }
@@ -64,26 +64,26 @@ impl Caller {
         self.identity.as_ref()?.group()
     }
 
-    fn meets(&self, need: Need) -> Result<(), Refusal> {
-        match (&self.identity, need.permission()) {
+    fn require_role(&self, role: RequiredRole) -> Result<(), Refusal> {
+        match (&self.identity, role.permission()) {
             (Some(identity), Some(permission)) => Ok(identity.require(permission)?),
             _ => Ok(()),
         }
     }
 }
 
-pub(crate) struct Gate {
+pub(crate) struct Authorizer {
     access: Access,
     host_names: Vec<String>,
     connection: Options,
     /// The server's own connection, for probes and for callers without a token.
     pub(crate) engine: Client,
-    /// One for each token in use, so the engine applies its own rules to that token, and the
-    /// server's rights are lent to nobody.
+    /// One for each token in use, so the engine applies its own rules to that token, and no
+    /// caller acts with the server's own rights.
     clients: Mutex<Vec<(Identity, Client)>>,
 }
 
-impl Gate {
+impl Authorizer {
     pub(crate) fn new(
         access: Access,
         mut host_names: Vec<String>,
@@ -94,9 +94,9 @@ impl Gate {
         Ok(Self { access, host_names, connection, engine, clients: Mutex::default() })
     }
 
-    pub(crate) fn admit(&self, headers: &HeaderMap, need: Need) -> Reply<Caller> {
+    pub(crate) fn authorize(&self, headers: &HeaderMap, role: RequiredRole) -> ApiResult<Caller> {
         let anonymous = || Caller { identity: None, engine: self.engine.clone() };
-        if need == Need::Nothing {
+        if role == RequiredRole::Public {
             return Ok(anonymous());
         }
         browser::check_origin(headers)?;
@@ -107,7 +107,7 @@ impl Gate {
         let token = bearer_token(headers).unwrap_or_default();
         let identity = self.access.authenticate(token).map_err(Refusal::from)?;
         let caller = Caller { engine: self.client(&identity, token)?, identity: Some(identity) };
-        caller.meets(need)?;
+        caller.require_role(role)?;
         Ok(caller)
     }
 
@@ -128,14 +128,16 @@ fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
 }
 
-pub(crate) async fn whoami(call: Call) -> Reply {
-    let needs = [Need::Read, Need::Produce, Need::Work, Need::Admin].into_iter();
-    let met = needs.filter(|&need| call.caller.meets(need).is_ok());
+pub(crate) async fn whoami(request: ApiRequest) -> ApiResult {
+    let roles =
+        [RequiredRole::ReadOnly, RequiredRole::Producer, RequiredRole::Worker, RequiredRole::Admin]
+            .into_iter();
+    let met = roles.filter(|&role| request.caller.require_role(role).is_ok());
     Ok(json!({
-        "name": call.caller.name(),
-        "group": call.caller.group(),
-        "roles": met.map(Need::as_str).collect::<Vec<_>>(),
+        "name": request.caller.name(),
+        "group": request.caller.group(),
+        "roles": met.map(RequiredRole::as_str).collect::<Vec<_>>(),
         "version": env!("CARGO_PKG_VERSION"),
-        "gateway": call.app.parts.gateway.is_some(),
+        "gateway": request.app.components.gateway.is_some(),
     }))
 }

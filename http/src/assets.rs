@@ -6,21 +6,22 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
 use serde_json::{Map, Value};
 
-use crate::call::Call;
-use crate::error::{ApiError, Reply, json_response};
+use crate::error::{ApiError, ApiResult, json_response};
+use crate::request::ApiRequest;
 
 macro_rules! files {
     ($($name:literal)+) => { &[$(($name, include_str!(concat!("../web/assets/", $name)))),+] };
 }
 
 const FILES: &[(&str, &str)] = files![
-    "index.html" "icon.svg" "layout.css" "parts.css"
-    "api.js" "chart.js" "controls.js" "dom.js" "format.js" "graph.js" "keys.js" "main.js" "parts.js"
+    "index.html" "icon.svg" "layout.css" "components.css"
+    "api.js" "chart.js" "components.js" "controls.js" "dom.js" "format.js" "graph.js" "keys.js"
+    "main.js"
     "pages/action.js" "pages/builds.js" "pages/cluster.js" "pages/job.js" "pages/jobs.js"
     "pages/queues.js" "pages/schedules.js" "pages/workers.js" "pages/workflows.js"
 ];
 
-pub(crate) static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
+pub(crate) static OPENAPI: LazyLock<Value> = LazyLock::new(|| {
     let read = |yaml| serde_saphyr::from_str::<Map<_, _>>(yaml).expect("a test reads it");
     let mut schemas = read(include_str!("../web/openapi/requests.yaml"));
     schemas.extend(read(include_str!("../web/openapi/replies.yaml")));
@@ -29,8 +30,8 @@ pub(crate) static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
     api
 });
 
-pub(crate) async fn file(call: Call) -> Reply<Response> {
-    let wanted = if call.name.is_empty() { "index.html" } else { &call.name };
+pub(crate) async fn file(request: ApiRequest) -> ApiResult<Response> {
+    let wanted = if request.name.is_empty() { "index.html" } else { &request.name };
     let Some(&(name, text)) = FILES.iter().find(|(name, _)| *name == wanted) else {
         return Err(ApiError::not_found("no such file"));
     };
@@ -43,6 +44,6 @@ pub(crate) async fn file(call: Call) -> Reply<Response> {
     Ok(([(CONTENT_TYPE, content_type)], text).into_response())
 }
 
-pub(crate) async fn openapi(_: Call) -> Reply<Response> {
-    Ok(json_response(&DESCRIPTION))
+pub(crate) async fn openapi(_: ApiRequest) -> ApiResult<Response> {
+    Ok(json_response(&OPENAPI))
 }

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use axum::http::{HeaderMap, HeaderValue, header};
 use axum::response::Response;
 
-use crate::error::{ApiError, Reply};
+use crate::error::{ApiError, ApiResult};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
@@ -16,7 +16,7 @@ fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
 }
 
 /// Stops DNS rebinding: a page whose own name was pointed at this server still sends that name.
-pub(crate) fn check_host(headers: &HeaderMap, names: &[String]) -> Reply<()> {
+pub(crate) fn check_host(headers: &HeaderMap, names: &[String]) -> ApiResult<()> {
     // Only a client that is no browser can leave it out.
     let Some(authority) = text(headers, "host") else { return Ok(()) };
     let without_port = authority.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok());
@@ -33,7 +33,7 @@ pub(crate) fn check_host(headers: &HeaderMap, names: &[String]) -> Reply<()> {
 }
 
 /// Stops a request that a page of another origin made. Other clients send neither header.
-pub(crate) fn check_origin(headers: &HeaderMap) -> Reply<()> {
+pub(crate) fn check_origin(headers: &HeaderMap) -> ApiResult<()> {
     let own = match (text(headers, "sec-fetch-site"), text(headers, "origin")) {
         (Some(site), _) => matches!(site, "same-origin" | "none"),
         (None, Some(origin)) => {
@@ -44,7 +44,7 @@ pub(crate) fn check_origin(headers: &HeaderMap) -> Reply<()> {
     if own { Ok(()) } else { Err(ApiError::forbidden("requests from other sites are refused")) }
 }
 
-pub(crate) async fn harden(mut response: Response) -> Response {
+pub(crate) async fn add_security_headers(mut response: Response) -> Response {
     let headers = response.headers_mut();
     for (name, value) in [
         ("content-security-policy", POLICY),

@@ -7,7 +7,7 @@ use axum::response::{IntoResponse, Response};
 use headrace_client::{Error, Refusal, RefusalKind};
 use serde_json::{Value, json};
 
-pub(crate) type Reply<T = Value> = Result<T, ApiError>;
+pub(crate) type ApiResult<T = Value> = Result<T, ApiError>;
 
 #[derive(Debug)]
 pub(crate) struct ApiError {

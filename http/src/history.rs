@@ -7,8 +7,8 @@ use std::time::{Duration, SystemTime};
 use headrace_client::QueueStats;
 use serde::Serialize;
 
-use crate::App;
-use crate::rates::{Rates, Reading};
+use crate::AppState;
+use crate::rates::{QueueCounts, Rates};
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// Each resolution keeps this many steps: ten minutes, two hours and a day.
@@ -30,17 +30,17 @@ pub(crate) struct Point {
 
 #[derive(Default)]
 pub(crate) struct Series {
-    resolutions: [VecDeque<(u64, Reading)>; 3],
+    resolutions: [VecDeque<(u64, QueueCounts)>; 3],
     active_ms: u64,
 }
 
 impl Series {
-    fn add(&mut self, at_ms: u64, reading: Reading) {
+    fn add(&mut self, at_ms: u64, reading: QueueCounts) {
         if reading.pending > 0 || self.resolutions[0].back().is_none_or(|last| last.1 != reading) {
             self.active_ms = at_ms;
         }
         for (readings, step_ms) in self.resolutions.iter_mut().zip(STEP_MS) {
-            // After the clock was set back, what seems to lie ahead would never be passed.
+            // After the clock was set back, readings from the future would block every new one.
             while readings.pop_back_if(|last| last.0 > at_ms).is_some() {}
             if readings.back().is_none_or(|last| last.0 / step_ms != at_ms / step_ms) {
                 if readings.len() > STEPS {
@@ -89,22 +89,22 @@ pub(crate) struct History {
 
 impl History {
     fn add(&mut self, at_ms: u64, queues: Arc<[QueueStats]>) {
-        self.total.add(at_ms, Reading::of(&*queues));
+        self.total.add(at_ms, QueueCounts::of(&*queues));
         let last = std::mem::replace(&mut self.last, queues.clone());
-        let (mut earlier, mut newcomers) = (last.iter().peekable(), Vec::new());
+        let (mut earlier, mut untracked) = (last.iter().peekable(), Vec::new());
         for queue in &*queues {
             while earlier.next_if(|then| then.queue < queue.queue).is_some() {}
             let claims =
                 earlier.next_if(|then| then.queue == queue.queue).map_or(0, |it| it.claims);
             let load = queue.claims.saturating_sub(claims) + queue.pending + queue.running;
             match self.queues.get_mut(&queue.queue) {
-                Some(series) => series.add(at_ms, Reading::of([queue])),
-                None if load > 0 || queues.len() <= MAX_QUEUES => newcomers.push((load, queue)),
+                Some(series) => series.add(at_ms, QueueCounts::of([queue])),
+                None if load > 0 || queues.len() <= MAX_QUEUES => untracked.push((load, queue)),
                 None => {}
             }
         }
-        newcomers.sort_unstable_by_key(|&(load, _)| std::cmp::Reverse(load));
-        for (_, queue) in newcomers {
+        untracked.sort_unstable_by_key(|&(load, _)| std::cmp::Reverse(load));
+        for (_, queue) in untracked {
             if self.queues.len() == MAX_QUEUES {
                 let idle = self.queues.iter().filter(|(_, series)| series.active_ms < at_ms);
                 let Some((name, _)) = idle.min_by_key(|(_, series)| series.active_ms) else {
@@ -112,12 +112,15 @@ impl History {
                 };
                 self.queues.remove(&name.clone());
             }
-            self.queues.entry(queue.queue.clone()).or_default().add(at_ms, Reading::of([queue]));
+            self.queues
+                .entry(queue.queue.clone())
+                .or_default()
+                .add(at_ms, QueueCounts::of([queue]));
         }
     }
 }
 
-impl App {
+impl AppState {
     pub(crate) fn history(&self) -> MutexGuard<'_, History> {
         self.history.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -127,10 +130,10 @@ pub(crate) fn now_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
 
-/// Never returns. While the engine is away, the history has a gap.
-pub(crate) async fn keep(app: Arc<App>) {
+/// Never returns. While the engine is unreachable, the history has a gap.
+pub(crate) async fn record(app: Arc<AppState>) {
     loop {
-        if let Ok(queues) = app.queues(&app.gate.engine).await {
+        if let Ok(queues) = app.queues(&app.authorizer.engine).await {
             let mut history = app.history();
             // A list that was shared from the last reading would show a rate of zero.
             if queues.is_empty() || !Arc::ptr_eq(&queues, &history.last) {
@@ -180,8 +183,10 @@ mod tests {
     fn a_restart_or_a_clock_set_back_gives_no_wild_rate() {
         let mut series = Series::default();
         for (at_ms, claims) in [(2000, 50), (4000, 0), (9000, 0), (6000, 0)] {
-            series
-                .add(at_ms, Reading::of([&QueueStats::default().claims(claims).completed(claims)]));
+            series.add(
+                at_ms,
+                QueueCounts::of([&QueueStats::default().claims(claims).completed(claims)]),
+            );
         }
         let points = series.points(60_000);
         assert_eq!(points.iter().map(|point| point.at_ms).collect::<Vec<_>>(), [4000, 6000]);

@@ -1,21 +1,21 @@
 //! What a Headrace server serves over HTTP: the JSON API, the dashboard, metrics and health.
 //!
-//! [`start`] serves them for the [`Parts`] that run in this process. [`views`] and [`rates`] are
+//! [`start`] serves them for the [`Components`] that run in this process. [`views`] and [`rates`] are
 //! public so that other front ends show the same fields and figures as the API.
 
 mod access;
 mod api;
 mod assets;
 mod browser;
-mod call;
 mod error;
 mod health;
 mod history;
+mod list_cache;
 mod listener;
 mod metrics;
 pub mod rates;
+mod request;
 mod routes;
-mod survey;
 pub mod views;
 
 use std::io;
@@ -28,9 +28,9 @@ use headrace_access::{Acceptor, Access, Listener};
 use headrace_cas::{Cas, Store};
 use headrace_client::{Options, QueueStats, SetInfo, WorkerInfo};
 
-use self::access::Gate;
+use self::access::Authorizer;
 use self::history::History;
-use self::survey::Survey;
+use self::list_cache::ListCache;
 
 /// A probe or a scrape must be answered even while the engine is not.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
@@ -54,21 +54,21 @@ impl Config {
     }
 }
 
-/// The parts of this process that HTTP reports on.
+/// The engine, gateway and executor that run in this process, for HTTP to report on.
 #[derive(Clone, Default)]
 #[non_exhaustive]
-pub struct Parts {
+pub struct Components {
     /// The engine, for its health and metrics.
     pub engine: Option<headrace_engine::Handle>,
     /// The gateway, for its builds, the output of actions and its metrics.
-    pub gateway: Option<GatewayPart>,
+    pub gateway: Option<GatewayHandle>,
     /// The executor, for its metrics.
     pub executor: Option<headrace_executor::Meter>,
     /// Set this once the process has begun to stop, and `/readyz` fails.
     pub stopping: Arc<AtomicBool>,
 }
 
-impl Parts {
+impl Components {
     /// Whether the API and the dashboard are served. A lone executor has only health and metrics.
     pub fn has_api(&self) -> bool {
         self.engine.is_some() || self.gateway.is_some()
@@ -77,15 +77,15 @@ impl Parts {
 
 /// What HTTP reads from a gateway while that serves.
 #[derive(Clone)]
-pub struct GatewayPart {
+pub struct GatewayHandle {
     activity: headrace_gateway::Activity,
     store: Store,
     cas: Cas,
 }
 
-impl GatewayPart {
+impl GatewayHandle {
     /// A handle on `gateway`.
-    pub fn of(gateway: &headrace_gateway::Gateway) -> Self {
+    pub fn new(gateway: &headrace_gateway::Gateway) -> Self {
         Self { activity: gateway.activity(), store: gateway.store().clone(), cas: gateway.cas() }
     }
 }
@@ -102,36 +102,36 @@ pub enum Error {
     Listener(#[from] io::Error),
 }
 
-struct App {
-    parts: Parts,
-    gate: Gate,
-    queues: Survey<QueueStats>,
-    workers: Survey<WorkerInfo>,
-    sets: Survey<(SetInfo, u64)>,
+struct AppState {
+    components: Components,
+    authorizer: Authorizer,
+    queues: ListCache<QueueStats>,
+    workers: ListCache<WorkerInfo>,
+    sets: ListCache<(SetInfo, u64)>,
     history: Mutex<History>,
-    responses: metrics::Responses,
+    responses: metrics::ResponseCounts,
     labels: metrics::QueueLabels,
 }
 
 /// Serves in the background until the runtime ends, so that probes are answered during a drain.
 ///
 /// Call it inside a multi-threaded Tokio runtime.
-pub fn start(listener: TcpListener, config: Config, parts: Parts) -> Result<(), Error> {
+pub fn start(listener: TcpListener, config: Config, components: Components) -> Result<(), Error> {
     let Config { access, connection, host_names } = config;
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
-    let app = Arc::new(App {
-        gate: Gate::new(access.clone(), host_names, connection)?,
-        parts,
-        queues: Survey::default(),
-        workers: Survey::default(),
-        sets: Survey::default(),
+    let app = Arc::new(AppState {
+        authorizer: Authorizer::new(access.clone(), host_names, connection)?,
+        components,
+        queues: ListCache::default(),
+        workers: ListCache::default(),
+        sets: ListCache::default(),
         history: Mutex::default(),
-        responses: metrics::Responses::default(),
+        responses: metrics::ResponseCounts::default(),
         labels: metrics::QueueLabels::default(),
     });
-    if app.parts.has_api() {
-        tokio::spawn(history::keep(app.clone()));
+    if app.components.has_api() {
+        tokio::spawn(history::record(app.clone()));
     }
     listener::limit_stalls(&listener);
     let acceptor = Acceptor::new(listener, access, Listener::Http);

@@ -19,19 +19,19 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 const HEAD_TIMEOUT: Duration = Duration::from_secs(75);
 
 pub(crate) async fn serve(mut acceptor: Acceptor, router: Router) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = permits.clone().acquire_owned().await {
         let (socket, peer) = acceptor.accept().await;
         let router = router.clone();
         tokio::spawn(async move {
-            converse(socket, peer, router).await;
-            drop(place);
+            serve_connection(socket, peer, router).await;
+            drop(permit);
         });
     }
 }
 
 /// A peer that hangs up drops its request, which withdraws a waiting claim.
-async fn converse(stream: Stream, peer: SocketAddr, router: Router) {
+async fn serve_connection(stream: Stream, peer: SocketAddr, router: Router) {
     let router = TowerToHyperService::new(router);
     let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
         request.extensions_mut().insert(peer);
@@ -47,7 +47,8 @@ async fn converse(stream: Stream, peer: SocketAddr, router: Router) {
     }
 }
 
-/// Accepted sockets inherit this: a peer that stops reading its reply does not keep its place.
+/// Accepted sockets inherit this: a peer that stops reading its reply does not count against
+/// the limit on connections for ever.
 pub(crate) fn limit_stalls(listener: &tokio::net::TcpListener) {
     #[cfg(target_os = "linux")]
     let _ = rustix::net::sockopt::set_tcp_user_timeout(listener, HEAD_TIMEOUT.as_millis() as u32);

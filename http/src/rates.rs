@@ -5,7 +5,7 @@ use serde::Serialize;
 
 /// The counts of one queue, or of all, at one time.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Reading {
+pub struct QueueCounts {
     /// Jobs that may not be claimed yet.
     pub waiting: u64,
     /// Jobs that a worker may claim.
@@ -32,7 +32,7 @@ pub struct Rates {
     pub mean_wait_ms: Option<u64>,
 }
 
-impl Reading {
+impl QueueCounts {
     /// The sum of these queues.
     pub fn of<'a>(queues: impl IntoIterator<Item = &'a QueueStats>) -> Self {
         queues.into_iter().fold(Self::default(), |sum, queue| Self {

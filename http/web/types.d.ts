@@ -5,7 +5,7 @@ type Query = Record<string, string | number | null | undefined>;
 type Pairs = Record<string, string | string[]>;
 type Role = "read-only" | "producer" | "worker" | "admin";
 
-interface Place { name: string; query: Record<string, string> }
+interface Route { name: string; query: Record<string, string> }
 interface Page { title: string; body: Child }
 
 interface Caller { name: string | null; roles: Role[]; version: string; gateway: boolean }
@@ -13,7 +13,7 @@ interface Caller { name: string | null; roles: Role[]; version: string; gateway:
 interface Rates { completed_per_second: number; failed_per_second: number; mean_wait_ms: number | null }
 interface Depth { waiting: number; pending: number; running: number; oldest_pending_ms: number }
 interface Point extends Depth, Rates { at_ms: number }
-interface Past { now_ms: number; span_ms: number; points: Point[] }
+interface QueueHistory { now_ms: number; span_ms: number; points: Point[] }
 
 interface Queue extends Depth {
   queue: string;

@@ -9,7 +9,7 @@ pub(crate) struct NotText {
 /// Reads UTF-8, UTF-16 and UTF-32. A legacy code page is refused, since it cannot be told from
 /// the others of its kind.
 pub(crate) fn decode(bytes: Vec<u8>) -> Result<String, NotText> {
-    // Without a mark, wide text still shows by the zero bytes of its first, ASCII, character.
+    // Without a byte order mark, wide text still shows by the zero bytes of its first, ASCII, character.
     let text = match bytes[..] {
         [0xFF, 0xFE, 0, 0, ..] | [1..=0x7F, 0, 0, 0, ..] => utf32(&bytes, u32::from_le_bytes),
         [0, 0, 0xFE, 0xFF, ..] | [0, 0, 0, 1..=0x7F, ..] => utf32(&bytes, u32::from_be_bytes),
@@ -21,7 +21,7 @@ pub(crate) fn decode(bytes: Vec<u8>) -> Result<String, NotText> {
     if !text.contains(['\r', '\u{FEFF}', '\u{1A}']) {
         return Ok(text);
     }
-    // Joined files have a mark at each seam, and old Windows tools end a file with Ctrl-Z.
+    // Joined files have a mark where each part began, and old Windows tools end a file with Ctrl-Z.
     let text = text.trim_start_matches('\u{FEFF}').trim_end_matches('\u{1A}');
     let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
     Ok(text.replace("\n\u{FEFF}", "\n"))

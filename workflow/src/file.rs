@@ -8,8 +8,8 @@ use serde::Deserialize;
 use serde::de::{self, Deserializer, MapAccess, Visitor, value::MapAccessDeserializer};
 use serde_saphyr::{Spanned, UserMessageFormatter};
 
-use crate::source::{FileError, Source};
-use crate::values::{Attempts, Priority, Span, one_or_many};
+use crate::source::{FileError, SourceFile};
+use crate::values::{Attempts, HumanDuration, Priority, one_or_many};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -42,7 +42,7 @@ pub(crate) struct JobEntry {
     pub(crate) properties: Properties,
     #[serde(deserialize_with = "properties_from_table")]
     pub(crate) attrs: Properties,
-    pub(crate) deadline: Option<Span>,
+    pub(crate) deadline: Option<HumanDuration>,
     #[serde(deserialize_with = "one_or_many")]
     pub(crate) blocked_by: Vec<String>,
     #[serde(deserialize_with = "one_or_many")]
@@ -54,7 +54,7 @@ pub(crate) struct JobEntry {
 }
 
 impl WorkflowFile {
-    pub(crate) fn parse(source: &Source) -> Result<Self, FileError> {
+    pub(crate) fn parse(source: &SourceFile) -> Result<Self, FileError> {
         serde_saphyr::from_str(source.text()).map_err(|error| {
             let line = error.location().map_or(1, |place| place.line() as usize);
             let text = error.without_snippet().render_with_formatter(&UserMessageFormatter);

@@ -5,8 +5,8 @@ use headrace_wire::limits::MAX_BATCH_JOBS;
 use headrace_wire::{JobSpec, Properties, properties_from_table};
 use serde::Deserialize;
 
-use crate::source::{FileError, Source};
-use crate::values::{Attempts, CollapseWhen, Payload, Priority, Span, one_or_many};
+use crate::source::{FileError, SourceFile};
+use crate::values::{Attempts, CollapseWhen, HumanDuration, Payload, Priority, one_or_many};
 
 /// Why a job file gives no batch.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,7 +26,7 @@ pub enum JobFileError {
 pub struct JobError(String);
 
 /// Reads a file that has one job a line, each as [`parse_job`] does.
-pub fn parse(source: &Source, defaults: &JobSpec) -> Result<Vec<JobSpec>, JobFileError> {
+pub fn parse(source: &SourceFile, defaults: &JobSpec) -> Result<Vec<JobSpec>, JobFileError> {
     let mut jobs = Vec::new();
     for (line, number) in source.text().lines().map(str::trim).zip(1..) {
         if line.is_empty() {
@@ -90,17 +90,17 @@ struct JobFields {
     #[serde(alias = "size-key")]
     size_key: Option<String>,
 
-    delay: Option<Span>,
-    deadline: Option<Span>,
+    delay: Option<HumanDuration>,
+    deadline: Option<HumanDuration>,
     #[serde(alias = "run-window", deserialize_with = "one_or_many")]
     run_window: Vec<String>,
     #[serde(alias = "freeze-window", deserialize_with = "one_or_many")]
     freeze_window: Vec<String>,
     zone: Option<String>,
     #[serde(alias = "unwatched-grace")]
-    unwatched_grace: Option<Span>,
+    unwatched_grace: Option<HumanDuration>,
     #[serde(alias = "unmatched-grace")]
-    unmatched_grace: Option<Span>,
+    unmatched_grace: Option<HumanDuration>,
 
     #[serde(deserialize_with = "one_or_many")]
     after: Vec<String>,
@@ -133,7 +133,7 @@ impl JobFields {
             ),
             (text, None) => text.map(|Payload(text)| text.into_bytes()),
         };
-        let duration = |span: Option<Span>| span.map(|span| span.0);
+        let duration = |span: Option<HumanDuration>| span.map(|span| span.0);
         replace(&mut job.id, self.id);
         replace(&mut job.payload, payload.map(Into::into));
         replace(&mut job.unique, self.unique);

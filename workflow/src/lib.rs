@@ -2,13 +2,13 @@
 //! crate does no I/O.
 //!
 //! A [`Workflow`] is a YAML file of stages, and a [`job_file`] has one JSON object a line. Both use
-//! the [`values`] that flags and HTTP requests use, and both are read from a [`Source`].
+//! the [`values`] that flags and HTTP requests use, and both are read from a [`SourceFile`].
 //!
 //! ```
-//! use headrace_workflow::{Source, Trigger, Workflow};
+//! use headrace_workflow::{SourceFile, Trigger, Workflow};
 //!
 //! let text = "{name: ci, workflow: [build, test], jobs: {build: {}, test: {}}}";
-//! let source = Source::from_bytes("ci.yaml".into(), text.into())?;
+//! let source = SourceFile::from_bytes("ci.yaml".into(), text.into())?;
 //! let workflow = Workflow::parse(&source, |_windows| Ok::<(), String>(()))?;
 //! let batch = workflow.plan(&Trigger::new("run-1", "run-1/"))?;
 //! assert_eq!(batch[1].after, ["run-1/build"]);
@@ -25,5 +25,5 @@ mod trigger;
 pub mod values;
 
 pub use plan::{Stage, Workflow};
-pub use source::{FileError, Source};
+pub use source::{FileError, SourceFile};
 pub use trigger::{Trigger, TriggerError};

@@ -6,31 +6,35 @@ use headrace_wire::Properties;
 
 const MAX_MATRIX_JOBS: usize = 256;
 
-/// One value for each axis. A job without a matrix has a single, empty cell.
+/// One value for each axis. A job without a matrix has a single, empty combination.
 #[derive(Clone, Default)]
-pub(crate) struct Cell<'a>(pub(crate) Vec<(&'a str, &'a str)>);
+pub(crate) struct Combination<'a>(pub(crate) Vec<(&'a str, &'a str)>);
 
-pub(crate) fn cells(matrix: &BTreeMap<String, Vec<String>>) -> Result<Vec<Cell<'_>>, String> {
-    let mut cells = vec![Cell::default()];
+pub(crate) fn combinations(
+    matrix: &BTreeMap<String, Vec<String>>,
+) -> Result<Vec<Combination<'_>>, String> {
+    let mut combinations = vec![Combination::default()];
     for (axis, values) in matrix {
         if values.is_empty() {
             return Err(format!("the matrix axis `{axis}` has no value"));
         }
-        if cells.len() * values.len() > MAX_MATRIX_JOBS {
+        if combinations.len() * values.len() > MAX_MATRIX_JOBS {
             return Err(format!("the matrix is over the limit of {MAX_MATRIX_JOBS} jobs"));
         }
         let mut longer = Vec::new();
-        for Cell(pairs) in &cells {
+        for Combination(pairs) in &combinations {
             longer.extend(
-                values.iter().map(|value| Cell([pairs, &[(&**axis, &**value)][..]].concat())),
+                values
+                    .iter()
+                    .map(|value| Combination([pairs, &[(&**axis, &**value)][..]].concat())),
             );
         }
-        cells = longer;
+        combinations = longer;
     }
-    Ok(cells)
+    Ok(combinations)
 }
 
-impl Cell<'_> {
+impl Combination<'_> {
     /// `test:linux,stable` for the job `test`.
     pub(crate) fn id(&self, job: &str) -> String {
         let values: Vec<_> = self.0.iter().map(|&(_, value)| value).collect();

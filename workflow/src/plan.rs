@@ -10,8 +10,8 @@ use std::fmt::Display;
 use headrace_wire::{Collapse, JobSpec, Windows, check_name};
 
 use crate::file::{JobEntry, WorkflowFile, line_of};
-use crate::matrix::{self, Cell};
-use crate::source::{FileError, Source, did_you_mean};
+use crate::matrix::{self, Combination};
+use crate::source::{FileError, SourceFile, did_you_mean};
 
 /// With every job of a stage waiting for every job of the last, this bounds a run's dependencies.
 const MAX_WORKFLOW_JOBS: usize = 1000;
@@ -64,13 +64,13 @@ impl Workflow {
     /// Cron patterns and time zones are the engine's to define, so `check_windows` judges each
     /// job's run and freeze windows. `headrace_engine::calendar::Calendar::parse` is such a check.
     pub fn parse<T, E: Display>(
-        source: &Source,
+        source: &SourceFile,
         check_windows: impl Fn(&Windows) -> Result<T, E>,
     ) -> Result<Self, FileError> {
         let file = WorkflowFile::parse(source)?;
         let name = file.name.value.clone();
         check_name("`name`", &name).map_err(|cause| source.error(line_of(&file.name), cause))?;
-        let mut stages = lay_out(&file, source)?;
+        let mut stages = assign_stages(&file, source)?;
         let locks: Vec<_> = stages.iter().map(|stage| stage.names.clone()).collect();
         let lock_of = |job: &str| {
             let names = locks.iter().find(|names| names.iter().any(|name| name == job))?;
@@ -86,9 +86,9 @@ impl Workflow {
                     |cause| source.error(line_of(entry), format!("job `{job_name}`: {cause}"));
                 let before = stage.follows.get(job_name).and_then(|name| ids_by_name.get(name));
                 let before = before.cloned().unwrap_or_default();
-                for cell in matrix::cells(&entry.value.matrix).map_err(error)? {
-                    let job =
-                        define(&file, job_name, &entry.value, &cell, lock_of).map_err(error)?;
+                for combination in matrix::combinations(&entry.value.matrix).map_err(error)? {
+                    let job = job_spec(&file, job_name, &entry.value, &combination, lock_of)
+                        .map_err(error)?;
                     check_windows(&job.windows).map_err(|cause| error(cause.to_string()))?;
                     if !ids.insert(job.id.clone()) {
                         return Err(error(format!("`{}` comes twice", job.id)));
@@ -117,7 +117,7 @@ impl Workflow {
 }
 
 /// Puts each job in exactly one stage.
-fn lay_out(file: &WorkflowFile, source: &Source) -> Result<Vec<Stage>, FileError> {
+fn assign_stages(file: &WorkflowFile, source: &SourceFile) -> Result<Vec<Stage>, FileError> {
     let mut placed = BTreeSet::new();
     let mut stages = Vec::new();
     for entry in &file.workflow {
@@ -127,8 +127,8 @@ fn lay_out(file: &WorkflowFile, source: &Source) -> Result<Vec<Stage>, FileError
         let mut detached = false;
         for &name in &names {
             let Some(job) = file.jobs.get(name) else {
-                let advice = did_you_mean(name, file.jobs.keys().map(String::as_str));
-                return Err(error(format!("`{name}` is not under `jobs`{advice}")));
+                let suggestion = did_you_mean(name, file.jobs.keys().map(String::as_str));
+                return Err(error(format!("`{name}` is not under `jobs`{suggestion}")));
             };
             if !placed.insert(name) {
                 return Err(error(format!("`{name}` comes twice in `workflow`")));
@@ -153,19 +153,19 @@ fn lay_out(file: &WorkflowFile, source: &Source) -> Result<Vec<Stage>, FileError
     Ok(stages)
 }
 
-fn define(
+fn job_spec(
     file: &WorkflowFile,
     name: &str,
     entry: &JobEntry,
-    cell: &Cell<'_>,
+    combination: &Combination<'_>,
     lock_of: impl Fn(&str) -> Option<String>,
 ) -> Result<JobSpec, String> {
     // A key with a slash is another workflow's lock; any other names a job of this one.
     let blocked_by = entry.blocked_by.iter().map(|key| {
         let lock = lock_of(key).or_else(|| key.contains('/').then(|| key.clone()));
         lock.ok_or_else(|| {
-            let advice = did_you_mean(key, file.jobs.keys().map(String::as_str));
-            format!("`blocked_by` has `{key}`, which is not a job or WORKFLOW/JOB{advice}")
+            let suggestion = did_you_mean(key, file.jobs.keys().map(String::as_str));
+            format!("`blocked_by` has `{key}`, which is not a job or WORKFLOW/JOB{suggestion}")
         })
     });
     let lock = lock_of(name).unwrap_or_default();
@@ -174,22 +174,24 @@ fn define(
     let windows = Windows::default().run(entry.run_window.clone()).zone(&entry.zone);
     let collapses = file.collapse.unwrap_or(true);
     let mut job = JobSpec::default()
-        .id(cell.id(name))
-        .queue(cell.fill(entry.queue.as_ref().unwrap_or(&file.queue))?)
-        .payload(cell.fill(&entry.payload)?)
+        .id(combination.id(name))
+        .queue(combination.fill(entry.queue.as_ref().unwrap_or(&file.queue))?)
+        .payload(combination.fill(&entry.payload)?)
         .priority(entry.priority.map_or(0, |priority| priority.0))
         .group(&entry.group)
         .attempts(entry.attempts.map_or(0, |attempts| attempts.0))
-        .properties(cell.fill_values(&entry.properties)?)
-        .attrs(cell.fill_values(&entry.attrs)?)
+        .properties(combination.fill_values(&entry.properties)?)
+        .attrs(combination.fill_values(&entry.attrs)?)
         .deadline(entry.deadline.map(|span| span.0))
-        .affinity(cell.fill(&entry.affinity)?)
+        .affinity(combination.fill(&entry.affinity)?)
         .windows(windows.freeze(entry.freeze_window.clone()))
         .blocked_by(blocked_by)
         .cancel_with_dependency(true)
         .lock(lock)
         .collapse(if collapses { Collapse::WhenTriggered } else { Collapse::Never });
-    for (key, value) in [("workflow", &*file.name.value), ("job", name)].iter().chain(&cell.0) {
+    for (key, value) in
+        [("workflow", &*file.name.value), ("job", name)].iter().chain(&combination.0)
+    {
         job.attrs.insert(*key, *value);
     }
     check_name("the name", name).and_then(|()| job.validate()).map_err(|cause| cause.message)?;
@@ -204,7 +206,7 @@ mod tests {
     fn a_blocker_of_one_job_holds_back_its_whole_stage() {
         let text =
             "name: w\nworkflow: [{parallel: [a, b]}, x]\njobs: {a: {}, b: {blocked_by: x}, x: {}}";
-        let source = Source::from_bytes("w.yaml".into(), text.into()).unwrap();
+        let source = SourceFile::from_bytes("w.yaml".into(), text.into()).unwrap();
         let workflow = Workflow::parse(&source, |_| Ok::<(), String>(())).unwrap();
         let jobs = workflow.stages().iter().flat_map(Stage::jobs);
         let blockers: Vec<_> = jobs.map(|job| job.blocked_by.join(" ")).collect();

@@ -26,12 +26,12 @@ pub struct FileError {
 
 /// A file's name and text.
 #[derive(Clone, Debug, Default)]
-pub struct Source {
+pub struct SourceFile {
     name: String,
     text: String,
 }
 
-impl Source {
+impl SourceFile {
     /// Decodes UTF-8, UTF-16 or UTF-32, with any system's line ends. Errors start with `name`.
     pub fn from_bytes(name: String, bytes: Vec<u8>) -> Result<Self, FileError> {
         match decode(bytes) {
@@ -71,8 +71,8 @@ fn suggest_key(cause: &str) -> Option<String> {
     let (head, expected) = cause.split_once("`, expected ")?;
     let (_, unknown) = head.split_once("unknown ")?.1.split_once('`')?;
     let keys = expected.trim_start_matches("one of ").split([',', ' ', '`']);
-    let advice = did_you_mean(unknown, keys.filter(|key| !key.is_empty() && *key != "or"));
-    (!advice.is_empty()).then(|| format!("{head}`{advice}"))
+    let suggestion = did_you_mean(unknown, keys.filter(|key| !key.is_empty() && *key != "or"));
+    (!suggestion.is_empty()).then(|| format!("{head}`{advice}"))
 }
 
 /// `; did you mean …?` with the nearest of `known`, or nothing if none is near.

@@ -61,9 +61,9 @@ impl FromStr for Attempts {
 
 /// A duration with its unit.
 #[derive(Clone, Copy, Debug)]
-pub struct Span(pub Duration);
+pub struct HumanDuration(pub Duration);
 
-impl FromStr for Span {
+impl FromStr for HumanDuration {
     type Err = ValueError;
 
     fn from_str(text: &str) -> Result<Self, ValueError> {
@@ -123,12 +123,12 @@ where
     D: Deserializer<'de>,
     T: FromStr<Err: fmt::Display>,
 {
-    input.deserialize_any(Scalar(PhantomData))
+    input.deserialize_any(ScalarVisitor(PhantomData))
 }
 
-struct Scalar<T>(PhantomData<T>);
+struct ScalarVisitor<T>(PhantomData<T>);
 
-impl<T: FromStr<Err: fmt::Display>> Visitor<'_> for Scalar<T> {
+impl<T: FromStr<Err: fmt::Display>> Visitor<'_> for ScalarVisitor<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -168,16 +168,16 @@ macro_rules! deserialize_as_flag {
     )+};
 }
 
-deserialize_as_flag!(Attempts, CollapseWhen, Priority, Span);
+deserialize_as_flag!(Attempts, CollapseWhen, Priority, HumanDuration);
 
 /// Reads what a repeatable flag takes: a list of texts, or one alone.
 pub fn one_or_many<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
-    input.deserialize_any(Texts)
+    input.deserialize_any(OneOrManyVisitor)
 }
 
-struct Texts;
+struct OneOrManyVisitor;
 
-impl<'de> Visitor<'de> for Texts {
+impl<'de> Visitor<'de> for OneOrManyVisitor {
     type Value = Vec<String>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -7,18 +7,18 @@ use headrace_client::limits::MAX_PAYLOAD_BYTES;
 use headrace_load::{Error, Generator, HeadraceConnection, Mode};
 use serde_json::json;
 
-use crate::connection::Connection;
-use crate::failure::{Failure, Outcome};
+use crate::connection::ConnectionFlags;
+use crate::error::{CliError, CliResult};
 use crate::output::Printer;
 
 /// Each request in flight is a task in this process.
 const MAX_IN_FLIGHT: u32 = 1_000_000;
 
 #[derive(Args)]
-pub(crate) struct Bench {
+pub(crate) struct BenchArgs {
     /// How the jobs arrive [default: phased]
     #[arg(long)]
-    mode: Option<Arrival>,
+    mode: Option<BenchMode>,
     /// Instead, start this many jobs a second, and time each from when it was due to its completion
     #[arg(long, value_name = "N", conflicts_with = "mode")]
     rate: Option<NonZeroU32>,
@@ -39,27 +39,27 @@ pub(crate) struct Bench {
     #[arg(value_parser = value_parser!(u32).range(0..=MAX_PAYLOAD_BYTES as i64))]
     payload_bytes: u32,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Arrival {
+enum BenchMode {
     /// Enqueue all jobs, then claim all, then complete all
     Phased,
     /// Enqueue, claim and complete side by side
     Steady,
 }
 
-pub(crate) async fn run(args: Bench, out: Printer) -> Outcome {
-    let Bench { connections, pipeline, jobs, payload_bytes, .. } = args;
+pub(crate) async fn run(args: BenchArgs, out: Printer) -> CliResult {
+    let BenchArgs { connections, pipeline, jobs, payload_bytes, .. } = args;
     if connections * pipeline > MAX_IN_FLIGHT {
         let cause = format!("--connections times --pipeline is over the limit of {MAX_IN_FLIGHT}");
-        return Err(Failure::new(cause));
+        return Err(CliError::new(cause));
     }
     let (mode, mode_name) = match (args.rate, args.mode) {
         (Some(rate), _) => (Mode::FixedRate(rate), "fixed-rate"),
-        (None, Some(Arrival::Steady)) => (Mode::Steady, "steady"),
-        (None, Some(Arrival::Phased) | None) => (Mode::Phased, "phased"),
+        (None, Some(BenchMode::Steady)) => (Mode::Steady, "steady"),
+        (None, Some(BenchMode::Phased) | None) => (Mode::Phased, "phased"),
     };
     let options = args.connection.options()?.max_in_flight(pipeline as usize);
     let opened = HeadraceConnection::open(&options, connections as usize, payload_bytes as usize);
@@ -86,7 +86,7 @@ pub(crate) async fn run(args: Bench, out: Printer) -> Outcome {
     }))
 }
 
-fn failure(error: Error) -> Failure {
+fn failure(error: Error) -> CliError {
     match error {
         // Unwrapped, it gets the hint that every other command gives.
         Error::Client(error) => error.into(),

@@ -3,10 +3,10 @@
 use clap::Args;
 use headrace_client::{Claim, Client, Offer, Sample, WorkerSpec};
 use headrace_http::views;
-use headrace_workflow::values::Span;
+use headrace_workflow::values::HumanDuration;
 use serde_json::{Value, json};
 
-use crate::failure::{Failure, Outcome, Status};
+use crate::error::{CliError, CliResult, ExitReason};
 use crate::input::{pair, resource};
 use crate::output::Printer;
 
@@ -52,7 +52,7 @@ impl WorkerFlags {
 }
 
 #[derive(Args)]
-pub(crate) struct Sampling {
+pub(crate) struct SampleArgs {
     /// Most jobs to return
     #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u32).range(1..))]
     max: u32,
@@ -61,28 +61,28 @@ pub(crate) struct Sampling {
 }
 
 #[derive(Args)]
-pub(crate) struct Claiming {
+pub(crate) struct ClaimArgs {
     /// Take this job only, out of turn
     #[arg(long, value_parser = clap::builder::NonEmptyStringValueParser::new())]
     id: Option<String>,
     /// How long to wait while no job fits
     #[arg(long, value_name = "D", default_value = "0s")]
-    wait: Span,
+    wait: HumanDuration,
     /// How long each lease lasts without a renewal
     #[arg(long, value_name = "D", default_value = "30s")]
-    ttl: Span,
+    ttl: HumanDuration,
     #[command(flatten)]
-    matching: Sampling,
+    matching: SampleArgs,
 }
 
 #[derive(Args)]
-pub(crate) struct Ids {
+pub(crate) struct StillPendingArgs {
     /// The jobs' ids
     #[arg(required = true, value_name = "ID")]
     ids: Vec<String>,
 }
 
-pub(crate) async fn claim(args: Claiming, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn claim(args: ClaimArgs, client: &Client, out: Printer) -> CliResult {
     let claim = Claim::default()
         .worker(args.matching.worker.spec())
         .max(args.matching.max)
@@ -91,12 +91,12 @@ pub(crate) async fn claim(args: Claiming, client: &Client, out: Printer) -> Outc
         .ttl(args.ttl.0);
     let jobs = client.claim(&claim).await?;
     if jobs.is_empty() {
-        return Err(Failure::new("Nothing to claim.").status(Status::NothingToClaim));
+        return Err(CliError::new("Nothing to claim.").status(ExitReason::NothingToClaim));
     }
     out.table(&["id", "queue", "lease", "attempt", "payload"], jobs.iter().map(views::claimed))
 }
 
-pub(crate) async fn sample(args: Sampling, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn sample(args: SampleArgs, client: &Client, out: Printer) -> CliResult {
     let offers = client.sample(Sample::default().worker(args.worker.spec()).max(args.max)).await?;
     if offers.is_empty() {
         out.note("No pending job fits.");
@@ -104,7 +104,7 @@ pub(crate) async fn sample(args: Sampling, client: &Client, out: Printer) -> Out
     out.table(&["id", "queue", "group", "priority"], offers.iter().map(offer))
 }
 
-pub(crate) async fn offers(worker: WorkerFlags, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn offers(worker: WorkerFlags, client: &Client, out: Printer) -> CliResult {
     let mut offers = client.offers(worker.spec()).await?;
     loop {
         for job in offers.next().await? {
@@ -113,15 +113,19 @@ pub(crate) async fn offers(worker: WorkerFlags, client: &Client, out: Printer) -
     }
 }
 
-pub(crate) async fn still_pending(args: Ids, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn still_pending(
+    args: StillPendingArgs,
+    client: &Client,
+    out: Printer,
+) -> CliResult {
     out.table(&["id"], client.still_pending(args.ids).await?.iter().map(|id| json!({"id": id})))
 }
 
-pub(crate) async fn heartbeat(worker: WorkerFlags, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn heartbeat(worker: WorkerFlags, client: &Client, out: Printer) -> CliResult {
     let spec = worker.spec();
     let name = spec.name.clone();
     if name.is_empty() {
-        return Err(Failure::new("a heartbeat needs a name").hint("give it with --worker"));
+        return Err(CliError::new("a heartbeat needs a name").hint("give it with --worker"));
     }
     client.heartbeat(spec).await?;
     out.line(json!({"worker": name}), format_args!("{name} is in the registry."))

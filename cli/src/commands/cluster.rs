@@ -7,8 +7,8 @@ use headrace_client::{Client, ClusterInfo, ConnectError, Error, MemberInfo, Memb
 use headrace_http::views;
 
 use crate::args::examples;
-use crate::connection::Connection;
-use crate::failure::{Failure, Outcome};
+use crate::connection::ConnectionFlags;
+use crate::error::{CliError, CliResult};
 use crate::output::Printer;
 
 /// Long enough for an election. After that, one node's view is of more use than more waiting.
@@ -24,7 +24,7 @@ pub(crate) struct ClusterArgs {
     #[command(subcommand)]
     command: ClusterCommand,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
 #[derive(Subcommand)]
@@ -55,7 +55,7 @@ pub(crate) fn peer(text: &str) -> Result<(u16, String), String> {
     peer.ok_or_else(|| "write it as N=HOST:PORT with N up to 65535, such as 1=10.0.0.1:7420".into())
 }
 
-pub(crate) async fn run(args: ClusterArgs, out: Printer) -> Outcome {
+pub(crate) async fn run(args: ClusterArgs, out: Printer) -> CliResult {
     let mut options = args.connection.options()?;
     if matches!(args.command, ClusterCommand::Status) {
         options = options.connect_timeout(STATUS_WAIT);
@@ -79,14 +79,15 @@ pub(crate) async fn run(args: ClusterArgs, out: Printer) -> Outcome {
     print(&cluster, out)
 }
 
-async fn best_follower(client: &Client) -> Outcome<u16> {
+async fn best_follower(client: &Client) -> CliResult<u16> {
     let can_lead = |member: &MemberInfo| member.role == MemberRole::Follower && member.reachable;
     let followers = client.cluster().await?.members.into_iter().filter(can_lead);
     let best = followers.min_by_key(|member| member.behind);
-    best.map(|member| member.node).ok_or_else(|| Failure::new("no follower is up to take the lead"))
+    best.map(|member| member.node)
+        .ok_or_else(|| CliError::new("no follower is up to take the lead"))
 }
 
-fn print(cluster: &ClusterInfo, out: Printer) -> Outcome {
+fn print(cluster: &ClusterInfo, out: Printer) -> CliResult {
     if cluster.members.is_empty() {
         out.note("The engine runs alone.");
     } else if !cluster.notice.is_empty() {

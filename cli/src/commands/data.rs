@@ -9,7 +9,7 @@ use headrace_engine::data::{self, Repair, Summary};
 use serde_json::{Value, json};
 
 use crate::args::examples;
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 use crate::output::{Printer, Progress};
 
 #[derive(Args)]
@@ -20,7 +20,7 @@ pub(crate) struct DataFlag {
 }
 
 #[derive(Args)]
-pub(crate) struct Backup {
+pub(crate) struct BackupArgs {
     /// The folder of the backup
     #[arg(value_name = "BACKUP")]
     backup: PathBuf,
@@ -47,19 +47,19 @@ pub(crate) enum LogCommand {
     },
 }
 
-pub(crate) fn backup(args: Backup, out: Printer) -> Outcome {
+pub(crate) fn backup(args: BackupArgs, out: Printer) -> CliResult {
     let summary =
         Progress::during("Copying", out, || data::backup(&args.folder.data, &args.backup))?;
     out.record(describe(&args.backup, summary))
 }
 
-pub(crate) fn restore(args: Backup, out: Printer) -> Outcome {
+pub(crate) fn restore(args: BackupArgs, out: Printer) -> CliResult {
     let summary =
         Progress::during("Copying", out, || data::restore(&args.backup, &args.folder.data))?;
     out.record(describe(&args.folder.data, summary))
 }
 
-pub(crate) fn log(command: LogCommand, out: Printer) -> Outcome {
+pub(crate) fn log(command: LogCommand, out: Printer) -> CliResult {
     match command {
         LogCommand::Verify(DataFlag { data }) => {
             let summary = Progress::during("Reading", out, || data::verify(&data));
@@ -77,10 +77,10 @@ pub(crate) fn log(command: LogCommand, out: Printer) -> Outcome {
     }
 }
 
-fn advise(error: StorageError) -> Failure {
+fn advise(error: StorageError) -> CliError {
     match error {
         StorageError::Locked { .. } => {
-            Failure::from(error).hint("stop it, or work on a copy made by `headrace backup`")
+            CliError::from(error).hint("stop it, or work on a copy made by `headrace backup`")
         }
         _ => error.into(),
     }
@@ -101,7 +101,7 @@ fn describe(folder: &Path, summary: Summary) -> Value {
     fields
 }
 
-fn dump(folder: &Path, out: Printer) -> Outcome {
+fn dump(folder: &Path, out: Printer) -> CliResult {
     let mut printed = Ok(());
     let print = |batch: data::Batch| {
         let (file, offset) = (batch.file.file_name().unwrap_or_default(), batch.offset);
@@ -116,7 +116,7 @@ fn dump(folder: &Path, out: Printer) -> Outcome {
     printed
 }
 
-fn report_repair(repair: &Repair, applied: bool, out: Printer) -> Outcome {
+fn report_repair(repair: &Repair, applied: bool, out: Printer) -> CliResult {
     let originals = repair.originals.to_string_lossy();
     out.record(json!({
         "damaged": true,
@@ -135,7 +135,7 @@ fn report_repair(repair: &Repair, applied: bool, out: Printer) -> Outcome {
             "nothing was changed; a repair drops every batch after batch {last}, {dropped} or more"
         );
         let hint = format!("add --apply to do that; the files as they are now go to {originals}");
-        return Err(Failure::new(cause).hint(hint));
+        return Err(CliError::new(cause).hint(hint));
     }
     out.note("Repaired. Restart the workers before the engine: lease tokens will be given again.");
     Ok(())

@@ -8,12 +8,12 @@ use headrace_http::views;
 use headrace_workflow::job_file::{self, JobFileError};
 
 use super::job_flags::JobFlags;
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 use crate::input::{read_bytes, read_text};
 use crate::output::Printer;
 
 #[derive(Args)]
-pub(crate) struct Enqueue {
+pub(crate) struct EnqueueArgs {
     /// JSON Lines, a job a line, with the flags' names as keys; - is stdin. Flags give defaults
     #[arg(long, value_name = "F")]
     file: Option<PathBuf>,
@@ -24,7 +24,7 @@ pub(crate) struct Enqueue {
     pub(super) flags: JobFlags,
 }
 
-pub(crate) async fn run(args: Enqueue, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn run(args: EnqueueArgs, client: &Client, out: Printer) -> CliResult {
     let jobs = args.jobs()?;
     if jobs.is_empty() {
         out.note("The file holds no job.");
@@ -34,15 +34,15 @@ pub(crate) async fn run(args: Enqueue, client: &Client, out: Printer) -> Outcome
     out.table(&["id", "queue", "state", "outcome"], enqueued.iter().map(views::enqueued))
 }
 
-impl Enqueue {
-    pub(super) fn jobs(self) -> Outcome<Vec<JobSpec>> {
+impl EnqueueArgs {
+    pub(super) fn jobs(self) -> CliResult<Vec<JobSpec>> {
         let mut job = self.flags.job()?;
         if let Some(path) = &self.payload_file {
             job.payload = read_bytes(path)?.into();
         }
         match &self.file {
             Some(path) => job_file::parse(&read_text(path)?, &job).map_err(|error| match error {
-                JobFileError::BadJob(_) => Failure::from(error).hint("no job was enqueued"),
+                JobFileError::BadJob(_) => CliError::from(error).hint("no job was enqueued"),
                 _ => error.into(),
             }),
             None => Ok(job.validate().map(|()| vec![job])?),

@@ -5,11 +5,11 @@ use headrace_client::{Change, ChangeFilter, ChangeQuery, Client, Event};
 use headrace_http::views;
 use serde_json::json;
 
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::output::Printer;
 
 #[derive(Args)]
-pub(crate) struct Events {
+pub(crate) struct EventsArgs {
     /// Only changes of this job
     #[arg(long, value_name = "ID", group = "filter")]
     job: Option<String>,
@@ -30,7 +30,7 @@ pub(crate) struct Events {
     no_follow: bool,
 }
 
-pub(crate) async fn run(args: Events, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn run(args: EventsArgs, client: &Client, out: Printer) -> CliResult {
     let filter = (args.job.map(ChangeFilter::Job))
         .or(args.set.map(ChangeFilter::Set))
         .or(args.queue.map(ChangeFilter::Queue))
@@ -58,7 +58,7 @@ async fn replay(
     mut cursor: u64,
     mut left: usize,
     out: Printer,
-) -> Outcome {
+) -> CliResult {
     let query = ChangeQuery::default().filter(filter);
     let present = client.changes(query.clone()).await?.cursor;
     while cursor < present && left > 0 {
@@ -75,11 +75,11 @@ async fn replay(
     Ok(())
 }
 
-fn print_gap(out: Printer) -> Outcome {
+fn print_gap(out: Printer) -> CliResult {
     out.line(json!({"gap": true}), "(the engine no longer holds some changes that belong here)")
 }
 
-fn print_change(change: &Change, out: Printer) -> Outcome {
+fn print_change(change: &Change, out: Printer) -> CliResult {
     let Change { cursor, state, id, queue, .. } = change;
     let resolved = change.set_resolved.then(|| format!("  (set {} is resolved)", change.set));
     let (at, resolved) = (views::time(change.at_ms), resolved.unwrap_or_default());

@@ -3,9 +3,9 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Args;
 use headrace_wire::{Collapse, JobSpec, Properties, Windows};
-use headrace_workflow::values::{Attempts, CollapseWhen, Priority, Span};
+use headrace_workflow::values::{Attempts, CollapseWhen, HumanDuration, Priority};
 
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 use crate::input::pair;
 
 const PLACEMENT: &str = "Placement";
@@ -57,10 +57,10 @@ pub(super) struct JobFlags {
 
     /// Wait this long before the job may run
     #[arg(long, value_name = "D", help_heading = TIME)]
-    delay: Option<Span>,
+    delay: Option<HumanDuration>,
     /// Expire the job if it has not finished this long from now
     #[arg(long, value_name = "D", help_heading = TIME)]
-    deadline: Option<Span>,
+    deadline: Option<HumanDuration>,
     /// Start only in minutes that match this cron pattern; repeatable
     #[arg(long, value_name = "CRON", help_heading = TIME)]
     run_window: Vec<String>,
@@ -72,10 +72,10 @@ pub(super) struct JobFlags {
     pub(super) zone: Option<String>,
     /// Cancel the job once nobody has watched it for this long
     #[arg(long, value_name = "D", help_heading = TIME)]
-    unwatched_grace: Option<Span>,
+    unwatched_grace: Option<HumanDuration>,
     /// Fail the job once no live worker could have taken it for this long
     #[arg(long, value_name = "D", help_heading = TIME)]
-    unmatched_grace: Option<Span>,
+    unmatched_grace: Option<HumanDuration>,
 
     /// Wait until this job completes; repeatable
     #[arg(long, value_name = "ID", help_heading = GRAPH)]
@@ -106,13 +106,13 @@ pub(super) struct JobFlags {
 
 impl JobFlags {
     /// The job is not validated, because it may be only the defaults for a file's jobs.
-    pub(super) fn job(self) -> Outcome<JobSpec> {
+    pub(super) fn job(self) -> CliResult<JobSpec> {
         let payload = match self.payload_base64 {
             Some(encoded) => (BASE64_STANDARD.decode(encoded))
-                .map_err(|cause| Failure::new(format!("bad base64 payload: {cause}")))?,
+                .map_err(|cause| CliError::new(format!("bad base64 payload: {cause}")))?,
             None => self.payload.unwrap_or_default().into_bytes(),
         };
-        let duration = |flag: Option<Span>| flag.map(|flag| flag.0);
+        let duration = |flag: Option<HumanDuration>| flag.map(|flag| flag.0);
         let windows = Windows::default().run(self.run_window).freeze(self.freeze_window);
         Ok(JobSpec::default()
             .id(self.id.unwrap_or_default())

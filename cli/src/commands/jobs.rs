@@ -5,32 +5,32 @@ use headrace_client::{Client, JobInfo, JobStatus, State};
 use headrace_http::views;
 use headrace_workflow::values::Priority;
 
-use crate::failure::{Failure, Outcome, Status};
+use crate::error::{CliError, CliResult, ExitReason};
 use crate::output::{Printer, printable, write_raw};
 
 #[derive(Args)]
-pub(crate) struct Id {
+pub(crate) struct JobIdArgs {
     /// The job's id
     id: String,
 }
 
 #[derive(Args)]
-pub(crate) struct Show {
+pub(crate) struct ShowArgs {
     /// The job's id
     id: String,
     /// Print only this, byte for byte, in place of the description or its JSON
     #[arg(long, value_name = "PART")]
-    raw: Option<Part>,
+    raw: Option<RawField>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Part {
+enum RawField {
     Payload,
     Result,
 }
 
 #[derive(Args)]
-pub(crate) struct Prioritize {
+pub(crate) struct PriorityArgs {
     /// The job's id
     id: String,
     /// Lower runs first: a number, or highest (-3), very-high, high, medium (0), low, very-low, lowest (3)
@@ -38,16 +38,16 @@ pub(crate) struct Prioritize {
     priority: Priority,
 }
 
-pub(super) fn print_status(job: &JobStatus, out: Printer) -> Outcome {
+pub(super) fn print_status(job: &JobStatus, out: Printer) -> CliResult {
     out.line(views::status(job), format_args!("{} is {}.", job.id, job.state))
 }
 
-pub(crate) async fn show(args: Show, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn show(args: ShowArgs, client: &Client, out: Printer) -> CliResult {
     let job = client.show(args.id).await?;
     let bytes = match args.raw {
         None => return out.record(views::job(&job)),
-        Some(Part::Payload) => job.spec.payload,
-        Some(Part::Result) => job.result,
+        Some(RawField::Payload) => job.spec.payload,
+        Some(RawField::Result) => job.result,
     };
     if std::io::IsTerminal::is_terminal(&std::io::stdout()) {
         let text = String::from_utf8_lossy(&bytes);
@@ -57,7 +57,7 @@ pub(crate) async fn show(args: Show, client: &Client, out: Printer) -> Outcome {
     }
 }
 
-pub(crate) async fn watch(args: Id, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn watch(args: JobIdArgs, client: &Client, out: Printer) -> CliResult {
     let mut watch = client.watch(args.id).await?;
     let mut last = JobInfo::default();
     while let Some(job) = watch.next().await? {
@@ -69,22 +69,22 @@ pub(crate) async fn watch(args: Id, client: &Client, out: Printer) -> Outcome {
             last = job;
         }
     }
-    let ended = Failure::new(format!("{} is {}", last.spec.id, last.state));
+    let ended = CliError::new(format!("{} is {}", last.spec.id, last.state));
     match last.state {
         State::Completed => Ok(()),
-        State::Collapsed => Err(ended.status(Status::Collapsed)),
+        State::Collapsed => Err(ended.status(ExitReason::Collapsed)),
         _ => Err(ended),
     }
 }
 
-pub(crate) async fn cancel(args: Id, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn cancel(args: JobIdArgs, client: &Client, out: Printer) -> CliResult {
     print_status(&client.cancel(args.id).await?, out)
 }
 
-pub(crate) async fn force(args: Id, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn force(args: JobIdArgs, client: &Client, out: Printer) -> CliResult {
     print_status(&client.force(args.id).await?, out)
 }
 
-pub(crate) async fn prioritize(args: Prioritize, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn prioritize(args: PriorityArgs, client: &Client, out: Printer) -> CliResult {
     print_status(&client.prioritize(args.id, args.priority.0).await?, out)
 }

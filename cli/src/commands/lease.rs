@@ -3,16 +3,16 @@
 use std::path::PathBuf;
 
 use clap::Args;
-use headrace_client::{Bytes, Client, Lease, Outcome as Ending, Renew, Report, Size};
-use headrace_workflow::values::Span;
+use headrace_client::{Bytes, Client, Lease, Outcome, Renew, Report, Size};
+use headrace_workflow::values::HumanDuration;
 
 use super::jobs::print_status;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::input::read_bytes;
 use crate::output::Printer;
 
 #[derive(Args)]
-struct Held {
+struct LeaseFlags {
     /// The job's id
     id: String,
     /// The lease that `claim` printed
@@ -20,13 +20,13 @@ struct Held {
     lease: u64,
 }
 
-impl Held {
+impl LeaseFlags {
     fn lease(self) -> Lease {
         Lease::default().id(self.id).token(self.lease)
     }
 
-    fn report(self, ending: Ending) -> Report {
-        Report::default().lease(self.lease()).outcome(ending)
+    fn report(self, outcome: Outcome) -> Report {
+        Report::default().lease(self.lease()).outcome(outcome)
     }
 }
 
@@ -41,7 +41,7 @@ struct ResultFlags {
 }
 
 impl ResultFlags {
-    fn bytes(self) -> Outcome<Bytes> {
+    fn bytes(self) -> CliResult<Bytes> {
         Ok(match self.result_file {
             Some(path) => read_bytes(&path)?.into(),
             None => self.result.unwrap_or_default().into(),
@@ -50,21 +50,21 @@ impl ResultFlags {
 }
 
 #[derive(Args)]
-pub(crate) struct Renewal {
+pub(crate) struct RenewArgs {
     #[command(flatten)]
-    held: Held,
+    held: LeaseFlags,
     /// The lease's length from now on [default: as it is]
     #[arg(long, value_name = "D")]
-    ttl: Option<Span>,
+    ttl: Option<HumanDuration>,
     /// Text for those who watch the job
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     progress: Option<String>,
 }
 
 #[derive(Args)]
-pub(crate) struct Complete {
+pub(crate) struct CompleteArgs {
     #[command(flatten)]
-    held: Held,
+    held: LeaseFlags,
     #[command(flatten)]
     result: ResultFlags,
     /// The run's peak memory, to size later jobs with its --size-key
@@ -76,9 +76,9 @@ pub(crate) struct Complete {
 }
 
 #[derive(Args)]
-pub(crate) struct Fail {
+pub(crate) struct FailArgs {
     #[command(flatten)]
-    held: Held,
+    held: LeaseFlags,
     /// Run the job again after a backoff, if it has attempts left
     #[arg(long)]
     retry: bool,
@@ -90,15 +90,15 @@ pub(crate) struct Fail {
 }
 
 #[derive(Args)]
-pub(crate) struct Release {
+pub(crate) struct ReleaseArgs {
     #[command(flatten)]
-    held: Held,
+    held: LeaseFlags,
     /// Record that the worker is stopping
     #[arg(long)]
     shutdown: bool,
 }
 
-pub(crate) async fn renew(args: Renewal, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn renew(args: RenewArgs, client: &Client, out: Printer) -> CliResult {
     let renew = Renew::default()
         .lease(args.held.lease())
         .ttl(args.ttl.map(|ttl| ttl.0).unwrap_or_default())
@@ -106,21 +106,21 @@ pub(crate) async fn renew(args: Renewal, client: &Client, out: Printer) -> Outco
     print_status(&client.renew(renew).await?, out)
 }
 
-pub(crate) async fn complete(args: Complete, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn complete(args: CompleteArgs, client: &Client, out: Printer) -> CliResult {
     let used = Size::default()
         .memory_bytes(args.used_memory.unwrap_or(0))
         .cpu_millis(args.used_cpu.unwrap_or(0));
-    let report = args.held.report(Ending::Complete).result(args.result.bytes()?).used(used);
+    let report = args.held.report(Outcome::Complete).result(args.result.bytes()?).used(used);
     print_status(&client.report(report).await?, out)
 }
 
-pub(crate) async fn fail(args: Fail, client: &Client, out: Printer) -> Outcome {
-    let report = args.held.report(if args.retry { Ending::Retry } else { Ending::Fail });
+pub(crate) async fn fail(args: FailArgs, client: &Client, out: Printer) -> CliResult {
+    let report = args.held.report(if args.retry { Outcome::Retry } else { Outcome::Fail });
     let report = report.reason(args.reason.unwrap_or_default()).result(args.result.bytes()?);
     print_status(&client.report(report).await?, out)
 }
 
-pub(crate) async fn release(args: Release, client: &Client, out: Printer) -> Outcome {
-    let report = args.held.report(if args.shutdown { Ending::Shutdown } else { Ending::Release });
+pub(crate) async fn release(args: ReleaseArgs, client: &Client, out: Printer) -> CliResult {
+    let report = args.held.report(if args.shutdown { Outcome::Shutdown } else { Outcome::Release });
     print_status(&client.report(report).await?, out)
 }

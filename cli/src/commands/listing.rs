@@ -7,15 +7,15 @@ use headrace_http::views;
 use headrace_workflow::values;
 
 use super::jobs::print_status;
-use crate::failure::{Failure, Outcome};
-use crate::output::{Printer, say};
+use crate::error::{CliError, CliResult};
+use crate::output::{Printer, print_stderr};
 
 const PAGE_JOBS: usize = 1000;
 /// A table's columns line up over this many rows, and no more are held in memory.
 const TABLE_ROWS: usize = 10_000;
 
 #[derive(Args)]
-struct Filter {
+struct FilterFlags {
     /// Only jobs in this queue
     #[arg(long, value_name = "Q")]
     queue: Option<String>,
@@ -33,7 +33,7 @@ struct Filter {
     search: Option<String>,
 }
 
-impl Filter {
+impl FilterFlags {
     fn query(self) -> ListQuery {
         ListQuery::default()
             .queue(self.queue.unwrap_or_default())
@@ -45,36 +45,36 @@ impl Filter {
 }
 
 #[derive(Args)]
-pub(crate) struct List {
+pub(crate) struct ListArgs {
     /// Only jobs in this state
     #[arg(long, value_parser = values::state)]
     state: Option<State>,
     #[command(flatten)]
-    filter: Filter,
+    filter: FilterFlags,
     /// Most jobs to print [default: all]
     #[arg(long, value_name = "N")]
     max: Option<usize>,
 }
 
 #[derive(Args)]
-pub(crate) struct Rerun {
+pub(crate) struct RerunArgs {
     /// The job's id
-    #[arg(required_unless_present = "failed", conflicts_with_all = ["failed", "Filter"])]
+    #[arg(required_unless_present = "failed", conflicts_with_all = ["failed", "FilterFlags"])]
     id: Option<String>,
     /// Rerun every failed job that the other flags admit, oldest first
     #[arg(long)]
     failed: bool,
     #[command(flatten)]
-    filter: Filter,
+    filter: FilterFlags,
 }
 
 /// The pages of a listing.
-pub(super) struct Pages<'a> {
+pub(super) struct JobPages<'a> {
     client: &'a Client,
     query: Option<ListQuery>,
 }
 
-impl<'a> Pages<'a> {
+impl<'a> JobPages<'a> {
     pub(super) fn new(client: &'a Client, query: ListQuery) -> Self {
         Self { client, query: Some(query.max(PAGE_JOBS as u32)) }
     }
@@ -87,9 +87,9 @@ impl<'a> Pages<'a> {
     }
 }
 
-pub(crate) async fn list(args: List, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn list(args: ListArgs, client: &Client, out: Printer) -> CliResult {
     const COLUMNS: &[&str] = &["id", "queue", "state", "attempt", "worker", "created_at", "reason"];
-    let mut pages = Pages::new(client, args.filter.query().state(args.state));
+    let mut pages = JobPages::new(client, args.filter.query().state(args.state));
     let (max, mut count, mut rows) = (args.max.unwrap_or(usize::MAX), 0, Vec::new());
     while count < max
         && let Some(mut jobs) = pages.next().await?
@@ -107,12 +107,12 @@ pub(crate) async fn list(args: List, client: &Client, out: Printer) -> Outcome {
     out.table(COLUMNS, rows)
 }
 
-pub(crate) async fn rerun(args: Rerun, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn rerun(args: RerunArgs, client: &Client, out: Printer) -> CliResult {
     if let Some(id) = args.id {
         return print_status(&client.rerun(id).await?, out);
     }
     // List them all first, so that one that fails again at once is not rerun twice.
-    let mut pages = Pages::new(client, args.filter.query().state(State::Failed));
+    let mut pages = JobPages::new(client, args.filter.query().state(State::Failed));
     let mut failed = Vec::new();
     while let Some(jobs) = pages.next().await? {
         failed.extend(jobs.into_iter().map(|job| (job.created_ms, job.spec.id)));
@@ -127,14 +127,14 @@ pub(crate) async fn rerun(args: Rerun, client: &Client, out: Printer) -> Outcome
                 Ok(job) => _ = print_status(&job, out),
                 Err(error) if error.refusal_kind().is_none() => return Err(error.into()),
                 Err(error) => {
-                    say(format_args!("{id}: {error}"));
+                    print_stderr(format_args!("{id}: {error}"));
                     refused += 1;
                 }
             }
         }
     }
     if refused > 0 {
-        return Err(Failure::new(format!("{refused} of {} jobs were not rerun", failed.len())));
+        return Err(CliError::new(format!("{refused} of {} jobs were not rerun", failed.len())));
     }
     out.note(format_args!("Jobs rerun: {}.", failed.len()));
     Ok(())

@@ -10,12 +10,12 @@ use serde_json::json;
 use crate::args::examples;
 use crate::config::{Config, ConfigFlag};
 use crate::connection::NoArgs;
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 use crate::input::pair;
-use crate::output::{Printer, say};
+use crate::output::{Printer, print_stderr};
 
 #[derive(Args)]
-pub(crate) struct Explain {
+pub(crate) struct ExplainArgs {
     #[command(flatten)]
     config: ConfigFlag,
     /// A property of the job; repeatable
@@ -45,13 +45,13 @@ pub(crate) enum ConfigCommand {
 }
 
 #[derive(Args)]
-pub(crate) struct Migration {
+pub(crate) struct MigrateArgs {
     /// Count the moves without making them
     #[arg(long)]
     dry_run: bool,
 }
 
-pub(crate) fn explain(args: Explain, out: Printer) -> Outcome {
+pub(crate) fn explain(args: ExplainArgs, out: Printer) -> CliResult {
     let policy = args.config.load()?.policy;
     warn(policy.warnings());
     let (properties, attrs) =
@@ -66,28 +66,28 @@ pub(crate) fn explain(args: Explain, out: Printer) -> Outcome {
     out.record(json!({"queue": explanation.queue?, "steps": steps.collect::<Vec<_>>()}))
 }
 
-pub(crate) fn config(command: ConfigCommand, out: Printer) -> Outcome {
+pub(crate) fn config(command: ConfigCommand, out: Printer) -> CliResult {
     let ConfigCommand::Check { file, config, strict } = command;
     let Some(path) = file.or(config.path) else {
-        return Err(Failure::new("no file to check").hint("run `headrace config check FILE`"));
+        return Err(CliError::new("no file to check").hint("run `headrace config check FILE`"));
     };
     let policy = Config::read(&path)?.policy;
     let (file, warnings) = (path.display().to_string(), policy.warnings());
     warn(warnings);
     if strict && !warnings.is_empty() {
-        return Err(Failure::new(format!("{file} has warnings")));
+        return Err(CliError::new(format!("{file} has warnings")));
     }
     out.line(json!({"file": file, "warnings": warnings}), format_args!("{file} is valid."))
 }
 
-pub(crate) async fn reload(_: NoArgs, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn reload(_: NoArgs, client: &Client, out: Printer) -> CliResult {
     let warnings = client.reload().await?;
     warn(&warnings);
     let text = "The new rules are in force. `headrace migrate` applies them to queued jobs.";
     out.line(json!({"warnings": warnings}), text)
 }
 
-pub(crate) async fn migrate(args: Migration, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn migrate(args: MigrateArgs, client: &Client, out: Printer) -> CliResult {
     let Migrated { moves, unroutable, .. } = client.migrate_all(args.dry_run).await?;
     let moved: u64 = moves.iter().map(|moved| moved.jobs).sum();
     out.table(&["from", "to", "jobs"], moves.iter().map(views::queue_move))?;
@@ -100,5 +100,5 @@ pub(crate) async fn migrate(args: Migration, client: &Client, out: Printer) -> O
 }
 
 fn warn(warnings: &[String]) {
-    warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
+    warnings.iter().for_each(|warning| print_stderr(format_args!("warning: {warning}")));
 }

@@ -8,10 +8,10 @@ use headrace_engine::calendar::Cron;
 use headrace_http::views;
 use serde_json::json;
 
-use super::enqueue::Enqueue;
+use super::enqueue::EnqueueArgs;
 use crate::args::examples;
-use crate::connection::Connection;
-use crate::failure::Outcome;
+use crate::connection::ConnectionFlags;
+use crate::error::CliResult;
 use crate::output::Printer;
 
 #[derive(Args)]
@@ -24,7 +24,7 @@ pub(crate) struct ScheduleArgs {
     #[command(subcommand)]
     command: ScheduleCommand,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
 #[derive(Subcommand)]
@@ -34,9 +34,9 @@ enum ScheduleCommand {
         /// The schedule's name, which also decides each H
         name: String,
         #[command(flatten)]
-        ticks: Ticks,
+        ticks: CronFlags,
         #[command(flatten)]
-        jobs: Box<Enqueue>,
+        jobs: Box<EnqueueArgs>,
     },
     /// List the schedules
     List,
@@ -59,7 +59,7 @@ enum ScheduleCommand {
 }
 
 #[derive(Args)]
-pub(crate) struct Ticks {
+pub(crate) struct CronFlags {
     /// Minute, hour, day of month, month and day of week; H picks a value from the name
     #[arg(long)]
     cron: String,
@@ -75,7 +75,7 @@ enum Missed {
     Skip,
 }
 
-impl Ticks {
+impl CronFlags {
     pub(crate) async fn put(
         self,
         name: String,
@@ -83,7 +83,7 @@ impl Ticks {
         jobs: Vec<JobSpec>,
         client: &Client,
         out: Printer,
-    ) -> Outcome {
+    ) -> CliResult {
         let missed = match self.missed {
             Missed::Latest => MissedTicks::Latest,
             Missed::All => MissedTicks::All,
@@ -95,7 +95,7 @@ impl Ticks {
     }
 }
 
-pub(crate) async fn run(args: ScheduleArgs, out: Printer) -> Outcome {
+pub(crate) async fn run(args: ScheduleArgs, out: Printer) -> CliResult {
     let ScheduleArgs { command, connection } = args;
     match command {
         ScheduleCommand::Put { name, ticks, jobs } => {
@@ -122,7 +122,7 @@ pub(crate) async fn run(args: ScheduleArgs, out: Printer) -> Outcome {
     }
 }
 
-fn print(schedules: &[ScheduleInfo], out: Printer) -> Outcome {
+fn print(schedules: &[ScheduleInfo], out: Printer) -> CliResult {
     let columns = ["name", "cron", "zone", "jobs", "last_tick_at", "next_tick_at", "error"];
     out.table(&columns, schedules.iter().map(views::schedule))
 }

@@ -9,16 +9,16 @@ use headrace_http::views;
 use headrace_workflow::values::Priority;
 use serde_json::json;
 
-use super::listing::Pages;
+use super::listing::JobPages;
 use crate::args::examples;
-use crate::failure::{Failure, Outcome, Status};
+use crate::error::{CliError, CliResult, ExitReason};
 use crate::output::Printer;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Args)]
 #[command(after_help = examples!("set show nightly", "set watch nightly", "set priority nightly high"))]
-pub(crate) struct Set {
+pub(crate) struct SetArgs {
     #[command(subcommand)]
     command: SetCommand,
 }
@@ -41,7 +41,7 @@ enum SetCommand {
     },
 }
 
-pub(crate) async fn run(args: Set, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn run(args: SetArgs, client: &Client, out: Printer) -> CliResult {
     let set = match args.command {
         SetCommand::Show { name } => client.show_set(name).await?,
         SetCommand::Seal { name } => client.seal_set(name).await?,
@@ -52,28 +52,28 @@ pub(crate) async fn run(args: Set, client: &Client, out: Printer) -> Outcome {
     out.record(views::set(&set))
 }
 
-/// Prints each change of a set's jobs until all have ended. It waits out restarts of the engine.
-pub(crate) async fn follow(client: &Client, set: &str, out: Printer) -> Outcome {
+/// Prints each change of a set's jobs until all have ended. It goes on across restarts of the engine.
+pub(crate) async fn follow(client: &Client, set: &str, out: Printer) -> CliResult {
     // Subscribing before listing leaves no moment in which a change is missed.
     let filter = ChangeFilter::Set(set.into());
-    let mut feed = patiently(async || client.subscribe(filter.clone(), None).await).await?;
-    let mut progress = Progress { client, set, out, states: BTreeMap::new(), finished: 0 };
+    let mut feed = retry_transient(async || client.subscribe(filter.clone(), None).await).await?;
+    let mut follower = SetFollower { client, set, out, states: BTreeMap::new(), finished: 0 };
     let mut event = Event::Gap;
     let counts = loop {
         let maybe_resolved = match event {
-            Event::Gap => progress.list().await.map(|()| true)?,
+            Event::Gap => follower.list().await.map(|()| true)?,
             Event::Change(change) => {
-                progress.enter(change.id, change.state).await;
+                follower.on_change(change.id, change.state).await;
                 change.set_resolved
             }
         };
-        if maybe_resolved && let Some(counts) = progress.final_counts().await? {
+        if maybe_resolved && let Some(counts) = follower.final_counts().await? {
             break counts;
         }
         event = feed.next().await?;
     };
 
-    let total = progress.states.len();
+    let total = follower.states.len();
     let mut summary = views::set(&counts);
     let unsuccessful = counts.failed + counts.cancelled + counts.expired;
     let outcome = match (unsuccessful, counts.collapsed) {
@@ -85,13 +85,13 @@ pub(crate) async fn follow(client: &Client, set: &str, out: Printer) -> Outcome 
     _ = out.line(summary, format_args!("{set}: {} of {total} jobs completed.", counts.completed));
     match outcome {
         "completed" => Ok(()),
-        "collapsed" => Err(Failure::new("A newer run took over.").status(Status::Collapsed)),
-        _ => Err(Failure::new(format!("{set} did not complete"))
+        "collapsed" => Err(CliError::new("A newer run took over.").status(ExitReason::Collapsed)),
+        _ => Err(CliError::new(format!("{set} did not complete"))
             .hint("`headrace show ID` has a job's reason, attempts and result")),
     }
 }
 
-struct Progress<'a> {
+struct SetFollower<'a> {
     client: &'a Client,
     set: &'a str,
     out: Printer,
@@ -99,9 +99,9 @@ struct Progress<'a> {
     finished: usize,
 }
 
-impl Progress<'_> {
+impl SetFollower<'_> {
     /// `None` while a job is unfinished.
-    async fn final_counts(&mut self) -> Outcome<Option<SetInfo>> {
+    async fn final_counts(&mut self) -> CliResult<Option<SetInfo>> {
         if !self.states.is_empty() && self.finished == self.states.len() {
             // Retention may drop the set as soon as it ends; what was seen of it stands.
             let count = |state| self.states.values().filter(|&&seen| seen == state).count() as u64;
@@ -114,17 +114,17 @@ impl Progress<'_> {
             let counts = self.client.show_set(self.set).await.unwrap_or(seen);
             return Ok(Some(counts).filter(SetInfo::is_resolved));
         }
-        let counts = patiently(async || self.client.show_set(self.set).await).await?;
+        let counts = retry_transient(async || self.client.show_set(self.set).await).await?;
         if counts.is_resolved() {
             self.list().await?;
         }
         Ok(Some(counts).filter(SetInfo::is_resolved))
     }
 
-    async fn list(&mut self) -> Outcome {
-        let mut pages = Pages::new(self.client, ListQuery::default().set(self.set));
+    async fn list(&mut self) -> CliResult {
+        let mut pages = JobPages::new(self.client, ListQuery::default().set(self.set));
         let mut jobs = Vec::new();
-        while let Some(page) = patiently(async || pages.next().await).await? {
+        while let Some(page) = retry_transient(async || pages.next().await).await? {
             jobs.extend(page.into_iter().map(|job| (job.spec.id, job.state, job.reason)));
         }
         let total = jobs.len();
@@ -136,7 +136,7 @@ impl Progress<'_> {
         Ok(())
     }
 
-    async fn enter(&mut self, id: String, state: State) {
+    async fn on_change(&mut self, id: String, state: State) {
         if !self.record(&id, state) {
             return;
         }
@@ -150,7 +150,7 @@ impl Progress<'_> {
         self.print(&id, state, &reason, self.states.len());
     }
 
-    /// Whether this is news.
+    /// Whether the state differs from the last one seen.
     fn record(&mut self, id: &str, state: State) -> bool {
         let before = self.states.insert(id.into(), state);
         self.finished += usize::from(state.is_final());
@@ -167,8 +167,10 @@ impl Progress<'_> {
     }
 }
 
-/// Repeats a request that is safe to repeat for as long as the engine is away.
-async fn patiently<T>(mut request: impl AsyncFnMut() -> headrace_client::Result<T>) -> Outcome<T> {
+/// Repeats a request that is safe to repeat for as long as the engine is unreachable.
+async fn retry_transient<T>(
+    mut request: impl AsyncFnMut() -> headrace_client::Result<T>,
+) -> CliResult<T> {
     loop {
         match request().await {
             Err(error) if error.is_transient() => tokio::time::sleep(RETRY_PAUSE).await,

@@ -10,10 +10,10 @@ use headrace_workflow::{Trigger, TriggerError, Workflow};
 use serde_json::json;
 
 use crate::args::examples;
-use crate::commands::schedule::Ticks;
+use crate::commands::schedule::CronFlags;
 use crate::commands::sets;
-use crate::connection::Connection;
-use crate::failure::{Failure, Outcome};
+use crate::connection::ConnectionFlags;
+use crate::error::{CliError, CliResult};
 use crate::input::{pair, read_text};
 use crate::output::Printer;
 
@@ -28,7 +28,7 @@ pub(crate) struct WorkflowArgs {
     #[command(subcommand)]
     command: WorkflowCommand,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
 #[derive(Subcommand)]
@@ -52,7 +52,7 @@ enum WorkflowCommand {
         #[command(flatten)]
         trigger: TriggerFlags,
         #[command(flatten)]
-        ticks: Ticks,
+        ticks: CronFlags,
         /// The pattern's IANA time zone [default: UTC]
         #[arg(long)]
         zone: Option<String>,
@@ -80,19 +80,19 @@ struct TriggerFlags {
 }
 
 impl TriggerFlags {
-    fn jobs(&self, workflow: &Workflow, set: &str, prefix: &str) -> Outcome<Vec<JobSpec>> {
+    fn jobs(&self, workflow: &Workflow, set: &str, prefix: &str) -> CliResult<Vec<JobSpec>> {
         let mut trigger = Trigger::new(set, prefix);
         (trigger.from, trigger.attrs) = (self.from.clone(), self.attr.iter().cloned().collect());
         workflow.plan(&trigger).map_err(|error| match &error {
             TriggerError::FirstJobDetached { job, .. } => {
-                Failure::new(&error).hint(format!("start it with --from {job}"))
+                CliError::new(&error).hint(format!("start it with --from {job}"))
             }
             _ => error.into(),
         })
     }
 }
 
-pub(crate) async fn run(args: WorkflowArgs, out: Printer) -> Outcome {
+pub(crate) async fn run(args: WorkflowArgs, out: Printer) -> CliResult {
     match args.command {
         WorkflowCommand::Run { trigger, id, force, no_wait } => {
             let workflow = read(&trigger.file)?;
@@ -139,6 +139,6 @@ pub(crate) async fn run(args: WorkflowArgs, out: Printer) -> Outcome {
     }
 }
 
-fn read(path: &Path) -> Outcome<Workflow> {
+fn read(path: &Path) -> CliResult<Workflow> {
     Ok(Workflow::parse(&read_text(path)?, Calendar::parse)?)
 }

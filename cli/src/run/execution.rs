@@ -11,15 +11,15 @@ use headrace_cas::proto::reapi::{
 use tokio::io::{stderr, stdout};
 use tonic::{Status, Streaming};
 
-use super::gateway::{Gateway, Outage};
-use super::relay::Relay;
-use crate::failure::{Failure, Outcome};
-use crate::output::{Printer, Progress, say};
+use super::forward::OutputForwarder;
+use super::gateway::{GatewayClient, Outage};
+use crate::error::{CliError, CliResult};
+use crate::output::{Printer, Progress, print_stderr};
 
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) struct Execution<'a> {
-    gateway: &'a Gateway,
+    gateway: &'a GatewayClient,
     out: Printer,
     /// The latest state. Its name is empty before the start.
     operation: Operation,
@@ -27,7 +27,7 @@ pub(super) struct Execution<'a> {
 }
 
 impl<'a> Execution<'a> {
-    pub(super) fn new(gateway: &'a Gateway, out: Printer) -> Self {
+    pub(super) fn new(gateway: &'a GatewayClient, out: Printer) -> Self {
         Self { gateway, out, operation: Operation::default(), updates: None }
     }
 
@@ -36,7 +36,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Runs an action, and passes all of its output through.
-    pub(super) async fn run(&mut self, request: &ExecuteRequest) -> Outcome<ExecuteResponse> {
+    pub(super) async fn run(&mut self, request: &ExecuteRequest) -> CliResult<ExecuteResponse> {
         (self.operation, self.updates) = (Operation::default(), None);
         let queued = Progress::waiting("Waiting for an executor", self.out);
         while !self.operation.done && self.metadata()?.stage() != Stage::Executing {
@@ -44,11 +44,11 @@ impl<'a> Execution<'a> {
         }
         drop(queued);
 
-        let mut errors = Relay::new(self.gateway, Box::new(stderr()));
+        let mut errors = OutputForwarder::new(self.gateway, Box::new(stderr()));
         // With `--json`, standard output is for the summary alone.
         let mut output = match self.out.json {
-            true => Relay::new(self.gateway, Box::new(stderr())),
-            false => Relay::new(self.gateway, Box::new(stdout())),
+            true => OutputForwarder::new(self.gateway, Box::new(stderr())),
+            false => OutputForwarder::new(self.gateway, Box::new(stdout())),
         };
         let streams = self.metadata()?;
         let live = async {
@@ -77,26 +77,29 @@ impl<'a> Execution<'a> {
         let mut operations = self.gateway.operations();
         let call = operations.cancel_operation(CancelOperationRequest { name: self.name().into() });
         if !matches!(tokio::time::timeout(CANCEL_TIMEOUT, call).await, Ok(Ok(_))) {
-            say(format_args!("could not cancel {}; it ends once nobody waits", self.name()));
+            print_stderr(format_args!(
+                "could not cancel {}; it ends once nobody waits",
+                self.name()
+            ));
         }
     }
 
-    fn metadata(&self) -> Outcome<ExecuteOperationMetadata> {
+    fn metadata(&self) -> CliResult<ExecuteOperationMetadata> {
         let packed = self.operation.metadata.as_ref().map(|any| &*any.value);
         Ok(Message::decode(packed.unwrap_or_default())?)
     }
 
-    async fn response(&mut self, request: &ExecuteRequest) -> Outcome<ExecuteResponse> {
+    async fn response(&mut self, request: &ExecuteRequest) -> CliResult<ExecuteResponse> {
         while !self.operation.done {
             self.update(request).await?;
         }
         match &self.operation.result {
             Some(operation::Result::Response(any)) => Ok(Message::decode(&*any.value)?),
-            _ => Err(Failure::new(format!("{} ended with no response", self.name()))),
+            _ => Err(CliError::new(format!("{} ended with no response", self.name()))),
         }
     }
 
-    async fn update(&mut self, request: &ExecuteRequest) -> Outcome {
+    async fn update(&mut self, request: &ExecuteRequest) -> CliResult {
         let mut outage = Outage::default();
         loop {
             let status = match self.next(request).await {
@@ -106,11 +109,11 @@ impl<'a> Execution<'a> {
                 }
                 Err(status) => status,
             };
-            let is_news = !outage.has_begun();
-            if !outage.wait_out(&status).await {
+            let is_first_failure = !outage.has_begun();
+            if !outage.wait_to_retry(&status).await {
                 return Err(self.gateway.failure(status));
             }
-            if is_news {
+            if is_first_failure {
                 self.out
                     .note(format_args!("lost the gateway ({}); trying again", status.message()));
             }

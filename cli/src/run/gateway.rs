@@ -14,14 +14,14 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::{Code, Status};
 
 use crate::credentials::{CertificateFlags, CredentialFlags};
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_OUTAGE: Duration = Duration::from_secs(120);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Args)]
-pub(super) struct GatewayFlags {
+pub(super) struct GatewayClientFlags {
     /// The gateway's address; grpcs://ADDR for TLS
     #[arg(long, env = "HEADRACE_GRPC", value_name = "ADDR", default_value = "127.0.0.1:8980")]
     grpc: String,
@@ -31,26 +31,26 @@ pub(super) struct GatewayFlags {
     certificate: CertificateFlags,
 }
 
-pub(super) struct Gateway {
+pub(super) struct GatewayClient {
     pub(super) cas: Cas,
     channel: Channel,
     address: String,
 }
 
-impl GatewayFlags {
-    pub(super) fn connect(&self) -> Outcome<Gateway> {
+impl GatewayClientFlags {
+    pub(super) fn connect(&self) -> CliResult<GatewayClient> {
         // With its pauses of 2 s, a transfer waits out an outage as long as an operation does.
         let retry = RetryPolicy::new(ANSWER_TIMEOUT, 60);
         let credentials = self.certificate.add_to(self.credentials.load()?)?;
         let cas = Cas::connect_as(&self.grpc, credentials.clone(), retry)?;
         let channel = channel::open(&self.grpc, credentials, ANSWER_TIMEOUT)?;
-        Ok(Gateway { cas, channel, address: self.grpc.clone() })
+        Ok(GatewayClient { cas, channel, address: self.grpc.clone() })
     }
 }
 
-impl Gateway {
+impl GatewayClient {
     /// Fails at once if nothing answers, so that a wrong address is not taken for an outage.
-    pub(super) async fn check(&self) -> Outcome {
+    pub(super) async fn check(&self) -> CliResult {
         let mut client = CapabilitiesClient::new(self.channel.clone());
         let call = client.get_capabilities(GetCapabilitiesRequest::default());
         let reply = timeout(ANSWER_TIMEOUT, call).await;
@@ -70,22 +70,22 @@ impl Gateway {
         ByteStreamClient::new(self.channel.clone())
     }
 
-    pub(super) fn failure(&self, status: Status) -> Failure {
+    pub(super) fn failure(&self, status: Status) -> CliError {
         let cause = status.message();
         let hint = match status.code() {
             _ if is_outage(&status) => {
                 let first: &dyn std::error::Error = &status;
                 let root = std::iter::successors(first.source(), |&it| it.source()).last();
                 let cause = root.map_or(cause.into(), ToString::to_string);
-                return Failure::new(format!("no gateway serves {}: {cause}", self.address)).hint(
+                return CliError::new(format!("no gateway serves {}: {cause}", self.address)).hint(
                     "start one with `headrace up`, or give its address in --grpc or HEADRACE_GRPC",
                 );
             }
             Code::DeadlineExceeded => "allow it more time with --timeout",
             Code::Unauthenticated => "give a token in --token-file or HEADRACE_TOKEN",
-            _ => return Failure::new(cause),
+            _ => return CliError::new(cause),
         };
-        Failure::new(cause).hint(hint)
+        CliError::new(cause).hint(hint)
     }
 }
 
@@ -102,13 +102,13 @@ pub(super) struct Outage {
 
 impl Outage {
     /// Pauses and says yes if a call that failed like this should be made again.
-    pub(super) async fn wait_out(&mut self, status: &Status) -> bool {
+    pub(super) async fn wait_to_retry(&mut self, status: &Status) -> bool {
         let since = self.since.get_or_insert_with(Instant::now);
-        let is_worth_it = is_outage(status) && since.elapsed() < MAX_OUTAGE;
-        if is_worth_it {
+        let should_retry = is_outage(status) && since.elapsed() < MAX_OUTAGE;
+        if should_retry {
             sleep(RETRY_PAUSE).await;
         }
-        is_worth_it
+        should_retry
     }
 
     pub(super) fn has_begun(&self) -> bool {

@@ -12,7 +12,7 @@ use headrace_cas::{Cas, Digest, DigestFunction, Error, MAX_BATCH_BYTES};
 use headrace_client::Bytes;
 
 use super::paths::{cannot, text};
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 use crate::output::{Printer, Progress};
 
 pub(super) const FUNCTION: DigestFunction = DigestFunction::Sha256;
@@ -28,12 +28,12 @@ pub(super) struct Inputs(HashMap<Digest, Blob>);
 
 impl Inputs {
     /// Hashes everything at and beneath `paths`, and gives the root's digest too.
-    pub(super) async fn scan(paths: Vec<String>, out: Printer) -> Outcome<(Self, reapi::Digest)> {
+    pub(super) async fn scan(paths: Vec<String>, out: Printer) -> CliResult<(Self, reapi::Digest)> {
         let progress = Progress::bytes("Reading the inputs", None, out);
         let scan = move || {
-            let mut scan = Scan { inputs: Self(HashMap::new()), progress };
-            let root = scan.directory(Path::new("."), paths.iter().map(|it| &**it).collect())?;
-            Ok((scan.inputs, root))
+            let mut tree = TreeBuilder { inputs: Self(HashMap::new()), progress };
+            let root = tree.directory(Path::new("."), paths.iter().map(|it| &**it).collect())?;
+            Ok((tree.inputs, root))
         };
         tokio::task::spawn_blocking(scan).await?
     }
@@ -46,7 +46,7 @@ impl Inputs {
     }
 
     /// Sends what the store lacks.
-    pub(super) async fn upload(&self, cas: &Cas, out: Printer) -> Outcome {
+    pub(super) async fn upload(&self, cas: &Cas, out: Printer) -> CliResult {
         let missing = cas.missing(&self.0.keys().copied().collect::<Vec<_>>()).await?;
         let missing: Vec<_> = missing.iter().filter_map(|it| self.0.get_key_value(it)).collect();
         let total_bytes = missing.iter().map(|(digest, _)| digest.size_bytes()).sum();
@@ -58,7 +58,7 @@ impl Inputs {
     }
 }
 
-async fn send(cas: &Cas, batch: &[(&Digest, &Blob)], progress: &Progress) -> Outcome {
+async fn send(cas: &Cas, batch: &[(&Digest, &Blob)], progress: &Progress) -> CliResult {
     let mut blobs = Vec::new();
     for &(&digest, blob) in batch {
         match blob {
@@ -82,7 +82,7 @@ async fn send(cas: &Cas, batch: &[(&Digest, &Blob)], progress: &Progress) -> Out
     Ok(())
 }
 
-fn changed(path: &Path, cause: Error) -> Failure {
+fn changed(path: &Path, cause: Error) -> CliError {
     cannot("send", path, cause).hint("run again once nothing writes to the file")
 }
 
@@ -100,14 +100,14 @@ pub(super) fn batches<T>(items: &[T], digest: fn(&T) -> Digest) -> impl Iterator
     })
 }
 
-struct Scan {
+struct TreeBuilder {
     inputs: Inputs,
     progress: Progress,
 }
 
-impl Scan {
+impl TreeBuilder {
     /// A folder with only the `chosen` paths in it, or with everything if one of them is empty.
-    fn directory(&mut self, path: &Path, chosen: Vec<&str>) -> Outcome<reapi::Digest> {
+    fn directory(&mut self, path: &Path, chosen: Vec<&str>) -> CliResult<reapi::Digest> {
         if path.components().count() > MAX_DEPTH {
             return Err(cannot("send", path, format!("it is over {MAX_DEPTH} folders deep")));
         }
@@ -145,7 +145,12 @@ impl Scan {
         Ok(self.inputs.add_message(&directory))
     }
 
-    fn file(&mut self, name: String, path: PathBuf, found: &Metadata) -> Outcome<reapi::FileNode> {
+    fn file(
+        &mut self,
+        name: String,
+        path: PathBuf,
+        found: &Metadata,
+    ) -> CliResult<reapi::FileNode> {
         if !found.is_file() {
             return Err(cannot("send", &path, "it is a pipe, socket or device"));
         }

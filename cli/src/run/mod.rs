@@ -1,11 +1,11 @@
 //! `run`: one command on an executor, with no build tool.
 
 mod execution;
+mod forward;
 mod gateway;
 mod inputs;
 mod outputs;
 mod paths;
-mod relay;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -14,13 +14,13 @@ use clap::Args;
 use headrace_cas::proto::{self, Code, reapi};
 use serde_json::json;
 
-use crate::failure::{Failure, Outcome, Status};
+use crate::error::{CliError, CliResult, ExitReason};
 use crate::input::pair;
 use crate::output::Printer;
 use crate::signals::StopSignals;
 use execution::Execution;
-use gateway::{Gateway, GatewayFlags};
-use headrace_workflow::values::{Priority, Span};
+use gateway::{GatewayClient, GatewayClientFlags};
+use headrace_workflow::values::{HumanDuration, Priority};
 use inputs::Inputs;
 
 /// What a shell reports for a command that SIGINT ended.
@@ -29,7 +29,7 @@ const INTERRUPTED: u8 = 130;
 const MAX_UPLOADS: u32 = 3;
 
 #[derive(Args)]
-pub(crate) struct Run {
+pub(crate) struct RunArgs {
     /// A file or folder beneath the current one, to send along; repeatable
     #[arg(long, value_name = "PATH")]
     input: Vec<PathBuf>,
@@ -44,7 +44,7 @@ pub(crate) struct Run {
     property: Vec<(String, String)>,
     /// Kill the command after this long [default: the gateway's default_timeout]
     #[arg(long, value_name = "D")]
-    timeout: Option<Span>,
+    timeout: Option<HumanDuration>,
     /// Lower runs first
     #[arg(long, value_name = "N", allow_negative_numbers = true)]
     priority: Option<Priority>,
@@ -55,19 +55,19 @@ pub(crate) struct Run {
     #[arg(long, env = "HEADRACE_INSTANCE", value_name = "NAME")]
     instance: Option<String>,
     #[command(flatten)]
-    gateway: GatewayFlags,
+    gateway: GatewayClientFlags,
     /// The program and its arguments. No shell is involved, and it gets no standard input
     #[arg(last = true, required = true, value_name = "CMD")]
     command: Vec<String>,
 }
 
-pub(crate) async fn run(args: Run, out: Printer) -> Outcome {
+pub(crate) async fn run(args: RunArgs, out: Printer) -> CliResult {
     let mut signals = StopSignals::listen()?;
     let gateway = args.gateway.connect()?;
     let mut execution = Execution::new(&gateway, out);
     let outcome = tokio::select! {
-        outcome = perform(&args, &gateway, &mut execution, out) => outcome,
-        () = signals.next() => Err(Failure::exit(INTERRUPTED)),
+        outcome = run_action(&args, &gateway, &mut execution, out) => outcome,
+        () = signals.next() => Err(CliError::exit(INTERRUPTED)),
     };
     tokio::select! {
         () = execution.cancel() => {}
@@ -76,12 +76,12 @@ pub(crate) async fn run(args: Run, out: Printer) -> Outcome {
     outcome
 }
 
-async fn perform(
-    args: &Run,
-    gateway: &Gateway,
+async fn run_action(
+    args: &RunArgs,
+    gateway: &GatewayClient,
     execution: &mut Execution<'_>,
     out: Printer,
-) -> Outcome {
+) -> CliResult {
     let sent = paths::outermost("--input", &args.input)?;
     let wanted = paths::outermost("--output", &args.output)?;
     wanted.iter().try_for_each(|path| outputs::check_destination(path))?;
@@ -104,7 +104,7 @@ async fn perform(
     if let Some(status) = response.status.filter(|status| status.code != Code::Ok as i32) {
         return Err(gateway.failure(tonic::Status::new(status.code.into(), status.message)));
     }
-    let result = response.result.ok_or_else(|| Failure::new("the gateway sent no result"))?;
+    let result = response.result.ok_or_else(|| CliError::new("the gateway sent no result"))?;
     let fetched = outputs::fetch(&gateway.cas, &wanted, &result, out).await?;
     if out.json {
         let summary = json!({
@@ -115,16 +115,16 @@ async fn perform(
             "outputs": fetched,
         });
         // A reader that has gone must not turn the command's failure into a success.
-        out.record(summary).or_else(|it| it.is(Status::PipeClosed).then_some(()).ok_or(it))?;
+        out.record(summary).or_else(|it| it.is(ExitReason::PipeClosed).then_some(()).ok_or(it))?;
     }
     match (result.exit_code, wanted.iter().find(|path| !fetched.contains(path))) {
         (0, None) => Ok(()),
-        (0, Some(path)) => Err(Failure::new(format!("the command did not make --output {path}"))),
-        (code, _) => Err(Failure::exit(code.try_into().unwrap_or(u8::MAX))),
+        (0, Some(path)) => Err(CliError::new(format!("the command did not make --output {path}"))),
+        (code, _) => Err(CliError::exit(code.try_into().unwrap_or(u8::MAX))),
     }
 }
 
-impl Run {
+impl RunArgs {
     /// Adds the command and its action to `inputs`. The API wants every list sorted.
     fn request(
         &self,

@@ -16,10 +16,10 @@ use tempfile::{Builder, NamedTempFile};
 
 use super::inputs::{FUNCTION, PARALLEL_TRANSFERS, batches};
 use super::paths::cannot;
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 use crate::output::{Printer, Progress};
 
-const DRAFT_PREFIX: &str = ".headrace-";
+const TEMPORARY_PREFIX: &str = ".headrace-";
 
 struct OutputFile {
     path: PathBuf,
@@ -28,9 +28,9 @@ struct OutputFile {
 }
 
 /// Refuses a path that a link would lead elsewhere: an earlier run may have made that link.
-pub(super) fn check_destination(path: &str) -> Outcome {
+pub(super) fn check_destination(path: &str) -> CliResult {
     if path.is_empty() {
-        return Err(Failure::new("--output cannot be the current folder")
+        return Err(CliError::new("--output cannot be the current folder")
             .hint("name the files or folders that the command makes"));
     }
     match Path::new(path).ancestors().skip(1).find(|parent| parent.is_symlink()) {
@@ -45,17 +45,17 @@ pub(super) async fn fetch<'a>(
     wanted: &'a [String],
     result: &ActionResult,
     out: Printer,
-) -> Outcome<Vec<&'a String>> {
+) -> CliResult<Vec<&'a String>> {
     let (mut found, mut files) = (Vec::new(), Vec::new());
     for name in wanted {
         let Some(node) = find(result, name)? else { continue };
         let path = PathBuf::from(name);
         check_destination(name)?;
         fs::create_dir_all(folder_of(&path)).map_err(|cause| cannot("write", &path, cause))?;
-        lay_out(path.clone(), &node, &mut files)?;
+        create_node(path.clone(), &node, &mut files)?;
         if let Node::Directory(root) = node {
             for (inner, node) in cas.tree(root).await?.walk() {
-                lay_out(path.join(inner), node, &mut files)?;
+                create_node(path.join(inner), node, &mut files)?;
             }
         }
         found.push(name);
@@ -70,7 +70,7 @@ pub(super) async fn fetch<'a>(
     Ok(found)
 }
 
-fn find(result: &ActionResult, path: &str) -> Outcome<Option<Node>> {
+fn find(result: &ActionResult, path: &str) -> CliResult<Option<Node>> {
     if let Some(file) = result.output_files.iter().find(|it| it.path == path) {
         let digest = Digest::required(FUNCTION, file.digest.as_ref(), "an output's digest")?;
         return Ok(Some(Node::File { digest, executable: file.is_executable }));
@@ -84,7 +84,7 @@ fn find(result: &ActionResult, path: &str) -> Outcome<Option<Node>> {
 }
 
 /// Makes a folder or link at once, and leaves a file for later.
-fn lay_out(path: PathBuf, node: &Node, files: &mut Vec<OutputFile>) -> Outcome {
+fn create_node(path: PathBuf, node: &Node, files: &mut Vec<OutputFile>) -> CliResult {
     let made = match node {
         &Node::File { digest, executable } => {
             files.push(OutputFile { path, digest, executable });
@@ -95,22 +95,22 @@ fn lay_out(path: PathBuf, node: &Node, files: &mut Vec<OutputFile>) -> Outcome {
         }
         Node::Directory(_) => fs::create_dir_all(&path),
         Node::Symlink(target) => Builder::new()
-            .prefix(DRAFT_PREFIX)
-            .make_in(folder_of(&path), |draft| symlink(target, draft))
-            .and_then(|draft| Ok(draft.persist(&path)?)),
+            .prefix(TEMPORARY_PREFIX)
+            .make_in(folder_of(&path), |temporary| symlink(target, temporary))
+            .and_then(|temporary| Ok(temporary.persist(&path)?)),
     };
     made.map_err(|cause| cannot("write", &path, cause))
 }
 
-async fn download(cas: &Cas, batch: &[OutputFile], progress: &Progress) -> Outcome {
+async fn download(cas: &Cas, batch: &[OutputFile], progress: &Progress) -> CliResult {
     if let [file] = batch
         && file.digest.size_bytes() > MAX_BATCH_BYTES
     {
         let failed = |cause| cannot("write", &file.path, cause);
-        let draft = file.draft().map_err(failed)?;
-        let fetched = cas.download(file.digest, draft.reopen().map_err(failed)?).await;
+        let temporary = file.temporary().map_err(failed)?;
+        let fetched = cas.download(file.digest, temporary.reopen().map_err(failed)?).await;
         fetched.map_err(|cause| cannot("fetch", &file.path, cause))?;
-        draft.persist(&file.path).map_err(|cause| failed(cause.error))?;
+        temporary.persist(&file.path).map_err(|cause| failed(cause.error))?;
     } else {
         let digests: Vec<_> = batch.iter().map(|file| file.digest).collect();
         for (file, data) in batch.iter().zip(cas.read(&digests).await?) {
@@ -122,15 +122,15 @@ async fn download(cas: &Cas, batch: &[OutputFile], progress: &Progress) -> Outco
 }
 
 impl OutputFile {
-    fn draft(&self) -> io::Result<NamedTempFile> {
+    fn temporary(&self) -> io::Result<NamedTempFile> {
         let mode = Permissions::from_mode(if self.executable { 0o777 } else { 0o666 });
-        Builder::new().prefix(DRAFT_PREFIX).permissions(mode).tempfile_in(folder_of(&self.path))
+        Builder::new().prefix(TEMPORARY_PREFIX).permissions(mode).tempfile_in(folder_of(&self.path))
     }
 
     fn write(&self, data: &[u8]) -> io::Result<()> {
-        let mut draft = self.draft()?;
-        draft.write_all(data)?;
-        draft.persist(&self.path)?;
+        let mut temporary = self.temporary()?;
+        temporary.write_all(data)?;
+        temporary.persist(&self.path)?;
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The engine as a part of a server process.
+//! The engine as a component of a server process.
 
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -8,10 +8,10 @@ use headrace_access::{Access, Listener};
 use headrace_engine::{Cluster, Engine, Error, Options, SyncMode};
 use tokio::task::spawn_blocking;
 
-use super::process::{Process, address, cannot_listen};
+use super::process::{ServerProcess, address, cannot_listen};
 use crate::commands::cluster::peer;
 use crate::config::Config;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 
 #[derive(Args)]
 pub(super) struct EngineFlags {
@@ -51,12 +51,12 @@ impl EngineFlags {
     }
 }
 
-/// A member's parts must reach whichever node leads, and so go as its peers do.
+/// A member's components must reach whichever node leads, and so go as its peers do.
 fn connection(
     flags: &EngineFlags,
     bound: SocketAddr,
     access: Access,
-) -> Outcome<headrace_client::Options> {
+) -> CliResult<headrace_client::Options> {
     let Some(own) = flags.own_address() else {
         return Ok(
             headrace_client::Options::new(bound.to_string()).credentials(access.own_credentials())
@@ -71,14 +71,14 @@ fn connection(
     }))
 }
 
-/// Returns how the other parts of this process reach it, once the engine has recovered.
+/// Returns how the other components of this process reach it, once the engine has recovered.
 pub(super) async fn start(
-    process: &mut Process,
+    process: &mut ServerProcess,
     flags: EngineFlags,
-) -> Outcome<headrace_client::Options> {
+) -> CliResult<headrace_client::Options> {
     let policy = process.config.policy.clone();
     policy.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
-    let listen = process.guard(Listener::Engine, "--listen", flags.listen)?;
+    let listen = process.check_listen_address(Listener::Engine, "--listen", flags.listen)?;
     let mut options =
         Options::new(&process.flags.data).listen(listen).sync(flags.sync).policy(policy);
     let access = process.access()?;
@@ -101,7 +101,7 @@ pub(super) async fn start(
     let (bound, handle) = (engine.local_addr(), engine.handle());
     process.listening("engine", bound);
     let connection = connection(&flags, bound, access)?;
-    process.running.engine = Some(handle.clone());
+    process.components.engine = Some(handle.clone());
     process.connection = Some(connection.clone());
     process.add(|stop| async move {
         let mut ended = pin!(spawn_blocking(|| engine.wait()));

@@ -1,12 +1,12 @@
-//! The executor as a part of a server process.
+//! The executor as a component of a server process.
 
 use clap::Args;
 use headrace_cas::Cas;
 use headrace_client::Options;
 use headrace_executor::{Config, Dispatch, Executor};
 
-use super::process::Process;
-use crate::failure::Outcome;
+use super::process::ServerProcess;
+use crate::error::CliResult;
 use crate::input::{pair, resource};
 
 const EXECUTOR: &str = "Executor (each overrides the config's [executor] table)";
@@ -40,7 +40,7 @@ pub(super) struct ExecutorFlags {
 }
 
 impl ExecutorFlags {
-    fn over(self, mut config: Config) -> Config {
+    fn apply_to(self, mut config: Config) -> Config {
         config.slots = self.slots.or(config.slots);
         config.name = self.name.or(config.name);
         if !self.queue.is_empty() {
@@ -57,14 +57,14 @@ impl ExecutorFlags {
 }
 
 pub(super) async fn start(
-    process: &mut Process,
+    process: &mut ServerProcess,
     flags: ExecutorFlags,
     engine: Options,
     cas: Cas,
-) -> Outcome {
+) -> CliResult {
     process.connection = Some(engine.clone());
     let data = &process.flags.data;
-    let mut config = flags.over(process.config.executor.clone());
+    let mut config = flags.apply_to(process.config.executor.clone());
     // Actions must not see an engine or a store that shares the folder, nor any secret.
     config.hide.push(data.clone());
     config.hide.extend(process.config.access.private_files());
@@ -77,8 +77,8 @@ pub(super) async fn start(
     let name = executor.spec().name.clone();
     let isolation = if executor.is_isolated() { "isolated" } else { "not isolated" };
     let line = format!("executor {name} runs {} at once, {isolation}", executor.slots());
-    process.running.executor = Some(executor.meter());
-    process.tell("executor", name, line);
+    process.components.executor = Some(executor.meter());
+    process.add_startup_info("executor", name, line);
     process.add(|stop| async { Ok(executor.run(stop).await?) });
     Ok(())
 }

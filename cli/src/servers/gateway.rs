@@ -1,4 +1,4 @@
-//! The gateway as a part of a server process.
+//! The gateway as a component of a server process.
 
 use std::net::SocketAddr;
 
@@ -8,8 +8,8 @@ use headrace_cas::Cas;
 use headrace_client::Options;
 use headrace_gateway::{Error, Gateway};
 
-use super::process::{Process, address, cannot_listen};
-use crate::failure::Outcome;
+use super::process::{ServerProcess, address, cannot_listen};
+use crate::error::CliResult;
 
 #[derive(Args)]
 pub(super) struct GatewayFlags {
@@ -21,14 +21,16 @@ pub(super) struct GatewayFlags {
 
 /// Returns the gateway's store, for an executor in the same process.
 pub(super) async fn start(
-    process: &mut Process,
+    process: &mut ServerProcess,
     flags: GatewayFlags,
     engine: Options,
-) -> Outcome<Cas> {
+) -> CliResult<Cas> {
     process.connection = Some(engine.clone());
     let client = engine.connect_lazy()?;
-    let (grpc, store) =
-        (process.guard(Listener::Grpc, "--grpc", flags.grpc)?, process.flags.data.join("store"));
+    let (grpc, store) = (
+        process.check_listen_address(Listener::Grpc, "--grpc", flags.grpc)?,
+        process.flags.data.join("store"),
+    );
     let gateway = Gateway::bind(grpc, store, process.config.gateway.clone()).await;
     let gateway = gateway.map_err(|error| match error {
         Error::Listen { .. } => cannot_listen("--grpc", error),
@@ -38,13 +40,13 @@ pub(super) async fn start(
 
     let (bound, cas) = (gateway.local_addr(), gateway.cas());
     process.listening("grpc", bound);
-    process.running.gateway = Some(headrace_http::GatewayPart::of(&gateway));
+    process.components.gateway = Some(headrace_http::GatewayHandle::new(&gateway));
     let s = if process.config.access.tls.is_some() { "s" } else { "" };
     let flag = format!("--remote_executor=grpc{s}://{}", crate::host::reachable(bound));
     let token =
         if process.access()?.has_tokens() { " --remote_header=x-api-key=TOKEN" } else { "" };
     let line = format!("Build with: bazel build {flag}{token} //...");
-    process.tell("bazel_flag", flag, line);
+    process.add_startup_info("bazel_flag", flag, line);
     process.add(|stop| async { Ok(gateway.serve(client, stop).await?) });
     Ok(cas)
 }

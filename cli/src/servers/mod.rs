@@ -1,4 +1,4 @@
-//! The server commands. Each is a process with one or more of three parts.
+//! The server commands. Each is a process with one or more of three components.
 
 mod engine;
 mod executor;
@@ -10,9 +10,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use clap::Args;
 use headrace_cas::{Cas, RetryPolicy};
 
-use crate::connection::Connection;
+use crate::connection::ConnectionFlags;
 use crate::credentials::CertificateFlags;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::output::Printer;
 use engine::EngineFlags;
 use executor::ExecutorFlags;
@@ -39,9 +39,9 @@ impl EngineArgs {
 
 // What a server has that runs apart from its engine.
 #[derive(Args)]
-struct Apart {
+struct StandaloneFlags {
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
     /// Where HTTP is served [default: nowhere]
     #[arg(long, env = "HEADRACE_HTTP", value_name = "ADDR", value_parser = address)]
     http: Option<SocketAddr>,
@@ -64,7 +64,7 @@ pub(crate) struct GatewayArgs {
     #[command(flatten)]
     gateway: GatewayFlags,
     #[command(flatten)]
-    apart: Apart,
+    standalone: StandaloneFlags,
 }
 
 #[derive(Args)]
@@ -76,12 +76,12 @@ pub(crate) struct ExecutorArgs {
     #[command(flatten)]
     certificate: CertificateFlags,
     #[command(flatten)]
-    apart: Apart,
+    standalone: StandaloneFlags,
     #[command(flatten)]
     executor: ExecutorFlags,
 }
 
-pub(crate) fn up(args: UpArgs, out: Printer) -> Outcome {
+pub(crate) fn up(args: UpArgs, out: Printer) -> CliResult {
     let (http, EngineArgs { engine, server, .. }) = (args.engine.http(), args.engine);
     process::run(server, http, out, async |process| {
         let engine = engine::start(process, engine).await?;
@@ -90,7 +90,7 @@ pub(crate) fn up(args: UpArgs, out: Printer) -> Outcome {
     })
 }
 
-pub(crate) fn engine(args: EngineArgs, out: Printer) -> Outcome {
+pub(crate) fn engine(args: EngineArgs, out: Printer) -> CliResult {
     // Huge pages keep about 30 MB resident and unused. `up` keeps them: its actions would inherit this.
     _ = rustix::thread::disable_transparent_huge_pages(true);
     let http = args.http();
@@ -99,15 +99,15 @@ pub(crate) fn engine(args: EngineArgs, out: Printer) -> Outcome {
     })
 }
 
-pub(crate) fn gateway(args: GatewayArgs, out: Printer) -> Outcome {
-    let Apart { connection, http, server } = args.apart;
+pub(crate) fn gateway(args: GatewayArgs, out: Printer) -> CliResult {
+    let StandaloneFlags { connection, http, server } = args.standalone;
     process::run(server, http, out, async |process| {
         gateway::start(process, args.gateway, connection.options()?).await.map(drop)
     })
 }
 
-pub(crate) fn executor(args: ExecutorArgs, out: Printer) -> Outcome {
-    let Apart { connection, http, server } = args.apart;
+pub(crate) fn executor(args: ExecutorArgs, out: Printer) -> CliResult {
+    let StandaloneFlags { connection, http, server } = args.standalone;
     process::run(server, http, out, async |process| {
         let credentials = connection.credentials.load()?;
         let engine = connection.options_with(credentials.clone());

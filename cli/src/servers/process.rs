@@ -1,4 +1,4 @@
-//! A server process: its parts start in order, and stop in reverse on a signal or a failure.
+//! A server process: its components start in order, and stop in reverse on a signal or a failure.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -15,8 +15,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::config::{Config, ConfigFlag};
-use crate::failure::{Failure, Outcome};
-use crate::logging::Logging;
+use crate::error::{CliError, CliResult};
+use crate::logging::LogFlags;
 use crate::output::Printer;
 use crate::signals::StopSignals;
 
@@ -38,7 +38,7 @@ pub(super) struct ServerFlags {
     #[arg(long, env = "HEADRACE_HTTP_HOST", value_name = "NAME", value_delimiter = ',')]
     http_host: Vec<String>,
     #[command(flatten)]
-    logging: Logging,
+    logging: LogFlags,
 }
 
 /// An address to listen on.
@@ -47,14 +47,14 @@ pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
     resolved.ok_or_else(|| "write it as HOST:PORT, such as 127.0.0.1:7420".into())
 }
 
-pub(super) fn cannot_listen(flag: &str, cause: impl Into<Failure>) -> Failure {
+pub(super) fn cannot_listen(flag: &str, cause: impl Into<CliError>) -> CliError {
     cause.into().hint(format!("stop what holds the address, or give another with {flag}"))
 }
 
-/// Resolves when a part should stop.
-pub(super) type Stop = Pin<Box<dyn Future<Output = ()> + Send>>;
+/// Resolves when a component should stop.
+pub(super) type StopFuture = Pin<Box<dyn Future<Output = ()> + Send>>;
 
-pub(super) struct Process {
+pub(super) struct ServerProcess {
     pub(super) flags: ServerFlags,
     pub(super) config: Config,
     /// Loaded for the first listener.
@@ -62,41 +62,41 @@ pub(super) struct Process {
     /// How the process reaches its engine.
     pub(super) connection: Option<headrace_client::Options>,
     /// What HTTP reports on. SIGHUP reloads the engine.
-    pub(super) running: headrace_http::Parts,
-    /// What to print once every part serves: a JSON key, its value, and a line for people.
-    facts: Vec<(&'static str, String, String)>,
-    parts: Vec<(oneshot::Sender<()>, JoinHandle<Outcome>)>,
-    part_ended: mpsc::UnboundedSender<()>,
+    pub(super) components: headrace_http::Components,
+    /// What to print once every component serves: a JSON key, its value, and a line for people.
+    startup_info: Vec<(&'static str, String, String)>,
+    tasks: Vec<(oneshot::Sender<()>, JoinHandle<CliResult>)>,
+    component_ended: mpsc::UnboundedSender<()>,
 }
 
-/// Runs the parts that `start` adds until a signal comes or one of them ends.
+/// Runs the components that `start` adds until a signal comes or one of them ends.
 pub(super) fn run(
     flags: ServerFlags,
     http: Option<SocketAddr>,
     out: Printer,
-    start: impl AsyncFnOnce(&mut Process) -> Outcome,
-) -> Outcome {
+    start: impl AsyncFnOnce(&mut ServerProcess) -> CliResult,
+) -> CliResult {
     flags.logging.start(out.json);
     raise_open_files();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         let (mut signals, hangups) = (StopSignals::listen()?, signal(SignalKind::hangup())?);
-        let (part_ended, mut endings) = mpsc::unbounded_channel();
+        let (component_ended, mut endings) = mpsc::unbounded_channel();
         let config = flags.config.load()?;
-        let (facts, parts) = (Vec::new(), Vec::new());
-        let mut process = Process {
+        let (startup_info, tasks) = (Vec::new(), Vec::new());
+        let mut process = ServerProcess {
             flags,
             config,
             access: None,
             connection: None,
-            running: Default::default(),
-            facts,
-            parts,
-            part_ended,
+            components: Default::default(),
+            startup_info,
+            tasks,
+            component_ended,
         };
         let started = process.start(http, start).await;
         if started.is_ok() {
-            process.announce(out);
+            process.print_startup_info(out);
             tokio::select! {
                 () = signals.next() => tracing::info!("stopping; signal again to stop at once"),
                 _ = endings.recv() => {}
@@ -112,39 +112,40 @@ pub(super) fn run(
     outcome
 }
 
-impl Process {
-    /// Runs a part in the background.
-    pub(super) fn add<F>(&mut self, part: impl FnOnce(Stop) -> F)
+impl ServerProcess {
+    /// Runs a component in the background.
+    pub(super) fn add<F>(&mut self, component: impl FnOnce(StopFuture) -> F)
     where
-        F: Future<Output = Outcome> + Send + 'static,
+        F: Future<Output = CliResult> + Send + 'static,
     {
         let (stop, stopped) = oneshot::channel();
-        let (part, ended) = (part(Box::pin(async { _ = stopped.await })), self.part_ended.clone());
+        let (component, ended) =
+            (component(Box::pin(async { _ = stopped.await })), self.component_ended.clone());
         let task = tokio::spawn(async move {
             // The inner task turns a panic into an ending.
-            let outcome = tokio::spawn(part).await;
+            let outcome = tokio::spawn(component).await;
             _ = ended.send(());
             outcome?
         });
-        self.parts.push((stop, task));
+        self.tasks.push((stop, task));
     }
 
     /// The tokens and certificates that every listener of the process shares.
-    pub(super) fn access(&mut self) -> Outcome<Access> {
+    pub(super) fn access(&mut self) -> CliResult<Access> {
         let access = self.access.take().map_or_else(|| self.config.load_access(), Ok)?;
         Ok(self.access.insert(access).clone())
     }
 
     /// Refuses an address that other machines could reach with no authentication.
-    pub(super) fn guard(
+    pub(super) fn check_listen_address(
         &mut self,
         listener: Listener,
         flag: &str,
         address: SocketAddr,
-    ) -> Outcome<SocketAddr> {
+    ) -> CliResult<SocketAddr> {
         let access = self.access()?;
         match access.check_address(listener, address) {
-            Err(open) if !self.flags.insecure => Err(Failure::new(format!("{flag} {open}"))
+            Err(open) if !self.flags.insecure => Err(CliError::new(format!("{flag} {open}"))
                 .hint("add a [[token]] to the config, or on a network that you trust, --insecure")),
             _ => {
                 let reachable = Access::default().check_address(listener, address).is_err();
@@ -157,44 +158,52 @@ impl Process {
     }
 
     pub(super) fn listening(&mut self, listener: &'static str, address: SocketAddr) {
-        self.tell(listener, address.to_string(), format!("{listener} listening on {address}"));
+        self.add_startup_info(
+            listener,
+            address.to_string(),
+            format!("{listener} listening on {address}"),
+        );
     }
 
-    pub(super) fn tell(&mut self, key: &'static str, value: String, line: String) {
-        self.facts.push((key, value, line));
+    pub(super) fn add_startup_info(&mut self, key: &'static str, value: String, line: String) {
+        self.startup_info.push((key, value, line));
     }
 
     async fn start(
         &mut self,
         http: Option<SocketAddr>,
-        start: impl AsyncFnOnce(&mut Self) -> Outcome,
-    ) -> Outcome {
+        start: impl AsyncFnOnce(&mut Self) -> CliResult,
+    ) -> CliResult {
         let Some(address) = http else { return start(self).await };
-        let listener = TcpListener::bind(self.guard(Listener::Http, "--http", address)?)
-            .await
-            .map_err(|cause| {
-                cannot_listen(
-                    "--http",
-                    Failure::new(format!("cannot listen on {address}: {cause}")),
-                )
-            })?;
+        let listener =
+            TcpListener::bind(self.check_listen_address(Listener::Http, "--http", address)?)
+                .await
+                .map_err(|cause| {
+                    cannot_listen(
+                        "--http",
+                        CliError::new(format!("cannot listen on {address}: {cause}")),
+                    )
+                })?;
         self.listening("http", listener.local_addr()?);
         let s = if self.config.access.tls.is_some() { "s" } else { "" };
         let url = format!("http{s}://{}/", crate::host::reachable(listener.local_addr()?));
         start(self).await?;
-        if self.running.has_api() {
-            self.tell("dashboard", url.clone(), format!("Dashboard: {url}"));
+        if self.components.has_api() {
+            self.add_startup_info("dashboard", url.clone(), format!("Dashboard: {url}"));
         }
         let connection = self.connection.clone().expect("every part names its engine");
         let mut config = headrace_http::Config::new(self.access()?, connection);
         config.host_names = [&self.flags.http_host[..], &[crate::host::name()]].concat();
-        Ok(headrace_http::start(listener.into_std()?, config, self.running.clone())?)
+        Ok(headrace_http::start(listener.into_std()?, config, self.components.clone())?)
     }
 
     /// An engine reloads its rules, tokens and certificates, and another server the last two.
-    fn reload(&self) -> Reload {
-        match (self.running.engine.clone(), self.access.clone(), self.flags.config.path_to_reload())
-        {
+    fn reload(&self) -> ReloadFn {
+        match (
+            self.components.engine.clone(),
+            self.access.clone(),
+            self.flags.config.path_to_reload(),
+        ) {
             (Some(engine), ..) => Arc::new(move || engine.reload().map(drop)),
             (_, Some(access), Some(path)) => {
                 Arc::new(move || Config::reload(&path, &access).map(drop))
@@ -204,22 +213,24 @@ impl Process {
     }
 
     /// A server goes on if nobody reads its standard output.
-    fn announce(&self, out: Printer) {
+    fn print_startup_info(&self, out: Printer) {
         if out.json {
-            let facts = self.facts.iter().map(|(key, value, _)| ((*key).into(), (&**value).into()));
-            _ = out.record(facts.collect::<Map<_, _>>().into());
+            let startup_info =
+                self.startup_info.iter().map(|(key, value, _)| ((*key).into(), (&**value).into()));
+            _ = out.record(startup_info.collect::<Map<_, _>>().into());
             return;
         }
-        for line in self.facts.iter().map(|(.., line)| &**line).chain(["Headrace is ready."]) {
+        for line in self.startup_info.iter().map(|(.., line)| &**line).chain(["Headrace is ready."])
+        {
             _ = out.line(Value::Null, line);
         }
     }
 
-    /// Gives the failure of the part that started first, which the others depend on.
-    async fn stop(self) -> Outcome {
-        self.running.stopping.store(true, std::sync::atomic::Ordering::Relaxed);
+    /// Gives the failure of the component that started first, which the others depend on.
+    async fn stop(self) -> CliResult {
+        self.components.stopping.store(true, std::sync::atomic::Ordering::Relaxed);
         let mut outcome = Ok(());
-        for (stop, task) in self.parts.into_iter().rev() {
+        for (stop, task) in self.tasks.into_iter().rev() {
             drop(stop);
             outcome = task.await?.and(outcome);
         }
@@ -227,10 +238,10 @@ impl Process {
     }
 }
 
-type Reload = Arc<dyn Fn() -> Result<(), String> + Send + Sync>;
+type ReloadFn = Arc<dyn Fn() -> Result<(), String> + Send + Sync>;
 
 /// Never returns.
-async fn reload_on(mut hangups: Signal, reload: Reload) {
+async fn reload_on(mut hangups: Signal, reload: ReloadFn) {
     loop {
         hangups.recv().await;
         let reload = reload.clone();

@@ -1,19 +1,19 @@
 //! `top`: the queues and workers, redrawn as they change.
 
-mod frame;
+mod overview;
 mod screen;
 
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use headrace_client::Client;
-use headrace_workflow::values::Span;
+use headrace_workflow::values::HumanDuration;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep_until};
 
-use self::frame::Frame;
+use self::overview::Overview;
 use self::screen::Screen;
-use crate::failure::Outcome;
+use crate::error::CliResult;
 use crate::output::{Printer, write_raw};
 use crate::signals::StopSignals;
 
@@ -22,20 +22,20 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 const CTRL_C: u8 = 3;
 
 #[derive(Args)]
-pub(crate) struct Top {
+pub(crate) struct TopArgs {
     /// Time between readings
     #[arg(long, value_name = "D", default_value = "1s")]
-    interval: Span,
+    interval: HumanDuration,
     /// Which queues come first; the key s changes it
     #[arg(long, value_name = "BY", default_value = "pending")]
-    sort: Order,
+    sort: SortOrder,
     /// Print this many readings one after another, and stop
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     max: Option<u64>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum Order {
+enum SortOrder {
     Pending,
     Running,
     Rate,
@@ -43,7 +43,7 @@ enum Order {
     Name,
 }
 
-pub(crate) async fn run(args: Top, client: &Client, out: Printer) -> Outcome {
+pub(crate) async fn run(args: TopArgs, client: &Client, out: Printer) -> CliResult {
     let (client, interval) = (client.with_timeout(TIMEOUT), args.interval.0.max(MIN_INTERVAL));
     let mut signals = StopSignals::listen()?;
     let shown = async {
@@ -58,46 +58,54 @@ pub(crate) async fn run(args: Top, client: &Client, out: Printer) -> Outcome {
     }
 }
 
-async fn print(client: &Client, interval: Duration, args: &Top, out: Printer) -> Outcome {
-    let mut frame = Frame::default();
+async fn print(client: &Client, interval: Duration, args: &TopArgs, out: Printer) -> CliResult {
+    let mut overview = Overview::default();
     for index in 0..args.max.unwrap_or(u64::MAX) {
         if index > 0 {
             tokio::time::sleep(interval).await;
         }
-        frame = frame.next(client).await?;
+        overview = overview.next(client).await?;
         if out.json {
-            out.record(frame.view(args.sort))?;
+            out.record(overview.view(args.sort))?;
         } else {
-            let lines = frame.lines(args.sort, usize::MAX).into_iter().map(|line| line.text + "\n");
+            let lines =
+                overview.lines(args.sort, usize::MAX).into_iter().map(|line| line.text + "\n");
             write_raw((lines.collect::<String>() + "\n").as_bytes())?;
         }
     }
     Ok(())
 }
 
-/// Waits out an engine that is away, with the last reading on the screen.
-async fn redraw(mut screen: Screen, client: &Client, interval: Duration, by: Order) -> Outcome {
+/// While the engine is unreachable, the last reading stays on the screen.
+async fn redraw(
+    mut screen: Screen,
+    client: &Client,
+    interval: Duration,
+    by: SortOrder,
+) -> CliResult {
     let mut resized = signal(SignalKind::window_change())?;
-    let (mut frame, mut fault, mut order) = (Frame::default().next(client).await?, None, by);
+    let (mut overview, mut last_error, mut order) =
+        (Overview::default().next(client).await?, None, by);
     loop {
         let due = Instant::now() + interval;
         let next = {
             let mut reading = std::pin::pin!(async {
                 sleep_until(due).await;
-                frame.next(client).await
+                overview.next(client).await
             });
             loop {
                 let name = order.to_possible_value().expect("none is skipped");
                 let keys = format!("q quit   s sort (by {})", name.get_name());
-                let footer = fault.as_ref().map_or(keys, |fault| format!("q quit   {fault}"));
-                screen.draw(|rows| frame.lines(order, rows), &footer)?;
+                let footer =
+                    last_error.as_ref().map_or(keys, |last_error| format!("q quit   {last_error}"));
+                screen.draw(|rows| overview.lines(order, rows), &footer)?;
                 tokio::select! {
                     next = &mut reading => break next,
                     _ = resized.recv() => {}
                     key = screen.key() => match key {
                         None | Some(b'q' | CTRL_C) => return Ok(()),
                         Some(b's') => {
-                            let all = Order::value_variants();
+                            let all = SortOrder::value_variants();
                             order = all[(order as usize + 1) % all.len()];
                         }
                         Some(_) => {}
@@ -106,8 +114,8 @@ async fn redraw(mut screen: Screen, client: &Client, interval: Duration, by: Ord
             }
         };
         match next {
-            Ok(next) => (frame, fault) = (next, None),
-            Err(error) if error.is_transient() => fault = Some(error),
+            Ok(next) => (overview, last_error) = (next, None),
+            Err(error) if error.is_transient() => last_error = Some(error),
             Err(error) => return Err(error.into()),
         }
     }

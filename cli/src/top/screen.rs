@@ -6,11 +6,11 @@ use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex, Termi
 use tokio::sync::mpsc;
 use unicode_width::UnicodeWidthChar;
 
-use super::frame::Line;
-use crate::failure::Outcome;
+use super::overview::ScreenRow;
+use crate::error::CliResult;
 use crate::output::{printable, write_raw};
 
-/// Switch to the second screen and hide the cursor, and the reverse.
+/// Switch to the alternate screen and hide the cursor, and the reverse.
 const ENTER: &str = "\x1b[?1049h\x1b[?25l";
 const LEAVE: &str = "\x1b[?25h\x1b[?1049l";
 
@@ -27,11 +27,11 @@ impl Screen {
             return None;
         }
         let modes = termios::tcgetattr(stdin()).ok()?;
-        let mut keywise = modes.clone();
+        let mut unbuffered = modes.clone();
         // Without ISIG, Ctrl-Z cannot leave the shell with a terminal in this state.
-        keywise.local_modes -= LocalModes::ICANON | LocalModes::ECHO | LocalModes::ISIG;
-        keywise.special_codes[SpecialCodeIndex::VMIN] = 1;
-        termios::tcsetattr(stdin(), OptionalActions::Now, &keywise).ok()?;
+        unbuffered.local_modes -= LocalModes::ICANON | LocalModes::ECHO | LocalModes::ISIG;
+        unbuffered.special_codes[SpecialCodeIndex::VMIN] = 1;
+        termios::tcsetattr(stdin(), OptionalActions::Now, &unbuffered).ok()?;
         let (pressed, keys) = mpsc::channel(16);
         std::thread::spawn(move || {
             stdin()
@@ -50,7 +50,11 @@ impl Screen {
     }
 
     /// `lines` is told how many rows it has above the footer.
-    pub(super) fn draw(&self, lines: impl FnOnce(usize) -> Vec<Line>, footer: &str) -> Outcome {
+    pub(super) fn draw(
+        &self,
+        lines: impl FnOnce(usize) -> Vec<ScreenRow>,
+        footer: &str,
+    ) -> CliResult {
         let size = termios::tcgetwinsize(stdout()).ok().filter(|size| size.ws_row > 0);
         let (rows, columns) = size.map_or((24, 80), |it| (it.ws_row.into(), it.ws_col.into()));
         let mut text = String::from("\x1b[H");

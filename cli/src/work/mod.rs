@@ -8,20 +8,20 @@ use std::sync::{Arc, OnceLock};
 
 use clap::Args;
 use headrace_client::{Job, Worker};
-use headrace_workflow::values::Span;
+use headrace_workflow::values::HumanDuration;
 use serde_json::json;
 use tokio::sync::Notify;
 
 use crate::commands::claim::WorkerFlags;
-use crate::connection::Connection;
-use crate::failure::{Failure, Outcome};
-use crate::logging::Logging;
+use crate::connection::ConnectionFlags;
+use crate::error::{CliError, CliResult};
+use crate::logging::LogFlags;
 use crate::output::Printer;
 use crate::signals::StopSignals;
-use program::{Ended, Program};
+use program::{Program, ProgramOutcome};
 
 #[derive(Args)]
-pub(crate) struct Work {
+pub(crate) struct WorkArgs {
     /// How many jobs run at once
     #[arg(long, env = "HEADRACE_SLOTS", value_name = "N", default_value = "1")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..=100_000))]
@@ -31,17 +31,17 @@ pub(crate) struct Work {
     retry: bool,
     /// Kill a run that takes longer than this
     #[arg(long, value_name = "D")]
-    timeout: Option<Span>,
+    timeout: Option<HumanDuration>,
     /// How long a job stays with this worker if it dies
     #[arg(long, value_name = "D", default_value = "30s")]
-    ttl: Span,
+    ttl: HumanDuration,
     /// How long running jobs may go on after SIGTERM or Ctrl-C, before they are handed back
     #[arg(long, value_name = "D", default_value = "30s")]
-    drain: Span,
+    drain: HumanDuration,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
     #[command(flatten)]
-    logging: Logging,
+    logging: LogFlags,
     #[command(flatten)]
     worker: WorkerFlags,
     /// The program and its arguments. It gets the payload on stdin; its stdout becomes the result
@@ -49,7 +49,7 @@ pub(crate) struct Work {
     command: Vec<OsString>,
 }
 
-pub(crate) async fn run(args: Work, out: Printer) -> Outcome {
+pub(crate) async fn run(args: WorkArgs, out: Printer) -> CliResult {
     args.logging.start(out.json);
     let mut signals = StopSignals::listen()?;
     let mut spec = args.worker.spec();
@@ -62,7 +62,7 @@ pub(crate) async fn run(args: Work, out: Printer) -> Outcome {
     #[cfg(target_os = "linux")]
     rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable)?;
     let worker = Worker::new(client, spec).slots(args.slots).ttl(args.ttl.0);
-    let shift = Arc::new(Shift {
+    let handler = Arc::new(JobHandler {
         program: Program {
             command: args.command,
             private_variables: args.connection.credentials.private_variables()?,
@@ -72,17 +72,17 @@ pub(crate) async fn run(args: Work, out: Printer) -> Outcome {
         },
         out,
         unstartable: OnceLock::new(),
-        give_up: Notify::new(),
+        stop: Notify::new(),
     });
     let (stopping, stopped) = tokio::sync::oneshot::channel::<()>();
-    let handler_shift = Arc::clone(&shift);
+    let shared = Arc::clone(&handler);
     let working = worker
         .drain_timeout(args.drain.0)
-        .run(move |job| Arc::clone(&handler_shift).perform(job), async { _ = stopped.await });
+        .run(move |job| Arc::clone(&shared).handle(job), async { _ = stopped.await });
     let interrupted_twice = async {
         tokio::select! {
             () = signals.next() => tracing::info!("draining; signal again to stop at once"),
-            () = shift.give_up.notified() => {}
+            () = handler.stop.notified() => {}
         }
         drop(stopping);
         signals.next().await;
@@ -92,48 +92,50 @@ pub(crate) async fn run(args: Work, out: Printer) -> Outcome {
         // Ending the runtime drops each run, which kills its processes.
         () = interrupted_twice => {}
     }
-    match shift.unstartable.get() {
-        Some(cause) => Err(Failure::new(cause).hint("the job went back to its queue")),
+    match handler.unstartable.get() {
+        Some(cause) => Err(CliError::new(cause).hint("the job went back to its queue")),
         None => Ok(()),
     }
 }
 
-struct Shift {
+struct JobHandler {
     program: Program,
     out: Printer,
     /// Why the program cannot start. That is no fault of a job, so the worker stops.
     unstartable: OnceLock<String>,
-    give_up: Notify,
+    stop: Notify,
 }
 
-impl Shift {
-    async fn perform(
+impl JobHandler {
+    async fn handle(
         self: Arc<Self>,
         job: Job,
     ) -> Result<headrace_client::Bytes, headrace_client::Failure> {
         tracing::info!(job = job.id(), attempt = job.attempt, "started");
         let (failure, outcome) = match self.program.run(&job).await {
-            Ended::Succeeded(result) => {
-                self.announce(&job, "completed", "");
+            ProgramOutcome::Succeeded(result) => {
+                self.log_outcome(&job, "completed", "");
                 return Ok(result);
             }
-            Ended::Failed(failure) if failure.outcome == headrace_client::Outcome::Fail => {
+            ProgramOutcome::Failed(failure)
+                if failure.outcome == headrace_client::Outcome::Fail =>
+            {
                 (failure, "failed")
             }
-            Ended::Failed(failure) => (failure, "retry"),
-            Ended::Unstartable(cause) => {
+            ProgramOutcome::Failed(failure) => (failure, "retry"),
+            ProgramOutcome::Unstartable(cause) => {
                 _ = self.unstartable.set(cause.clone());
-                self.give_up.notify_one();
+                self.stop.notify_one();
                 let mut failure = headrace_client::Failure::retry(cause);
                 failure.outcome = headrace_client::Outcome::Release;
                 (failure, "released")
             }
         };
-        self.announce(&job, outcome, &failure.reason);
+        self.log_outcome(&job, outcome, &failure.reason);
         Err(failure)
     }
 
-    fn announce(&self, job: &Job, outcome: &str, reason: &str) {
+    fn log_outcome(&self, job: &Job, outcome: &str, reason: &str) {
         tracing::info!(
             job = job.id(),
             reason = (!reason.is_empty()).then_some(reason),

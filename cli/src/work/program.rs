@@ -32,7 +32,7 @@ pub(super) struct Program {
     pub(super) stdout_to_stderr: bool,
 }
 
-pub(super) enum Ended {
+pub(super) enum ProgramOutcome {
     Succeeded(Bytes),
     Failed(Failure),
     /// The program is missing or may not be run.
@@ -41,21 +41,23 @@ pub(super) enum Ended {
 
 impl Program {
     /// Dropping the future kills the program and its process group.
-    pub(super) async fn run(&self, job: &Job) -> Ended {
+    pub(super) async fn run(&self, job: &Job) -> ProgramOutcome {
         let mut child = match self.command(job).spawn() {
             Ok(child) => child,
             Err(error) => {
                 let cause = format!("cannot start {}: {error}", self.command[0].display());
                 return match error.kind() {
-                    ErrorKind::NotFound | ErrorKind::PermissionDenied => Ended::Unstartable(cause),
-                    _ => Ended::Failed(Failure::retry(cause)),
+                    ErrorKind::NotFound | ErrorKind::PermissionDenied => {
+                        ProgramOutcome::Unstartable(cause)
+                    }
+                    _ => ProgramOutcome::Failed(Failure::retry(cause)),
                 };
             }
         };
         let group = ProcessGroup::led_by(&child);
         let (stdin, mut stdout, stderr) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take());
-        let (mut result, mut complaint) = (VecDeque::new(), VecDeque::new());
+        let (mut result, mut stderr_tail) = (VecDeque::new(), VecDeque::new());
         let status = {
             let echo: Box<dyn AsyncWrite + Send + Unpin> = if self.stdout_to_stderr {
                 Box::new(tokio::io::stderr())
@@ -67,7 +69,7 @@ impl Program {
                     // A program need not read its input.
                     async { stdin?.write_all(&job.payload).await.ok() },
                     tee(stdout.as_mut(), echo, &mut result, RESULT_BYTES),
-                    tee(stderr, tokio::io::stderr(), &mut complaint, REASON_BYTES),
+                    tee(stderr, tokio::io::stderr(), &mut stderr_tail, REASON_BYTES),
                 )
             });
             let limit = self.timeout.unwrap_or(Duration::MAX);
@@ -86,15 +88,15 @@ impl Program {
         _ = tokio::time::timeout(OUTPUT_GRACE, rest).await;
         let result = Bytes::from(Vec::from(result));
         let failure = match status {
-            Ok(Ok(status)) if status.success() => return Ended::Succeeded(result),
-            Ok(Ok(status)) => self.failure(status, complaint.make_contiguous()),
+            Ok(Ok(status)) if status.success() => return ProgramOutcome::Succeeded(result),
+            Ok(Ok(status)) => self.failure(status, stderr_tail.make_contiguous()),
             Ok(Err(error)) => Failure::retry(format!("cannot wait for the program: {error}")),
             Err(_) => {
                 let limit = humantime::format_duration(self.timeout.unwrap_or_default());
                 self.classify(false, format!("killed after the timeout of {limit}"))
             }
         };
-        Ended::Failed(failure.result(result))
+        ProgramOutcome::Failed(failure.result(result))
     }
 
     fn failure(&self, status: ExitStatus, stderr: &[u8]) -> Failure {

@@ -10,27 +10,27 @@ use headrace_executor::ResourceUsage;
 use serde_json::{Value, json};
 
 use super::builds::gateway;
-use crate::GatewayPart;
-use crate::call::Call;
-use crate::error::{ApiError, Reply};
+use crate::GatewayHandle;
+use crate::error::{ApiError, ApiResult};
+use crate::request::ApiRequest;
 
 /// Of a longer stream, only this much of the end is sent.
 const MAX_OUTPUT_BYTES: usize = 256 << 10;
 const MAX_LISTED_FILES: usize = 200;
 
-pub(crate) async fn show(call: Call) -> Reply {
-    let job = call.engine().show(&call.name).await?;
+pub(crate) async fn show(request: ApiRequest) -> ApiResult {
+    let job = request.engine().show(&request.name).await?;
     if job.spec.kind != KIND {
-        return Err(ApiError::not_found(format!("job {:?} holds no action", call.name)));
+        return Err(ApiError::not_found(format!("job {:?} holds no action", request.name)));
     }
-    describe(gateway(&call)?, &job).await.map_err(|error| {
+    describe(gateway(&request)?, &job).await.map_err(|error| {
         let malformed = matches!(error, Error::Invalid(_));
         let kind = if malformed { RefusalKind::Conflict } else { RefusalKind::Unavailable };
         ApiError::refused(kind, error)
     })
 }
 
-async fn describe(gateway: &GatewayPart, job: &JobInfo) -> Result<Value, Error> {
+async fn describe(gateway: &GatewayHandle, job: &JobInfo) -> Result<Value, Error> {
     let action = ActionJob::decode(&job.spec.payload)?;
     let command = unless_evicted(action.load_command(&gateway.cas).await)?;
     let mut response = None;
@@ -54,9 +54,9 @@ async fn describe(gateway: &GatewayPart, job: &JobInfo) -> Result<Value, Error> 
     });
     for (key, stream) in [("stdout", Stream::Stdout), ("stderr", Stream::Stderr)] {
         let end = match &result {
-            Some(result) => unless_evicted(stored_end(gateway, &action, result, stream).await)?,
+            Some(result) => unless_evicted(stored_tail(gateway, &action, result, stream).await)?,
             None if job.state == State::Running => {
-                unless_evicted(live_end(gateway, job, stream).await)?
+                unless_evicted(live_tail(gateway, job, stream).await)?
             }
             None => None,
         };
@@ -75,17 +75,17 @@ fn unless_evicted<T>(read: Result<T, Error>) -> Result<Option<T>, Error> {
 }
 
 /// The end of a stream, and its whole size.
-type End = (Vec<u8>, u64);
+type OutputTail = (Vec<u8>, u64);
 
-async fn stored_end(
-    gateway: &GatewayPart,
+async fn stored_tail(
+    gateway: &GatewayHandle,
     action: &ActionJob,
     result: &ActionResult,
     stream: Stream,
-) -> Result<End, Error> {
+) -> Result<OutputTail, Error> {
     let named =
         if stream == Stream::Stdout { &result.stdout_digest } else { &result.stderr_digest };
-    let Some(digest) = named else { return Ok(End::default()) };
+    let Some(digest) = named else { return Ok(OutputTail::default()) };
     let digest = Digest::from_proto(action.action.function(), digest)?;
     let (size_bytes, max_bytes) = (digest.size_bytes(), MAX_OUTPUT_BYTES as u64);
     let reader = gateway.store.reader(digest).await?;
@@ -93,10 +93,14 @@ async fn stored_end(
 }
 
 /// The first call asks the executor for the output, and later ones see it.
-async fn live_end(gateway: &GatewayPart, job: &JobInfo, stream: Stream) -> Result<End, Error> {
+async fn live_tail(
+    gateway: &GatewayHandle,
+    job: &JobInfo,
+    stream: Stream,
+) -> Result<OutputTail, Error> {
     let mut reader = LiveReader::follow(gateway.cas.clone(), &job.spec.id, stream, 0).await?;
     reader.catch_up(&job.progress).await?;
-    let (mut end, mut size_bytes) = End::default();
+    let (mut end, mut size_bytes) = OutputTail::default();
     while let Some(piece) = reader.next().await? {
         size_bytes += piece.len() as u64;
         end.extend_from_slice(&piece);

@@ -4,14 +4,14 @@ use headrace_client::RefusalKind;
 use headrace_gateway::Build;
 use serde_json::{Value, json};
 
-use super::Slice;
-use crate::GatewayPart;
-use crate::call::Call;
-use crate::error::{ApiError, Reply};
+use super::PageQuery;
+use crate::GatewayHandle;
+use crate::error::{ApiError, ApiResult};
+use crate::request::ApiRequest;
 use crate::views;
 
-pub(super) fn gateway(call: &Call) -> Reply<&GatewayPart> {
-    call.app.parts.gateway.as_ref().ok_or_else(|| {
+pub(super) fn gateway(request: &ApiRequest) -> ApiResult<&GatewayHandle> {
+    request.app.components.gateway.as_ref().ok_or_else(|| {
         let cause = "builds and their output are kept by gateways; use the --http address of one";
         ApiError::refused(RefusalKind::Unsupported, cause)
     })
@@ -38,13 +38,13 @@ fn view(build: &Build) -> Value {
     })
 }
 
-pub(crate) async fn list(call: Call) -> Reply {
-    let builds = gateway(&call)?.activity.builds();
-    call.query::<Slice>()?.of("builds", &builds, |build| &build.invocation, view)
+pub(crate) async fn list(request: ApiRequest) -> ApiResult {
+    let builds = gateway(&request)?.activity.builds();
+    request.query::<PageQuery>()?.page("builds", &builds, |build| &build.invocation, view)
 }
 
-pub(crate) async fn show(call: Call) -> Reply {
-    let build = gateway(&call)?.activity.build(&call.name);
-    let unknown = || ApiError::not_found(format!("this gateway knows no build {:?}", call.name));
+pub(crate) async fn show(request: ApiRequest) -> ApiResult {
+    let build = gateway(&request)?.activity.build(&request.name);
+    let unknown = || ApiError::not_found(format!("this gateway knows no build {:?}", request.name));
     build.as_ref().map(view).ok_or_else(unknown)
 }

@@ -1,57 +1,58 @@
-//! Making, finding and steering jobs.
+//! Enqueueing, finding and changing jobs.
 
 use headrace_client::{ChangeFilter, ChangeQuery, JobSpec, ListQuery};
 use headrace_workflow::job_file;
-use headrace_workflow::values::{self, Priority, Span};
+use headrace_workflow::values::{self, HumanDuration, Priority};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::page_size;
-use crate::call::{Call, wait};
-use crate::error::{ApiError, Reply};
+use crate::error::{ApiError, ApiResult};
+use crate::request::{ApiRequest, wait};
 use crate::views;
 
 /// The engine looks at 32,768 jobs a page, so one request searches two million.
 const MAX_PAGES: usize = 64;
 
-pub(crate) async fn enqueue(call: Call) -> Reply {
-    if call.body.trim_ascii().is_empty() {
+pub(crate) async fn enqueue(request: ApiRequest) -> ApiResult {
+    if request.body.trim_ascii().is_empty() {
         return Err(ApiError::invalid("the body is empty; send the job as a JSON object"));
     }
-    let job = call.digest(|| parse_job(&call, call.text()?))?;
-    Ok(views::enqueued(&call.engine().enqueue(job).await?))
+    let job = request.run_blocking(|| parse_job(&request, request.text()?))?;
+    Ok(views::enqueued(&request.engine().enqueue(job).await?))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Batch<'a> {
+struct BatchBody<'a> {
     #[serde(borrow)]
     jobs: Vec<&'a RawValue>,
 }
 
-pub(crate) async fn enqueue_batch(call: Call) -> Reply {
-    let jobs = call.digest(|| parse_jobs(&call, &call.json::<Batch>()?.jobs))?;
+pub(crate) async fn enqueue_batch(request: ApiRequest) -> ApiResult {
+    let jobs = request.run_blocking(|| parse_jobs(&request, &request.json::<BatchBody>()?.jobs))?;
     let enqueued =
-        if jobs.is_empty() { Vec::new() } else { call.engine().enqueue_batch(jobs).await? };
-    Ok(call.digest(|| json!({"jobs": enqueued.iter().map(views::enqueued).collect::<Value>()})))
+        if jobs.is_empty() { Vec::new() } else { request.engine().enqueue_batch(jobs).await? };
+    Ok(request
+        .run_blocking(|| json!({"jobs": enqueued.iter().map(views::enqueued).collect::<Value>()})))
 }
 
-fn parse_job(call: &Call, text: &str) -> Reply<JobSpec> {
+fn parse_job(request: &ApiRequest, text: &str) -> ApiResult<JobSpec> {
     if !text.starts_with('{') {
         return Err(ApiError::invalid("a job is a JSON object"));
     }
     let job = job_file::parse_job(text, &JobSpec::default()).map_err(ApiError::invalid)?;
-    Ok(if let Some(group) = call.caller.group() { job.group(group) } else { job })
+    Ok(if let Some(group) = request.caller.group() { job.group(group) } else { job })
 }
 
-pub(super) fn parse_jobs(call: &Call, jobs: &[&RawValue]) -> Reply<Vec<JobSpec>> {
+pub(super) fn parse_jobs(request: &ApiRequest, jobs: &[&RawValue]) -> ApiResult<Vec<JobSpec>> {
     let max = headrace_client::limits::MAX_BATCH_JOBS;
     if jobs.len() > max {
         return Err(ApiError::invalid(format!("a batch is at most {max} jobs")));
     }
     let parse = |(index, job): (usize, &&RawValue)| {
-        parse_job(call, job.get())
+        parse_job(request, job.get())
             .map_err(|error| ApiError::invalid(format!("jobs[{index}]: {}", error.message)))
     };
     jobs.iter().enumerate().map(parse).collect()
@@ -59,7 +60,7 @@ pub(super) fn parse_jobs(call: &Call, jobs: &[&RawValue]) -> Reply<Vec<JobSpec>>
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Search {
+struct JobListQuery {
     queue: String,
     state: Option<String>,
     set: String,
@@ -70,8 +71,8 @@ struct Search {
     cursor: u64,
 }
 
-pub(crate) async fn list(call: Call) -> Reply {
-    let Search { queue, state, set, group, worker, search, max, cursor } = call.query()?;
+pub(crate) async fn list(request: ApiRequest) -> ApiResult {
+    let JobListQuery { queue, state, set, group, worker, search, max, cursor } = request.query()?;
     let state = state.as_deref().map(values::state).transpose();
     let state = state.map_err(|cause| ApiError::invalid(format!("bad `state`: {cause}")))?;
     let query = ListQuery::default().queue(queue).state(state).set(set).group(group);
@@ -80,7 +81,7 @@ pub(crate) async fn list(call: Call) -> Reply {
     for _ in 0..MAX_PAGES {
         let Some(cursor) = next.filter(|_| jobs.len() < max) else { break };
         let rest = query.clone().cursor(cursor).max((max - jobs.len()) as u32);
-        let page = call.engine().list(rest).await?;
+        let page = request.engine().list(rest).await?;
         jobs.extend(page.jobs.iter().map(views::job_summary));
         next = page.next;
     }
@@ -89,65 +90,65 @@ pub(crate) async fn list(call: Call) -> Reply {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Show {
-    wait: Option<Span>,
+struct ShowQuery {
+    wait: Option<HumanDuration>,
 }
 
-pub(crate) async fn show(call: Call) -> Reply {
-    let wait = wait(call.query::<Show>()?.wait)?;
+pub(crate) async fn show(request: ApiRequest) -> ApiResult {
+    let wait = wait(request.query::<ShowQuery>()?.wait)?;
     if !wait.is_zero()
-        && let Ok(ended) = tokio::time::timeout(wait, call.engine().wait(&call.name)).await
+        && let Ok(ended) = tokio::time::timeout(wait, request.engine().wait(&request.name)).await
     {
         ended?;
     }
-    Ok(views::job(&call.engine().show(&call.name).await?))
+    Ok(views::job(&request.engine().show(&request.name).await?))
 }
 
-pub(crate) async fn cancel(call: Call) -> Reply {
-    Ok(views::status(&call.engine().cancel(&call.name).await?))
+pub(crate) async fn cancel(request: ApiRequest) -> ApiResult {
+    Ok(views::status(&request.engine().cancel(&request.name).await?))
 }
 
-pub(crate) async fn rerun(call: Call) -> Reply {
-    Ok(views::status(&call.engine().rerun(&call.name).await?))
+pub(crate) async fn rerun(request: ApiRequest) -> ApiResult {
+    Ok(views::status(&request.engine().rerun(&request.name).await?))
 }
 
-pub(crate) async fn force(call: Call) -> Reply {
-    Ok(views::status(&call.engine().force(&call.name).await?))
+pub(crate) async fn force(request: ApiRequest) -> ApiResult {
+    Ok(views::status(&request.engine().force(&request.name).await?))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct NewPriority {
+pub(super) struct PriorityBody {
     pub(super) priority: Priority,
 }
 
-pub(crate) async fn prioritize(call: Call) -> Reply {
-    let NewPriority { priority } = call.json()?;
-    Ok(views::status(&call.engine().prioritize(&call.name, priority.0).await?))
+pub(crate) async fn prioritize(request: ApiRequest) -> ApiResult {
+    let PriorityBody { priority } = request.json()?;
+    Ok(views::status(&request.engine().prioritize(&request.name, priority.0).await?))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Feed {
+struct EventsQuery {
     job: Option<String>,
     set: Option<String>,
     queue: Option<String>,
     after: Option<u64>,
     max: Option<usize>,
-    wait: Option<Span>,
+    wait: Option<HumanDuration>,
 }
 
-pub(crate) async fn events(call: Call) -> Reply {
-    let feed: Feed = call.query()?;
-    let filter = match (feed.job, feed.set, feed.queue) {
+pub(crate) async fn events(request: ApiRequest) -> ApiResult {
+    let params: EventsQuery = request.query()?;
+    let filter = match (params.job, params.set, params.queue) {
         (None, None, None) => ChangeFilter::All,
         (Some(job), None, None) => ChangeFilter::Job(job),
         (None, Some(set), None) => ChangeFilter::Set(set),
         (None, None, Some(queue)) => ChangeFilter::Queue(queue),
         _ => return Err(ApiError::invalid("give only one of `job`, `set` and `queue`")),
     };
-    let query = ChangeQuery::default().filter(filter).after(feed.after).wait(wait(feed.wait)?);
-    let batch = call.engine().changes(query.max(page_size(feed.max)? as u32)).await?;
+    let query = ChangeQuery::default().filter(filter).after(params.after).wait(wait(params.wait)?);
+    let batch = request.engine().changes(query.max(page_size(params.max)? as u32)).await?;
     let events: Value = batch.changes.iter().map(views::change).collect();
     Ok(json!({"events": events, "cursor": batch.cursor, "gap": batch.gap}))
 }

@@ -4,18 +4,20 @@ use std::collections::BTreeMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use headrace_client::{Bytes, Claim, Lease, Outcome, Properties, Renew, Report, Size, WorkerSpec};
-use headrace_workflow::values::{Payload, Span, from_scalar, one_or_many, properties_from_table};
+use headrace_workflow::values::{
+    HumanDuration, Payload, from_scalar, one_or_many, properties_from_table,
+};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::call::{Call, wait};
-use crate::error::{ApiError, Reply};
+use crate::error::{ApiError, ApiResult};
+use crate::request::{ApiRequest, wait};
 use crate::views;
 
 /// A heartbeat takes the same body, so that a worker can send one object to both.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct Claiming {
+struct ClaimBody {
     worker: String,
     #[serde(alias = "queue", deserialize_with = "one_or_many")]
     queues: Vec<String>,
@@ -27,14 +29,14 @@ struct Claiming {
     kind: String,
     id: String,
     max: Option<usize>,
-    wait: Option<Span>,
-    ttl: Option<Span>,
+    wait: Option<HumanDuration>,
+    ttl: Option<HumanDuration>,
 }
 
-fn parse_claim(call: &Call) -> Reply<Claim> {
-    let body: Claiming = call.json()?;
+fn parse_claim(request: &ApiRequest) -> ApiResult<Claim> {
+    let body: ClaimBody = request.json()?;
     // The engine would name it after the connection, which all HTTP workers share.
-    let name = if body.worker.is_empty() { format!("http-{}", call.peer) } else { body.worker };
+    let name = if body.worker.is_empty() { format!("http-{}", request.peer) } else { body.worker };
     let mut worker = WorkerSpec::default().name(name).queues(body.queues).selector(body.selector);
     (worker.properties, worker.resources) = (body.properties, body.resources);
     Ok(Claim::default()
@@ -45,23 +47,23 @@ fn parse_claim(call: &Call) -> Reply<Claim> {
         .ttl(body.ttl.map(|ttl| ttl.0).unwrap_or_default()))
 }
 
-pub(crate) async fn claim(call: Call) -> Reply {
-    let jobs = call.engine().claim(&parse_claim(&call)?).await?;
+pub(crate) async fn claim(request: ApiRequest) -> ApiResult {
+    let jobs = request.engine().claim(&parse_claim(&request)?).await?;
     Ok(json!({"jobs": jobs.iter().map(views::claimed).collect::<Value>()}))
 }
 
-pub(crate) async fn heartbeat(call: Call) -> Reply {
-    let worker = parse_claim(&call)?.worker;
+pub(crate) async fn heartbeat(request: ApiRequest) -> ApiResult {
+    let worker = parse_claim(&request)?.worker;
     let reply = json!({"worker": worker.name});
-    call.engine().heartbeat(worker).await?;
+    request.engine().heartbeat(worker).await?;
     Ok(reply)
 }
 
-fn lease(call: &Call, token: u64) -> Lease {
-    Lease::default().id(&*call.name).token(token)
+fn lease(request: &ApiRequest, token: u64) -> Lease {
+    Lease::default().id(&*request.name).token(token)
 }
 
-fn result(text: Option<Payload>, base64: Option<String>) -> Reply<Bytes> {
+fn result(text: Option<Payload>, base64: Option<String>) -> ApiResult<Bytes> {
     match (text, base64) {
         (text, None) => Ok(text.map(|text| text.0).unwrap_or_default().into()),
         (_, Some(encoded)) => (BASE64_STANDARD.decode(encoded).map(Bytes::from))
@@ -69,31 +71,31 @@ fn result(text: Option<Payload>, base64: Option<String>) -> Reply<Bytes> {
     }
 }
 
-async fn report(call: &Call, token: u64, report: Report) -> Reply {
-    Ok(views::status(&call.engine().report(report.lease(lease(call, token))).await?))
+async fn report(request: &ApiRequest, token: u64, report: Report) -> ApiResult {
+    Ok(views::status(&request.engine().report(report.lease(lease(request, token))).await?))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Renewal {
+struct RenewBody {
     #[serde(deserialize_with = "from_scalar")]
     lease: u64,
-    ttl: Option<Span>,
+    ttl: Option<HumanDuration>,
     progress: Option<Payload>,
 }
 
-pub(crate) async fn renew(call: Call) -> Reply {
-    let body: Renewal = call.json()?;
+pub(crate) async fn renew(request: ApiRequest) -> ApiResult {
+    let body: RenewBody = request.json()?;
     let renew = Renew::default()
-        .lease(lease(&call, body.lease))
+        .lease(lease(&request, body.lease))
         .ttl(body.ttl.map(|ttl| ttl.0).unwrap_or_default())
         .progress(result(body.progress, None)?);
-    Ok(views::status(&call.engine().renew(renew).await?))
+    Ok(views::status(&request.engine().renew(renew).await?))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Completion {
+struct CompleteBody {
     #[serde(deserialize_with = "from_scalar")]
     lease: u64,
     result: Option<Payload>,
@@ -102,16 +104,16 @@ struct Completion {
     used_cpu: Option<u64>,
 }
 
-pub(crate) async fn complete(call: Call) -> Reply {
-    let body: Completion = call.json()?;
+pub(crate) async fn complete(request: ApiRequest) -> ApiResult {
+    let body: CompleteBody = request.json()?;
     let used = Size::default().memory_bytes(body.used_memory.unwrap_or(0));
-    let ending = Report::default().used(used.cpu_millis(body.used_cpu.unwrap_or(0)));
-    report(&call, body.lease, ending.result(result(body.result, body.result_base64)?)).await
+    let details = Report::default().used(used.cpu_millis(body.used_cpu.unwrap_or(0)));
+    report(&request, body.lease, details.result(result(body.result, body.result_base64)?)).await
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Failing {
+struct FailBody {
     #[serde(deserialize_with = "from_scalar")]
     lease: u64,
     #[serde(default)]
@@ -121,24 +123,24 @@ struct Failing {
     result_base64: Option<String>,
 }
 
-pub(crate) async fn fail(call: Call) -> Reply {
-    let body: Failing = call.json()?;
+pub(crate) async fn fail(request: ApiRequest) -> ApiResult {
+    let body: FailBody = request.json()?;
     let outcome = if body.retry { Outcome::Retry } else { Outcome::Fail };
-    let ending = Report::default().outcome(outcome).reason(body.reason.unwrap_or_default());
-    report(&call, body.lease, ending.result(result(body.result, body.result_base64)?)).await
+    let details = Report::default().outcome(outcome).reason(body.reason.unwrap_or_default());
+    report(&request, body.lease, details.result(result(body.result, body.result_base64)?)).await
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Releasing {
+struct ReleaseBody {
     #[serde(deserialize_with = "from_scalar")]
     lease: u64,
     #[serde(default)]
     shutdown: bool,
 }
 
-pub(crate) async fn release(call: Call) -> Reply {
-    let body: Releasing = call.json()?;
+pub(crate) async fn release(request: ApiRequest) -> ApiResult {
+    let body: ReleaseBody = request.json()?;
     let outcome = if body.shutdown { Outcome::Shutdown } else { Outcome::Release };
-    report(&call, body.lease, Report::default().outcome(outcome)).await
+    report(&request, body.lease, Report::default().outcome(outcome)).await
 }

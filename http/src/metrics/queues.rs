@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 
 use headrace_client::QueueStats;
 
-use super::text::Text;
+use super::text::PrometheusText;
 
 const MAX_LABELS: usize = 500;
 
@@ -55,7 +55,7 @@ fn add(sum: &mut QueueStats, queue: &QueueStats) {
     sum.claims_waited = sum.claims_waited.saturating_add(queue.claims_waited);
 }
 
-pub(super) fn write(text: &mut Text, queues: &[QueueStats], count: usize) {
+pub(super) fn write(text: &mut PrometheusText, queues: &[QueueStats], count: usize) {
     text.family("queues", "Queues, with a label of their own or not.").value(count);
     let mut by_state = |name, help, counts: fn(&QueueStats) -> Vec<(&str, u64)>| {
         text.family(name, help);

@@ -3,12 +3,12 @@
 use std::fmt::{Display, Write};
 
 #[derive(Default)]
-pub(super) struct Text {
+pub(super) struct PrometheusText {
     pub(super) out: String,
     family: &'static str,
 }
 
-impl Text {
+impl PrometheusText {
     /// Begins a family. Its name gets the prefix, and one that ends in `_total` is a counter.
     pub(super) fn family(&mut self, name: &'static str, help: &str) -> &mut Self {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };

@@ -58,4 +58,4 @@ export const get = (path, query) => request("GET", path, query);
 export const session = { caller: null };
 
 /** @param {Role} role */
-export const may = (role) => session.caller?.roles.includes(role) ?? false;
+export const hasRole = (role) => session.caller?.roles.includes(role) ?? false;

@@ -7,7 +7,7 @@ const WIDTH = 600;
 const HEIGHT = 150;
 /** Points further apart than this many usual steps have an outage between them. */
 const GAP_STEPS = 4;
-/** A young server's history is spread over at least this. */
+/** A chart spans at least this, even if the server has only just started. */
 const MIN_SPAN_MS = 60_000;
 
 /** @typedef {{ label: string, state: string, value: (point: Point) => number | null }} Series */
@@ -37,18 +37,18 @@ function paths(runs, floor) {
 }
 
 /** @type {(state: string, drawn: { line: string, area: string }) => SVGElement} */
-const trace = (state, { line, area }) =>
+const seriesPaths = (state, { line, area }) =>
   s("g", { class: state }, s("path", { class: "area", d: area }), s("path", { class: "line", d: line }));
 
 /**
  * @param {string} title
- * @param {Past} past
+ * @param {QueueHistory} history
  * @param {Series[]} all
  * @param {(value: number) => string} format
  */
-export function chart(title, past, all, format = compact, round = ceiling) {
-  const { points, now_ms } = past;
-  const spanMs = Math.min(past.span_ms, Math.max(MIN_SPAN_MS, now_ms - (points[0]?.at_ms ?? now_ms)));
+export function chart(title, history, all, format = compact, round = ceiling) {
+  const { points, now_ms } = history;
+  const spanMs = Math.min(history.span_ms, Math.max(MIN_SPAN_MS, now_ms - (points[0]?.at_ms ?? now_ms)));
   const x = (/** @type {Point} */ point) => WIDTH * (1 - (now_ms - point.at_ms) / spanMs);
   const top = round(Math.max(0, ...all.flatMap(({ value }) => points.map((point) => value(point) ?? 0))));
   const steps = points.slice(1).map((point, index) => point.at_ms - points[index].at_ms).sort((a, b) => a - b);
@@ -65,7 +65,7 @@ export function chart(title, past, all, format = compact, round = ceiling) {
       runs[runs.length - 1].push([x(point), HEIGHT * (1 - amount / top)]);
       lastMs = point.at_ms;
     }
-    return trace(state, paths(runs, HEIGHT));
+    return seriesPaths(state, paths(runs, HEIGHT));
   });
 
   /** @returns {Child} */
@@ -106,5 +106,5 @@ export function sparkline(values) {
   const top = Math.max(...values);
   const run = values.map((value, index) => [(100 * index) / (values.length - 1), 22 - (20 * value) / top]);
   return values.length > 1 && top > 0 &&
-    s("svg", { class: "spark", viewBox: "0 0 100 24", preserveAspectRatio: "none", "aria-hidden": "true" }, trace("pending", paths([run], 24)));
+    s("svg", { class: "spark", viewBox: "0 0 100 24", preserveAspectRatio: "none", "aria-hidden": "true" }, seriesPaths("pending", paths([run], 24)));
 }

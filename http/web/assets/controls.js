@@ -1,6 +1,6 @@
 // Buttons that change something, and the dialogs and messages that go with them.
 
-import { may, request } from "./api.js";
+import { hasRole, request } from "./api.js";
 import { byId, h, update } from "./dom.js";
 
 const TOAST_MS = 5000;
@@ -21,7 +21,7 @@ function toast(text, state = "completed") {
  * Shows a dialog, and gives whether its user agreed.
  * @type {(title: string, body: Child, agree?: string) => Promise<boolean>}
  */
-export function ask(title, body, agree) {
+export function confirmDialog(title, body, agree) {
   const dialog = /** @type {HTMLDialogElement} */ (byId("dialog"));
   const close = (/** @type {string} */ answer) => ({ type: "button", onclick: () => dialog.close(answer) });
   update(dialog, [
@@ -45,7 +45,7 @@ export function ask(title, body, agree) {
  */
 export function control(label, role, act, warning) {
   const onclick = async () => {
-    if (warning && !(await ask(...warning))) return;
+    if (warning && !(await confirmDialog(...warning))) return;
     try {
       toast(await act());
     } catch (error) {
@@ -53,15 +53,15 @@ export function control(label, role, act, warning) {
     }
     dispatchEvent(new Event(CHANGED));
   };
-  const title = may(role) ? null : `This needs the ${role} role`;
-  return h("button", { type: "button", disabled: !may(role), title, onclick }, label);
+  const title = hasRole(role) ? null : `This needs the ${role} role`;
+  return h("button", { type: "button", disabled: !hasRole(role), title, onclick }, label);
 }
 
 /** @type {(id: string, verb: string) => () => Promise<string>} */
-export const steer = (id, verb) => async () => `${id} is ${(await request("POST", ["jobs", id, verb])).state}.`;
+export const jobCommand = (id, verb) => async () => `${id} is ${(await request("POST", ["jobs", id, verb])).state}.`;
 
 /** @param {JobSummary} job */
 export const cancelOrRerun = ({ id, finished_at }) =>
   finished_at
-    ? control("Rerun", "producer", steer(id, "rerun"))
-    : control("Cancel", "producer", steer(id, "cancel"), [`Cancel ${id}?`, "If it is running, its worker is told to stop.", "Cancel job"]);
+    ? control("Rerun", "producer", jobCommand(id, "rerun"))
+    : control("Cancel", "producer", jobCommand(id, "cancel"), [`Cancel ${id}?`, "If it is running, its worker is told to stop.", "Cancel job"]);

@@ -3,7 +3,7 @@
 
 import { s } from "./dom.js";
 import { between, duration } from "./format.js";
-import { href } from "./parts.js";
+import { href } from "./components.js";
 
 const BOX_WIDTH = 216;
 const ROW = 32;
@@ -48,7 +48,7 @@ function group({ jobs, dependency_lists: lists }) {
 }
 
 /** Puts each box to the right of its parents, and as level with them as there is room for. @param {Box[]} boxes */
-function place(boxes) {
+function layOut(boxes) {
   const unplaced = new Map(boxes.map((box) => [box, box.parents.size]));
   const ready = boxes.filter((box) => !box.parents.size);
   for (const box of ready) {
@@ -110,7 +110,7 @@ function draw(box, set) {
 /** @param {Graph} graph */
 export function drawGraph(graph) {
   const boxes = group(graph);
-  place(boxes);
+  layOut(boxes);
   const width = Math.max(0, ...boxes.map(left)) + BOX_WIDTH + MARGIN;
   const height = Math.max(0, ...boxes.map((box) => box.y + box.height)) + MARGIN;
   return s("svg", { class: "graph", width, height, role: "group", "aria-label": "Jobs and their dependencies" },

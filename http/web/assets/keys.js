@@ -1,15 +1,15 @@
 // Keyboard shortcuts.
 
-import { ask } from "./controls.js";
+import { confirmDialog } from "./controls.js";
 import { byId, h } from "./dom.js";
-import { facts, href } from "./parts.js";
+import { fieldList, href } from "./components.js";
 
 /** @typedef {{ path: string, label: string, key: string }} Destination */
 
 /** @param {Destination[]} sections */
 export function showKeys(sections) {
   const keys = (/** @type {string[]} */ ...all) => all.map((key) => h("kbd", {}, key));
-  ask("Keyboard", facts([
+  confirmDialog("Keyboard", fieldList([
     ["Find a job", keys("/")],
     ["Next or previous row", keys("j", "k")],
     ...sections.map(({ label, key }) => /** @type {[string, Child]} */ ([label, keys("g", key)])),

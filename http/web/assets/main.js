@@ -1,4 +1,4 @@
-// The frame around the pages: navigation, signing in, and keeping the present page current.
+// What all pages share: navigation, signing in, and keeping the present page current.
 
 import { Refusal, get, hasToken, session, setToken } from "./api.js";
 import { CHANGED } from "./controls.js";
@@ -12,16 +12,16 @@ import { overviewPage, queuePage } from "./pages/queues.js";
 import { schedulesPage } from "./pages/schedules.js";
 import { workerPage, workersPage } from "./pages/workers.js";
 import { workflowPage, workflowsPage } from "./pages/workflows.js";
-import { banner, card, empty, heading, href } from "./parts.js";
+import { banner, card, empty, heading, href } from "./components.js";
 
 const REFRESH_MS = 2000;
 /** A page that is slow to fetch waits this many times as long, so that it cannot load the engine. */
-const REST_FACTOR = 10;
-const MAX_REST_MS = 30_000;
+const DELAY_FACTOR = 10;
+const MAX_DELAY_MS = 30_000;
 const THEME_KEY = "headrace-theme";
 const THEMES = ["auto", "light", "dark"];
 
-/** @typedef {(place: Place) => Promise<Page>} Loader */
+/** @typedef {(route: Route) => Promise<Page>} Loader */
 /** @type {{ path: string, label: string, key: string, icon: string, list: Loader, one?: Loader }[]} */
 const SECTIONS = [
   { path: "queues", label: "Queues", key: "q", list: overviewPage, one: queuePage, icon: "M2 13l3.5-5 3 3L14 3" },
@@ -35,24 +35,24 @@ const SECTIONS = [
 ];
 
 let timer = 0;
-let latestTurn = 0;
+let latestRefresh = 0;
 let live = true;
 /** What the page now shows, so that an update can be told from a move to another page. */
 let shown = "";
 
-function locate() {
+function currentRoute() {
   const [path, query] = location.hash.replace(/^#\/?/, "").split("?");
   const [first, ...rest] = path.split("/");
   const section = SECTIONS.find((section) => section.path === (first || "queues"));
   // Unlike decodeURIComponent, this does not throw on a stray percent sign.
   const name = new URLSearchParams(`name=${rest.join("/").replace(/[+&]/g, encodeURIComponent)}`).get("name") ?? "";
-  return { section, place: { name, query: Object.fromEntries(new URLSearchParams(query)) } };
+  return { section, route: { name, query: Object.fromEntries(new URLSearchParams(query)) } };
 }
 
-function drawFrame() {
+function drawNavigation() {
   const theme = localStorage.getItem(THEME_KEY) ?? THEMES[0];
   document.documentElement.dataset.theme = theme;
-  const current = locate().section;
+  const current = currentRoute().section;
   update(byId("sections"), SECTIONS.map((section) =>
     h("a", { href: href(section.path), "aria-current": section === current && "page" },
       s("svg", { viewBox: "0 0 16 16", "aria-hidden": "true" }, s("path", { d: section.icon })), section.label)));
@@ -94,13 +94,13 @@ function signInPage(refusal) {
 /** @type {(title: string, text: string) => Page} */
 const refusalPage = (title, text) => ({ title, body: [heading(title), card("", empty(text))] });
 
-/** Throws only while the server or its engine is away. @returns {Promise<Page>} */
+/** Throws only while the server or its engine is unreachable. @returns {Promise<Page>} */
 async function load() {
-  const { section, place } = locate();
-  const loader = place.name ? section?.one : section?.list;
+  const { section, route } = currentRoute();
+  const loader = route.name ? section?.one : section?.list;
   try {
     session.caller ??= await get(["whoami"]);
-    return loader ? await loader(place) : refusalPage("Not found", "There is no such page.");
+    return loader ? await loader(route) : refusalPage("Not found", "There is no such page.");
   } catch (error) {
     if (!(error instanceof Refusal) || error.code === "unavailable") throw error;
     if (error.code !== "unauthenticated") return refusalPage(error.code === "not-found" ? "Not found" : "Not available", error.message);
@@ -129,18 +129,18 @@ function show({ title, body }) {
 }
 
 async function refresh() {
-  const [turn, began, fault] = [++latestTurn, performance.now(), byId("fault")];
+  const [thisRefresh, began, fault] = [++latestRefresh, performance.now(), byId("fault")];
   clearTimeout(timer);
-  drawFrame();
+  drawNavigation();
   const outcome = await load().catch((/** @type {Error} */ error) => error);
-  if (turn !== latestTurn) return;
+  if (thisRefresh !== latestRefresh) return;
   fault.hidden = !(outcome instanceof Error);
   if (outcome instanceof Error) fault.textContent = `What you see may be out of date. ${outcome.message}`;
   else show(outcome);
-  drawFrame();
-  const restMs = Math.min(MAX_REST_MS, REST_FACTOR * (performance.now() - began));
+  drawNavigation();
+  const delayMs = Math.min(MAX_DELAY_MS, DELAY_FACTOR * (performance.now() - began));
   if (live && !document.hidden && (session.caller || !fault.hidden)) {
-    timer = setTimeout(refresh, fault.hidden ? Math.max(REFRESH_MS, restMs) : REFRESH_MS);
+    timer = setTimeout(refresh, fault.hidden ? Math.max(REFRESH_MS, delayMs) : REFRESH_MS);
   }
 }
 

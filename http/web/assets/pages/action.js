@@ -3,7 +3,7 @@
 import { Refusal, get } from "../api.js";
 import { h } from "../dom.js";
 import { bytes, duration } from "../format.js";
-import { banner, card, empty, facts, faint, listing } from "../parts.js";
+import { banner, card, empty, faint, fieldList, textBlock } from "../components.js";
 
 /** As a shell would need it. @param {string} word */
 const quoted = (word) => (/^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
@@ -12,7 +12,7 @@ const quoted = (word) => (/^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replac
 function stream(title, output) {
   if (!output) return null;
   const cut = output.size_bytes > new TextEncoder().encode(output.text).length;
-  return listing(title, output.text, `${cut ? "the end of " : ""}${bytes(output.size_bytes)}`);
+  return textBlock(title, output.text, `${cut ? "the end of " : ""}${bytes(output.size_bytes)}`);
 }
 
 /** @type {(job: Job) => Promise<{ alert: Child, summary: Child, output: Child }>} */
@@ -29,7 +29,7 @@ export async function actionParts(job) {
   const silence = stdout && stderr ? "The command has printed nothing." : job.state === "completed" ? "The output has left the store." : "There is no output.";
   return {
     alert: !action.error && !!exit_code && banner("failed", h("b", {}, `The command exited with ${exit_code}`), "The job completed, because the command ran to its end."),
-    summary: card("Action", facts([
+    summary: card("Action", fieldList([
       ["Exit code", exit_code],
       ["Fetching inputs", phases && duration(phases.inputs_ms)],
       ["Command", phases && duration(phases.command_ms)],
@@ -42,7 +42,7 @@ export async function actionParts(job) {
       stream("Standard error", stderr),
       stream("Standard output", stdout),
       !stdout?.text && !stderr?.text && card("Output", empty(silence)),
-      listing("Command", action.arguments?.map(quoted).join(" ") ?? ""),
+      textBlock("Command", action.arguments?.map(quoted).join(" ") ?? ""),
     ],
   };
 }

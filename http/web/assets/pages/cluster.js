@@ -3,12 +3,12 @@
 import { get } from "../api.js";
 import { h } from "../dom.js";
 import { NONE, count, duration } from "../format.js";
-import { badge, banner, card, empty, faint, figure, heading, table, tiles } from "../parts.js";
+import { badge, banner, card, empty, faint, heading, numberCell, table, tiles } from "../components.js";
 
 const ROLE_TONES = { leader: "completed", follower: "running", learner: "pending", awaited: "waiting" };
 
 /** @param {Member} member */
-function contact({ reachable, silent_ms }) {
+function reachability({ reachable, silent_ms }) {
   if (reachable) return badge("completed", "up");
   return badge("failed", silent_ms == null ? "not heard from" : `silent for ${duration(silent_ms)}`);
 }
@@ -31,7 +31,7 @@ function summary(members) {
   ];
 }
 
-/** @type {(place: Place) => Promise<Page>} */
+/** @type {(route: Route) => Promise<Page>} */
 export async function clusterPage() {
   /** @type {{ members: Member[] }} */
   const { members } = await get(["cluster"]);
@@ -39,9 +39,9 @@ export async function clusterPage() {
     ["Node", "", (it) => String(it.node)],
     ["Address", "name", (it) => h("bdi", {}, it.address)],
     ["Role", "", (it) => badge(ROLE_TONES[it.role], it.role)],
-    ["Contact", "", contact],
+    ["Contact", "", reachability],
     ["Disk", "", (it) => (it.disk_full ? badge("failed", "nearly full") : faint(NONE))],
-    ["Entries behind", "number", (it) => (it.behind == null ? faint(NONE) : figure(it.behind))],
+    ["Entries behind", "number", (it) => (it.behind == null ? faint(NONE) : numberCell(it.behind))],
   ], empty("The engine runs alone.", "headrace engine --node 1 --peer 1=HOST:PORT --peer 2=HOST:PORT --peer 3=HOST:PORT"));
   return { title: "Cluster", body: [heading("Cluster"), members.length > 0 && summary(members), card("", rows)] };
 }

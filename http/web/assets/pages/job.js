@@ -1,10 +1,10 @@
 // One job: why it stands where it does, what happened to it, and what it is.
 
-import { cancelOrRerun, control, steer } from "../controls.js";
+import { cancelOrRerun, control, jobCommand } from "../controls.js";
 import { get } from "../api.js";
 import { h } from "../dom.js";
 import { between, bytes, clock, count, duration } from "../format.js";
-import { badge, banner, bar, card, chips, facts, faint, heading, href, link, listing, when } from "../parts.js";
+import { badge, banner, bar, card, chips, faint, fieldList, heading, href, link, textBlock, timestamp } from "../components.js";
 import { actionParts } from "./action.js";
 import { nameOf } from "./jobs.js";
 
@@ -59,7 +59,7 @@ const jobLinks = (ids) =>
 
 /** @param {Job} job */
 const definition = (job) =>
-  card("Definition", facts([
+  card("Definition", fieldList([
     ["Id", h("code", {}, job.id)],
     ["Queue", link("queues", job.queue)],
     ["Workflow", link("workflows", job.set)],
@@ -67,8 +67,8 @@ const definition = (job) =>
     ["Group", job.group && h("a", { href: href("jobs", "", { group: job.group }) }, job.group)],
     ["Priority", job.priority],
     ["Attempts", `${job.attempt} of ${job.attempts}`],
-    ["Enqueued", when(job.created_at)],
-    ["Finished", job.finished_at && when(job.finished_at)],
+    ["Enqueued", timestamp(job.created_at)],
+    ["Finished", job.finished_at && timestamp(job.finished_at)],
     ["Deadline", job.deadline_ms && `${duration(job.deadline_ms)} after enqueue`],
     ["After", jobLinks(job.after)],
     ["After any end of", jobLinks(job.after_resolved)],
@@ -83,9 +83,9 @@ const definition = (job) =>
   ]));
 
 /** @type {(title: string, text: string, base64?: string) => Child} */
-const contents = (title, text, base64) => listing(title, base64 ?? text, base64 && "not text; in base64");
+const contents = (title, text, base64) => textBlock(title, base64 ?? text, base64 && "not text; in base64");
 
-/** @type {(place: Place) => Promise<Page>} */
+/** @type {(route: Route) => Promise<Page>} */
 export async function jobPage({ name }) {
   /** @type {Job} */
   const job = await get(["jobs", name]);
@@ -98,7 +98,7 @@ export async function jobPage({ name }) {
       contents("Payload", job.payload, job.payload_base64),
     ],
   };
-  const force = job.state === "waiting" && control("Run now", "admin", steer(job.id, "force"),
+  const force = job.state === "waiting" && control("Run now", "admin", jobCommand(job.id, "force"),
     [`Run ${job.id} now?`, "It will no longer wait for its delay, dependencies or windows. It still waits for locks.", "Run now"]);
   const why = job.finished_at ? "Why it did not complete" : "Why it is not running";
   return {

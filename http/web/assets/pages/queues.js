@@ -5,43 +5,43 @@ import { chart, sparkline, timeCeiling } from "../chart.js";
 import { control } from "../controls.js";
 import { h } from "../dom.js";
 import { NONE, compact, count, duration, rate } from "../format.js";
-import { badge, banner, card, empty, faint, figure, filters, heading, here, href, link, pager, slice, table, tiles } from "../parts.js";
+import { badge, banner, card, empty, faint, filters, heading, href, hrefWithQuery, link, numberCell, pageQuery, pager, table, tiles } from "../components.js";
 import { jobList } from "./jobs.js";
 
 const SPANS = ["10m", "2h", "24h"];
 const SMOOTHED_STEPS = 5;
 
-/** @param {Place} place */
+/** @param {Route} route */
 const spanOf = ({ query }) => query.span ?? SPANS[0];
 
-/** @param {Place} place */
-const spans = (place) =>
+/** @param {Route} route */
+const spans = (route) =>
   h("nav", { class: "tabs", "aria-label": "Time span" }, SPANS.map((span) =>
-    h("a", { href: here({ span }), "aria-current": span === spanOf(place) && "true" }, span)));
+    h("a", { href: hrefWithQuery({ span }), "aria-current": span === spanOf(route) && "true" }, span)));
 
-/** Jobs finish in bursts, so the rates of single steps are mostly noise. @type {(past: Past) => Past} */
-function smoothed(past) {
-  const points = past.points.map((point, index) => {
-    const recent = past.points.slice(Math.max(0, index + 1 - SMOOTHED_STEPS), index + 1);
+/** Jobs finish in bursts, so the rates of single steps are mostly noise. @type {(history: QueueHistory) => QueueHistory} */
+function smoothed(history) {
+  const points = history.points.map((point, index) => {
+    const recent = history.points.slice(Math.max(0, index + 1 - SMOOTHED_STEPS), index + 1);
     const mean = (/** @type {"completed_per_second" | "failed_per_second"} */ key) => recent.reduce((sum, it) => sum + it[key], 0) / recent.length;
     return { ...point, completed_per_second: mean("completed_per_second"), failed_per_second: mean("failed_per_second") };
   });
-  return { ...past, points };
+  return { ...history, points };
 }
 
-/** @param {Past} past */
-const charts = (past) =>
+/** @param {QueueHistory} history */
+const charts = (history) =>
   h("div", { class: "charts" },
-    chart("Depth", past, [
+    chart("Depth", history, [
       { label: "Pending", state: "pending", value: (point) => point.pending },
       { label: "Running", state: "running", value: (point) => point.running },
       { label: "Waiting", state: "waiting", value: (point) => point.waiting },
     ]),
-    chart("Jobs a second", smoothed(past), [
+    chart("Jobs a second", smoothed(history), [
       { label: "Completed", state: "completed", value: (point) => point.completed_per_second },
       { label: "Failed", state: "failed", value: (point) => point.failed_per_second },
     ]),
-    chart("Wait for a worker", past, [
+    chart("Wait for a worker", history, [
       { label: "Mean", state: "running", value: (point) => point.mean_wait_ms },
       { label: "Oldest", state: "pending", value: (point) => point.oldest_pending_ms },
     ], duration, timeCeiling));
@@ -50,7 +50,7 @@ const charts = (past) =>
 const oldest = (depth) => (depth.pending ? duration(depth.oldest_pending_ms) : NONE);
 
 /** @type {(depth: Depth & { rates: Rates | null }, queue?: string) => Parameters<typeof tiles>[0]} */
-function figures(depth, queue) {
+function queueTiles(depth, queue) {
   const jobs = (/** @type {string} */ state) => ({ state, href: href("jobs", "", { state, queue }) });
   const { rates } = depth;
   return [
@@ -69,52 +69,52 @@ const pauseOrResume = ({ queue, paused }) =>
     return `${queue} is ${paused ? "handing out jobs again" : "paused"}.`;
   });
 
-/** @type {(place: Place) => Promise<Page>} */
-export async function overviewPage(place) {
-  /** @type {[{ queues: Queue[], matching: number, total: Depth & { rates: Rates } }, Past, { matching: number, busy: number }]} */
-  const [{ queues, matching, total }, past, workers] = await Promise.all([
-    get(["queues"], slice(place)),
-    get(["history"], { span: spanOf(place) }),
+/** @type {(route: Route) => Promise<Page>} */
+export async function overviewPage(route) {
+  /** @type {[{ queues: Queue[], matching: number, total: Depth & { rates: Rates } }, QueueHistory, { matching: number, busy: number }]} */
+  const [{ queues, matching, total }, history, workers] = await Promise.all([
+    get(["queues"], pageQuery(route)),
+    get(["history"], { span: spanOf(route) }),
     get(["workers"], { max: 1 }),
   ]);
-  const none = place.query.search ? empty("No queue matches.") : empty("No queue has had a job yet.", "headrace enqueue --queue mail --payload hello");
+  const none = route.query.search ? empty("No queue matches.") : empty("No queue has had a job yet.", "headrace enqueue --queue mail --payload hello");
   const rows = table(queues, (it) => it.queue, [
     ["Queue", "name", (it) => [link("queues", it.queue), it.paused && badge("cancelled", "paused")]],
     ["Trend", "wide-only", (it) => sparkline(it.pending_trend)],
-    ["Pending", "number", (it) => figure(it.pending)],
-    ["Running", "number", (it) => figure(it.running)],
-    ["Waiting", "number", (it) => figure(it.waiting)],
+    ["Pending", "number", (it) => numberCell(it.pending)],
+    ["Running", "number", (it) => numberCell(it.running)],
+    ["Waiting", "number", (it) => numberCell(it.waiting)],
     ["Oldest", "number", (it) => (it.pending ? oldest(it) : faint(NONE))],
     ["Rate", "number", (it) => (it.rates?.completed_per_second ? rate(it.rates.completed_per_second) : faint(NONE))],
-    ["Completed", "number", (it) => figure(it.completed)],
-    ["Failed", "number", (it) => (it.failed ? h("a", { class: "failed", href: href("failed", "", { queue: it.queue }) }, count(it.failed)) : figure(0))],
+    ["Completed", "number", (it) => numberCell(it.completed)],
+    ["Failed", "number", (it) => (it.failed ? h("a", { class: "failed", href: href("failed", "", { queue: it.queue }) }, count(it.failed)) : numberCell(0))],
     ["", "action", pauseOrResume],
   ], none);
   const fleet = { label: "Workers", value: compact(workers.matching), note: `${count(workers.busy)} busy`, href: href("workers") };
   return {
     title: "Queues",
     body: [
-      heading("Queues", { controls: spans(place) }),
-      tiles([...figures(total), fleet]),
-      charts(past),
-      card("By queue", [rows, pager(place, matching)], filters(place, { search: "Filter queues" })),
+      heading("Queues", { controls: spans(route) }),
+      tiles([...queueTiles(total), fleet]),
+      charts(history),
+      card("By queue", [rows, pager(route, matching)], filters(route, { search: "Filter queues" })),
     ],
   };
 }
 
-/** @type {(place: Place) => Promise<Page>} */
-export async function queuePage(place) {
-  const { name } = place;
-  /** @type {[Queue, Past]} */
-  const [queue, past] = await Promise.all([get(["queues", name]), get(["history"], { queue: name, span: spanOf(place) })]);
-  const jobs = await jobList(place, { queue: name }, queue.pending ? "pending" : "all");
+/** @type {(route: Route) => Promise<Page>} */
+export async function queuePage(route) {
+  const { name } = route;
+  /** @type {[Queue, QueueHistory]} */
+  const [queue, history] = await Promise.all([get(["queues", name]), get(["history"], { queue: name, span: spanOf(route) })]);
+  const jobs = await jobList(route, { queue: name }, queue.pending ? "pending" : "all");
   return {
     title: name,
     body: [
-      heading(name, { within: ["queues", "Queues"], controls: [spans(place), pauseOrResume(queue)] }),
+      heading(name, { within: ["queues", "Queues"], controls: [spans(route), pauseOrResume(queue)] }),
       queue.paused && banner("pending", "This queue is paused. It takes jobs and hands none out."),
-      tiles(figures(queue, name)),
-      charts(past),
+      tiles(queueTiles(queue, name)),
+      charts(history),
       jobs,
     ],
   };

@@ -4,7 +4,7 @@ import { Refusal, get, request } from "../api.js";
 import { control } from "../controls.js";
 import { h } from "../dom.js";
 import { NONE, bytes, compact, duration } from "../format.js";
-import { badge, banner, bar, card, chips, empty, facts, faint, figure, filters, heading, link, pager, slice, table } from "../parts.js";
+import { badge, banner, bar, card, chips, empty, faint, fieldList, filters, heading, link, numberCell, pageQuery, pager, table } from "../components.js";
 import { jobList } from "./jobs.js";
 
 /** @param {WorkerInfo} worker */
@@ -14,7 +14,7 @@ function status({ quarantined, running }) {
 }
 
 /** How much of a resource the worker's jobs hold. @type {(worker: WorkerInfo, resource: string) => Child} */
-function use(worker, resource) {
+function resourceMeter(worker, resource) {
   const total = worker.total[resource];
   if (!total) return faint(NONE);
   const held = total - worker.free[resource];
@@ -24,10 +24,10 @@ function use(worker, resource) {
 }
 
 /** @param {WorkerInfo} worker */
-const takes = ({ queues, selector }) => [...queues, selector].filter(Boolean).join(", ") || "any that fits";
+const queueList = ({ queues, selector }) => [...queues, selector].filter(Boolean).join(", ") || "any that fits";
 
 /** @param {WorkerInfo} worker */
-const heard = ({ silent_ms }) => (silent_ms < 2000 ? "just now" : `${duration(silent_ms)} ago`);
+const lastSeen = ({ silent_ms }) => (silent_ms < 2000 ? "just now" : `${duration(silent_ms)} ago`);
 
 /** @param {WorkerInfo} worker */
 const drainOrRestore = ({ worker, quarantined }) =>
@@ -36,44 +36,44 @@ const drainOrRestore = ({ worker, quarantined }) =>
     return `${worker} gets ${quarantined ? "jobs again" : "no more jobs"}.`;
   });
 
-/** @type {(place: Place) => Promise<Page>} */
-export async function workersPage(place) {
+/** @type {(route: Route) => Promise<Page>} */
+export async function workersPage(route) {
   /** @type {{ workers: WorkerInfo[], matching: number }} */
-  const { workers, matching } = await get(["workers"], slice(place));
+  const { workers, matching } = await get(["workers"], pageQuery(route));
   const rows = table(workers, (it) => it.worker, [
     ["Worker", "name", (it) => link("workers", it.worker)],
     ["State", "", status],
-    ["Running", "number", (it) => figure(it.running)],
-    ["Cores", "", (it) => use(it, "cpu")],
-    ["Memory", "", (it) => use(it, "memory")],
-    ["Queues", "short wide-only", takes],
-    ["Heard", "number wide-only", heard],
+    ["Running", "number", (it) => numberCell(it.running)],
+    ["Cores", "", (it) => resourceMeter(it, "cpu")],
+    ["Memory", "", (it) => resourceMeter(it, "memory")],
+    ["Queues", "short wide-only", queueList],
+    ["Heard", "number wide-only", lastSeen],
     ["", "action", drainOrRestore],
-  ], place.query.search ? empty("No worker matches.") : empty("No worker is registered.", "headrace work --queue mail -- cat"));
-  return { title: "Workers", body: [heading("Workers", { controls: filters(place, { search: "Filter workers" }) }), card("", [rows, pager(place, matching)])] };
+  ], route.query.search ? empty("No worker matches.") : empty("No worker is registered.", "headrace work --queue mail -- cat"));
+  return { title: "Workers", body: [heading("Workers", { controls: filters(route, { search: "Filter workers" }) }), card("", [rows, pager(route, matching)])] };
 }
 
-/** A worker that has left the registry still has a page, for the jobs that it ran. @type {(place: Place) => Promise<Page>} */
-export async function workerPage(place) {
-  const { name } = place;
+/** A worker that has left the registry still has a page, for the jobs that it ran. @type {(route: Route) => Promise<Page>} */
+export async function workerPage(route) {
+  const { name } = route;
   /** @type {WorkerInfo | null} */
   const worker = await get(["workers", name]).catch((error) => {
     if (error instanceof Refusal && error.code === "not-found") return null;
     throw error;
   });
-  const jobs = await jobList(place, { worker: name }, worker?.running ? "running" : "all");
+  const jobs = await jobList(route, { worker: name }, worker?.running ? "running" : "all");
   const labels = new Map([["cpu", "Cores"], ["memory", "Memory"]]);
   return {
     title: name,
     body: [
       heading(name, { within: ["workers", "Workers"], status: worker && status(worker), controls: worker && drainOrRestore(worker) }),
       !worker && banner("cancelled", "This worker is not in the registry now."),
-      worker && card("", facts([
+      worker && card("", fieldList([
         ["Running", worker.running],
-        ...Object.keys(worker.total).map((key) => /** @type {[string, Child]} */ ([labels.get(key) ?? key, use(worker, key)])),
-        ["Queues", takes(worker)],
+        ...Object.keys(worker.total).map((key) => /** @type {[string, Child]} */ ([labels.get(key) ?? key, resourceMeter(worker, key)])),
+        ["Queues", queueList(worker)],
         ["Kind", worker.kind],
-        ["Heard", heard(worker)],
+        ["Heard", lastSeen(worker)],
         ["Properties", chips(worker.properties)],
       ])),
       jobs,

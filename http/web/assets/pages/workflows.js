@@ -5,7 +5,7 @@ import { control } from "../controls.js";
 import { h } from "../dom.js";
 import { count } from "../format.js";
 import { drawGraph } from "../graph.js";
-import { badge, banner, bar, card, empty, faint, filters, heading, link, pager, slice, table, when } from "../parts.js";
+import { badge, banner, bar, card, empty, faint, filters, heading, link, pageQuery, pager, table, timestamp } from "../components.js";
 import { jobList, rerunAll } from "./jobs.js";
 
 /** @param {JobSet} set */
@@ -30,25 +30,25 @@ function cancel({ set, resolved }) {
   return !resolved && control("Cancel run", "producer", act, [`Cancel ${set}?`, "Every unfinished job is cancelled, and the set takes no more.", "Cancel all"]);
 }
 
-/** @type {(place: Place) => Promise<Page>} */
-export async function workflowsPage(place) {
+/** @type {(route: Route) => Promise<Page>} */
+export async function workflowsPage(route) {
   /** @type {{ sets: JobSet[], matching: number }} */
-  const { sets, matching } = await get(["sets"], slice(place));
+  const { sets, matching } = await get(["sets"], pageQuery(route));
   const rows = table(sets, (it) => it.set, [
     ["Run or set", "name", (it) => link("workflows", it.set)],
     ["State", "", status],
     ["Progress", "", progress],
-    ["Started", "number", (it) => when(it.created_at)],
+    ["Started", "number", (it) => timestamp(it.created_at)],
     ["", "action", cancel],
-  ], place.query.search ? empty("No run matches.") : empty("There is no workflow run or job set.", "headrace workflow run pipeline.yaml"));
-  return { title: "Workflows", body: [heading("Workflows", { controls: filters(place, { search: "Filter runs" }) }), card("", [rows, pager(place, matching)])] };
+  ], route.query.search ? empty("No run matches.") : empty("There is no workflow run or job set.", "headrace workflow run pipeline.yaml"));
+  return { title: "Workflows", body: [heading("Workflows", { controls: filters(route, { search: "Filter runs" }) }), card("", [rows, pager(route, matching)])] };
 }
 
-/** @type {(place: Place) => Promise<Page>} */
-export async function workflowPage(place) {
-  const { name } = place;
+/** @type {(route: Route) => Promise<Page>} */
+export async function workflowPage(route) {
+  const { name } = route;
   /** @type {[Graph, Child]} */
-  const [graph, jobs] = await Promise.all([get(["sets", name, "graph"]), jobList(place, { set: name })]);
+  const [graph, jobs] = await Promise.all([get(["sets", name, "graph"]), jobList(route, { set: name })]);
   const failed = graph.jobs.filter((job) => job.state === "failed");
   return {
     title: name,

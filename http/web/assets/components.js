@@ -13,7 +13,7 @@ export const href = (section, name = "", query = {}) =>
   `#/${section}${name && `/${encodeURIComponent(name)}`}${queryString(query)}`;
 
 /** The present page with some of its query replaced. @param {Query} query */
-export function here(query) {
+export function hrefWithQuery(query) {
   const [path, present] = location.hash.split("?");
   return (path || "#/") + queryString({ ...Object.fromEntries(new URLSearchParams(present)), ...query });
 }
@@ -29,10 +29,10 @@ export const badge = (state, text = state) => h("span", { class: `badge ${state}
 export const faint = (text) => h("span", { class: "faint" }, text);
 
 /** @param {number} number */
-export const figure = (number) => (number ? count(number) : faint("0"));
+export const numberCell = (number) => (number ? count(number) : faint("0"));
 
 /** @param {string | null | undefined} time */
-export const when = (time) =>
+export const timestamp = (time) =>
   time ? h("time", { datetime: time, title: new Date(time).toLocaleString() }, relative(time)) : faint(NONE);
 
 /** @param {Pairs} pairs */
@@ -64,7 +64,7 @@ export const tiles = (all) =>
       h("span", { class: "label" }, label), h("strong", {}, value), h("span", { class: "note" }, note))));
 
 /** Leaves out what has no value. @param {[string, Child][]} all */
-export const facts = (all) =>
+export const fieldList = (all) =>
   h("dl", {}, all
     .filter(([, value]) => (Array.isArray(value) ? value.length : value || value === 0))
     .map(([name, value]) => [h("dt", {}, name), h("dd", {}, value)]));
@@ -96,25 +96,25 @@ export function bar(parts, total, label) {
   }));
 }
 
-/** The query of one page of a list. @param {Place} place */
-export const slice = ({ query }) => ({ search: query.search, offset: query.offset, max: PAGE_ROWS });
+/** The query of one page of a list. @param {Route} route */
+export const pageQuery = ({ query }) => ({ search: query.search, offset: query.offset, max: PAGE_ROWS });
 
-/** @type {(place: Place, matching: number) => Child} */
+/** @type {(route: Route, matching: number) => Child} */
 export function pager({ query }, matching) {
   const from = Number(query.offset ?? 0);
   const to = Math.min(matching, from + PAGE_ROWS);
   return (from > 0 || to < matching) && h("footer", {},
     faint(`${count(Math.min(from + 1, to))}–${count(to)} of ${count(matching)}`),
-    from > 0 && h("a", { class: "button", href: here({ offset: Math.max(0, from - PAGE_ROWS) }) }, "Previous"),
-    to < matching && h("a", { class: "button", href: here({ offset: to }) }, "Next"));
+    from > 0 && h("a", { class: "button", href: hrefWithQuery({ offset: Math.max(0, from - PAGE_ROWS) }) }, "Previous"),
+    to < matching && h("a", { class: "button", href: hrefWithQuery({ offset: to }) }, "Next"));
 }
 
-/** Inputs that put their values in the page's query. @type {(place: Place, fields: Record<string, string>) => HTMLElement} */
+/** Inputs that put their values in the page's query. @type {(route: Route, fields: Record<string, string>) => HTMLElement} */
 export function filters({ query }, fields) {
   const apply = (/** @type {Event & { currentTarget: HTMLFormElement }} */ event) => {
     event.preventDefault();
     const values = /** @type {Query} */ (Object.fromEntries(new FormData(event.currentTarget)));
-    location.hash = here({ ...values, offset: null, cursor: null });
+    location.hash = hrefWithQuery({ ...values, offset: null, cursor: null });
   };
   const inputs = Object.entries(fields).map(([name, label]) =>
     h("input", { name, type: "search", value: query[name], placeholder: label, "aria-label": label, autocomplete: "off" }));
@@ -122,7 +122,7 @@ export function filters({ query }, fields) {
 }
 
 /** Text as a program wrote it, less its colour codes. @type {(title: string, text: string, note?: string) => Child} */
-export function listing(title, text, note) {
+export function textBlock(title, text, note) {
   // eslint-disable-next-line no-control-regex
   const shown = text.slice(-MAX_SHOWN_CHARS).replace(/\x1b\[[0-9;]*[mK]/g, "");
   const cut = text.length > MAX_SHOWN_CHARS && `the last ${bytes(MAX_SHOWN_CHARS)}`;

@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 use std::time::Instant;
 
 use headrace_client::{Client, QueueStats, Result, WorkerInfo};
-use headrace_http::rates::{Rates, Reading};
+use headrace_http::rates::{QueueCounts, Rates};
 use headrace_http::views;
 use serde_json::{Value, json};
 
-use super::Order;
+use super::SortOrder;
 use crate::output::columns;
 
 const QUEUE_COLUMNS: &[&str] =
@@ -20,29 +20,29 @@ const FIXED_ROWS: usize = 5;
 const MAX_NAME_CHARS: usize = 40;
 
 #[derive(Default)]
-pub(super) struct Frame {
+pub(super) struct Overview {
     taken: Option<Instant>,
     /// By name. Rates need two readings.
     queues: Vec<(QueueStats, Option<Rates>)>,
-    total: (Reading, Option<Rates>),
+    total: (QueueCounts, Option<Rates>),
     workers: Vec<WorkerInfo>,
 }
 
-pub(super) struct Line {
+pub(super) struct ScreenRow {
     pub(super) text: String,
     pub(super) is_heading: bool,
 }
 
-impl Frame {
+impl Overview {
     pub(super) async fn next(&self, client: &Client) -> Result<Self> {
         let (stats, mut workers) = tokio::try_join!(client.stats(), client.workers())?;
         workers.sort_by_key(|worker| Reverse(worker.running));
         let elapsed_ms = self.taken.map(|taken| taken.elapsed().as_millis() as u64);
-        let total = Reading::of(&stats);
+        let total = QueueCounts::of(&stats);
         let with_rates = |queue: QueueStats| {
             let found = self.queues.binary_search_by(|(then, _)| then.queue.cmp(&queue.queue));
-            let then = Reading::of(found.ok().map(|at| &self.queues[at].0));
-            let rates = elapsed_ms.map(|ms| Reading::of([&queue]).since(&then, ms));
+            let then = QueueCounts::of(found.ok().map(|at| &self.queues[at].0));
+            let rates = elapsed_ms.map(|ms| QueueCounts::of([&queue]).since(&then, ms));
             (queue, rates)
         };
         Ok(Self {
@@ -53,21 +53,23 @@ impl Frame {
         })
     }
 
-    fn ordered(&self, order: Order) -> Vec<&(QueueStats, Option<Rates>)> {
+    fn ordered(&self, order: SortOrder) -> Vec<&(QueueStats, Option<Rates>)> {
         let mut queues: Vec<_> = self.queues.iter().collect();
         queues.sort_by_key(|(queue, rates)| {
             Reverse(match order {
-                Order::Pending => (queue.pending, queue.running),
-                Order::Running => (queue.running, queue.pending),
-                Order::Rate => ((rates.unwrap_or_default().completed_per_second * 100.0) as u64, 0),
-                Order::Oldest => (queue.oldest_pending.as_secs(), 0),
-                Order::Name => (0, 0),
+                SortOrder::Pending => (queue.pending, queue.running),
+                SortOrder::Running => (queue.running, queue.pending),
+                SortOrder::Rate => {
+                    ((rates.unwrap_or_default().completed_per_second * 100.0) as u64, 0)
+                }
+                SortOrder::Oldest => (queue.oldest_pending.as_secs(), 0),
+                SortOrder::Name => (0, 0),
             })
         });
         queues
     }
 
-    pub(super) fn view(&self, order: Order) -> Value {
+    pub(super) fn view(&self, order: SortOrder) -> Value {
         let queues = self.ordered(order).into_iter().map(|(queue, rates)| {
             let mut view = views::queue(queue);
             view["rates"] = json!(rates);
@@ -78,7 +80,7 @@ impl Frame {
     }
 
     /// Workers get a third of the rows, and what the queues leave.
-    pub(super) fn lines(&self, order: Order, rows: usize) -> Vec<Line> {
+    pub(super) fn lines(&self, order: SortOrder, rows: usize) -> Vec<ScreenRow> {
         let room = rows.saturating_sub(FIXED_ROWS);
         let queue_rows = self.queues.len().min(room - self.workers.len().min(room / 3));
         let queues = self.ordered(order).into_iter().take(queue_rows).map(queue_row);
@@ -94,10 +96,12 @@ impl Frame {
             total.running,
             rates.map_or("-".into(), |rates| rate(rates.completed_per_second)),
         );
-        let mut lines = vec![Line { text: summary, is_heading: true }];
+        let mut lines = vec![ScreenRow { text: summary, is_heading: true }];
         for table in [columns(QUEUE_COLUMNS, queues), columns(WORKER_COLUMNS, workers)] {
             let spaced = (!table.is_empty()).then(String::new).into_iter().chain(table);
-            lines.extend(spaced.enumerate().map(|(at, text)| Line { text, is_heading: at == 1 }));
+            lines.extend(
+                spaced.enumerate().map(|(at, text)| ScreenRow { text, is_heading: at == 1 }),
+            );
         }
         lines
     }

@@ -1,4 +1,4 @@
-//! One admitted request, as its handler sees it.
+//! One authorized request, as its handler sees it.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,15 +7,15 @@ use std::time::Duration;
 use axum::body::{Body, Bytes, HttpBody, to_bytes};
 use axum::http::StatusCode;
 use headrace_client::{Client, RefusalKind};
-use headrace_workflow::values::Span;
+use headrace_workflow::values::HumanDuration;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
-use crate::App;
+use crate::AppState;
 use crate::access::Caller;
-use crate::error::{ApiError, Reply};
+use crate::error::{ApiError, ApiResult};
 
 const MAX_BODY_BYTES: usize = 32 << 20;
 /// What the large bodies of all requests may take together.
@@ -25,8 +25,8 @@ const SMALL_BODY_BYTES: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_mins(1);
 const MAX_WAIT: Duration = Duration::from_mins(5);
 
-pub(crate) struct Call {
-    pub(crate) app: Arc<App>,
+pub(crate) struct ApiRequest {
+    pub(crate) app: Arc<AppState>,
     pub(crate) caller: Caller,
     pub(crate) peer: IpAddr,
     /// The job, queue, set, worker, schedule or build that the path names.
@@ -35,12 +35,12 @@ pub(crate) struct Call {
     pub(crate) body: Bytes,
 }
 
-impl Call {
+impl ApiRequest {
     pub(crate) fn engine(&self) -> &Client {
         &self.caller.engine
     }
 
-    pub(crate) fn query<T: DeserializeOwned>(&self) -> Reply<T> {
+    pub(crate) fn query<T: DeserializeOwned>(&self) -> ApiResult<T> {
         let pairs = form_urlencoded::parse(self.query.as_bytes());
         let given = pairs.filter(|(key, value)| !value.is_empty() && key != "name");
         let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
@@ -50,7 +50,7 @@ impl Call {
     }
 
     /// The body, which is one JSON object. An empty body is an empty object.
-    pub(crate) fn text(&self) -> Reply<&str> {
+    pub(crate) fn text(&self) -> ApiResult<&str> {
         let text = str::from_utf8(&self.body)
             .map_err(|error| ApiError::invalid(format!("the body is not UTF-8: {error}")))?;
         match text.trim_start_matches('\u{FEFF}').trim() {
@@ -60,20 +60,20 @@ impl Call {
         }
     }
 
-    pub(crate) fn json<'a, T: Deserialize<'a>>(&'a self) -> Reply<T> {
+    pub(crate) fn json<'a, T: Deserialize<'a>>(&'a self) -> ApiResult<T> {
         let mut input = serde_json::Deserializer::from_str(self.text()?);
         let value = serde_path_to_error::deserialize(&mut input).map_err(ApiError::invalid)?;
         input.end().map(|()| value).map_err(ApiError::invalid)
     }
 
     /// Runs work that grows with the body, without holding up other requests.
-    pub(crate) fn digest<T>(&self, work: impl FnOnce() -> T) -> T {
+    pub(crate) fn run_blocking<T>(&self, work: impl FnOnce() -> T) -> T {
         if self.body.len() > SMALL_BODY_BYTES { tokio::task::block_in_place(work) } else { work() }
     }
 }
 
 /// How long a request asks to be held.
-pub(crate) fn wait(asked: Option<Span>) -> Reply<Duration> {
+pub(crate) fn wait(asked: Option<HumanDuration>) -> ApiResult<Duration> {
     match asked.map(|span| span.0).unwrap_or_default() {
         wait if wait <= MAX_WAIT => Ok(wait),
         _ => Err(ApiError::invalid("`wait` is at most 5m; ask again when it is over")),
@@ -81,7 +81,7 @@ pub(crate) fn wait(asked: Option<Span>) -> Reply<Duration> {
 }
 
 /// The permit stands for the body's memory.
-pub(crate) async fn read_body(body: Body) -> Reply<(Bytes, SemaphorePermit<'static>)> {
+pub(crate) async fn read_body(body: Body) -> ApiResult<(Bytes, SemaphorePermit<'static>)> {
     let too_large = || {
         let cause = format!("a body is at most {} MiB; split the batch", MAX_BODY_BYTES >> 20);
         ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too-large", cause)

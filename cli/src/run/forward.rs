@@ -7,33 +7,33 @@ use headrace_cas::proto::bytestream::ReadRequest;
 use headrace_cas::proto::reapi;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::gateway::{Gateway, Outage};
+use super::gateway::{GatewayClient, Outage};
 use super::inputs::FUNCTION;
-use crate::failure::{Failure, Outcome};
+use crate::error::{CliError, CliResult};
 
 /// What a shell reports for a command that wrote to a closed pipe.
 const PIPE_CLOSED: u8 = 141;
 
 /// Dropping any of its futures loses no byte and repeats none.
-pub(super) struct Relay<'a> {
-    gateway: &'a Gateway,
+pub(super) struct OutputForwarder<'a> {
+    gateway: &'a GatewayClient,
     sink: Box<dyn AsyncWrite + Unpin>,
     written_bytes: u64,
 }
 
-impl<'a> Relay<'a> {
-    pub(super) fn new(gateway: &'a Gateway, sink: Box<dyn AsyncWrite + Unpin>) -> Self {
+impl<'a> OutputForwarder<'a> {
+    pub(super) fn new(gateway: &'a GatewayClient, sink: Box<dyn AsyncWrite + Unpin>) -> Self {
         Self { gateway, sink, written_bytes: 0 }
     }
 
     /// Copies a running command's stream. Fails only if the sink does: whatever else goes wrong,
     /// the result still holds the output.
-    pub(super) async fn follow(&mut self, name: &str) -> Outcome {
+    pub(super) async fn follow(&mut self, name: &str) -> CliResult {
         self.copy(name).await.map(drop)
     }
 
     /// Copies what the result has beyond that, inline or as a blob.
-    pub(super) async fn finish(&mut self, raw: &[u8], blob: Option<&reapi::Digest>) -> Outcome {
+    pub(super) async fn finish(&mut self, raw: &[u8], blob: Option<&reapi::Digest>) -> CliResult {
         self.write(raw.get(self.written_bytes as usize..).unwrap_or_default()).await?;
         if let Some(blob) = blob.map(|blob| Digest::from_proto(FUNCTION, blob)).transpose()?
             && blob.size_bytes() > self.written_bytes
@@ -44,7 +44,7 @@ impl<'a> Relay<'a> {
     }
 
     /// The outer failure is the sink's, and the inner one the gateway's.
-    async fn copy(&mut self, name: &str) -> Outcome<Result<(), tonic::Status>> {
+    async fn copy(&mut self, name: &str) -> CliResult<Result<(), tonic::Status>> {
         let mut outage = Outage::default();
         loop {
             let (resource_name, read_offset) = (name.into(), self.written_bytes as i64);
@@ -62,13 +62,13 @@ impl<'a> Relay<'a> {
                     }
                 },
             };
-            if !outage.wait_out(&status).await {
+            if !outage.wait_to_retry(&status).await {
                 return Ok(Err(status));
             }
         }
     }
 
-    async fn write(&mut self, mut data: &[u8]) -> Outcome {
+    async fn write(&mut self, mut data: &[u8]) -> CliResult {
         while !data.is_empty() {
             let len = self.sink.write(data).await.map_err(unwritable)?;
             self.written_bytes += len as u64;
@@ -78,9 +78,9 @@ impl<'a> Relay<'a> {
     }
 }
 
-fn unwritable(error: io::Error) -> Failure {
+fn unwritable(error: io::Error) -> CliError {
     match error.kind() {
-        ErrorKind::BrokenPipe => Failure::exit(PIPE_CLOSED),
-        _ => Failure::new(format!("cannot write the command's output: {error}")),
+        ErrorKind::BrokenPipe => CliError::exit(PIPE_CLOSED),
+        _ => CliError::new(format!("cannot write the command's output: {error}")),
     }
 }

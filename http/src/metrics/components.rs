@@ -4,9 +4,9 @@ use headrace_cas::store::Usage;
 use headrace_client::{ClusterInfo, WorkerInfo};
 use headrace_engine::{Health, Stats};
 
-use super::text::Text;
+use super::text::PrometheusText;
 
-pub(super) fn engine(text: &mut Text, health: Health, stats: &Stats) {
+pub(super) fn engine(text: &mut PrometheusText, health: Health, stats: &Stats) {
     let disk_full = u64::from(health == Health::DiskFull);
     for (name, help, value) in [
         ("engine_connections", "Open connections.", stats.connections),
@@ -25,7 +25,7 @@ pub(super) fn engine(text: &mut Text, health: Health, stats: &Stats) {
         .value(stats.sync_time_us as f64 / 1e6);
 }
 
-pub(super) fn cluster(text: &mut Text, cluster: &ClusterInfo) {
+pub(super) fn cluster(text: &mut PrometheusText, cluster: &ClusterInfo) {
     if cluster.members.is_empty() {
         return;
     }
@@ -37,7 +37,7 @@ pub(super) fn cluster(text: &mut Text, cluster: &ClusterInfo) {
         .by("state", &[("up", up), ("down", cluster.members.len() as u64 - up)]);
 }
 
-pub(super) fn workers(text: &mut Text, workers: &[WorkerInfo]) {
+pub(super) fn workers(text: &mut PrometheusText, workers: &[WorkerInfo]) {
     let in_service = || workers.iter().filter(|worker| !worker.quarantined);
     let busy = in_service().filter(|worker| worker.running > 0).count() as u64;
     let idle = in_service().count() as u64 - busy;
@@ -58,7 +58,7 @@ pub(super) fn workers(text: &mut Text, workers: &[WorkerInfo]) {
     }
 }
 
-pub(super) fn gateway(text: &mut Text, counts: &headrace_gateway::Counts, store: &Usage) {
+pub(super) fn gateway(text: &mut PrometheusText, counts: &headrace_gateway::Counts, store: &Usage) {
     text.family("gateway_cache_lookups_total", "Lookups in the action cache.")
         .by("result", &[("hit", counts.cache_hits), ("miss", counts.cache_misses)]);
     text.family("gateway_execution_results_total", "Results of actions that were executed.")
@@ -76,7 +76,7 @@ pub(super) fn gateway(text: &mut Text, counts: &headrace_gateway::Counts, store:
     }
 }
 
-pub(super) fn executor(text: &mut Text, counts: &headrace_executor::Counts) {
+pub(super) fn executor(text: &mut PrometheusText, counts: &headrace_executor::Counts) {
     let (busy, free) = (counts.running, counts.slots.saturating_sub(counts.running));
     text.family("executor_slots", "Places for an action.")
         .by("state", &[("busy", busy.into()), ("free", free.into())]);

@@ -1,4 +1,4 @@
-//! Lists that cost the engine work for every entry: queues, workers and sets.
+//! A short-lived cache of the lists that cost the engine work for every entry: queues, workers and sets.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use headrace_client::{Client, QueueStats, Result, SetInfo, WorkerInfo};
 use tokio::sync::Mutex;
 
-use crate::App;
+use crate::AppState;
 
 /// Up to this size a list is always fresh.
 const FRESH_ENTRIES: usize = 1000;
@@ -14,15 +14,15 @@ const FRESH_ENTRIES: usize = 1000;
 const REUSE_PER_ENTRY: Duration = Duration::from_micros(50);
 const MAX_SETS: usize = 100_000;
 
-pub(crate) struct Survey<T>(Mutex<Option<(Instant, Arc<[T]>)>>);
+pub(crate) struct ListCache<T>(Mutex<Option<(Instant, Arc<[T]>)>>);
 
-impl<T> Default for Survey<T> {
+impl<T> Default for ListCache<T> {
     fn default() -> Self {
         Self(Mutex::default())
     }
 }
 
-impl<T> Survey<T> {
+impl<T> ListCache<T> {
     /// However many ask, the engine gets one such request at a time for a long list.
     async fn get(&self, fetch: impl Future<Output = Result<Vec<T>>>) -> Result<Arc<[T]>> {
         let mut kept = self.0.lock().await;
@@ -45,12 +45,12 @@ impl<T> Survey<T> {
     }
 
     /// Makes the next reader see a change that was just made.
-    pub(crate) async fn forget(&self) {
+    pub(crate) async fn invalidate(&self) {
         *self.0.lock().await = None;
     }
 }
 
-impl App {
+impl AppState {
     /// By name.
     pub(crate) async fn queues(&self, engine: &Client) -> Result<Arc<[QueueStats]>> {
         self.queues.get(engine.stats()).await

@@ -7,13 +7,13 @@ use std::process::ExitCode;
 
 use headrace_client::{ConnectError, Error as ClientError, RefusalKind};
 
-use crate::output::say;
+use crate::output::print_stderr;
 
-pub(crate) type Outcome<T = ()> = Result<T, Failure>;
+pub(crate) type CliResult<T = ()> = Result<T, CliError>;
 
 /// Exit statuses. clap gives 2 for wrong usage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Status {
+pub(crate) enum ExitReason {
     /// The reader of standard output has seen enough.
     PipeClosed,
     Failed,
@@ -24,7 +24,7 @@ pub(crate) enum Status {
     Command(u8),
 }
 
-impl Status {
+impl ExitReason {
     fn code(self) -> u8 {
         match self {
             Self::PipeClosed => 0,
@@ -39,27 +39,27 @@ impl Status {
 
 /// `?` makes one from any error.
 #[derive(Debug)]
-pub(crate) struct Failure {
-    status: Status,
+pub(crate) struct CliError {
+    status: ExitReason,
     pub(crate) cause: String,
     hint: Option<String>,
 }
 
-impl Failure {
+impl CliError {
     pub(crate) fn new(cause: impl Display) -> Self {
-        Self { status: Status::Failed, cause: cause.to_string(), hint: None }
+        Self { status: ExitReason::Failed, cause: cause.to_string(), hint: None }
     }
 
     /// Ends with this status, and says nothing.
     pub(crate) fn exit(code: u8) -> Self {
-        Self::new("").status(Status::Command(code))
+        Self::new("").status(ExitReason::Command(code))
     }
 
-    pub(crate) fn is(&self, status: Status) -> bool {
+    pub(crate) fn is(&self, status: ExitReason) -> bool {
         self.status == status
     }
 
-    pub(crate) fn status(self, status: Status) -> Self {
+    pub(crate) fn status(self, status: ExitReason) -> Self {
         Self { status, ..self }
     }
 
@@ -72,26 +72,28 @@ impl Failure {
     pub(crate) fn output(error: io::Error) -> Self {
         let closed = error.kind() == io::ErrorKind::BrokenPipe;
         Self::new(format!("cannot write to standard output: {error}")).status(if closed {
-            Status::PipeClosed
+            ExitReason::PipeClosed
         } else {
-            Status::Failed
+            ExitReason::Failed
         })
     }
 
     pub(crate) fn report(self) -> ExitCode {
         match self.status {
-            Status::PipeClosed | Status::Command(_) => {}
-            Status::NothingToClaim | Status::Collapsed => say(self.cause),
-            Status::Failed | Status::LeaseLost => say(format_args!("error: {}", self.cause)),
+            ExitReason::PipeClosed | ExitReason::Command(_) => {}
+            ExitReason::NothingToClaim | ExitReason::Collapsed => print_stderr(self.cause),
+            ExitReason::Failed | ExitReason::LeaseLost => {
+                print_stderr(format_args!("error: {}", self.cause))
+            }
         }
         if let Some(hint) = self.hint {
-            say(format_args!("hint: {hint}"));
+            print_stderr(format_args!("hint: {hint}"));
         }
         ExitCode::from(self.status.code())
     }
 }
 
-impl<E: Error + 'static> From<E> for Failure {
+impl<E: Error + 'static> From<E> for CliError {
     fn from(error: E) -> Self {
         let error: &(dyn Error + 'static) = &error;
         let mut cause = error.to_string();
@@ -104,16 +106,16 @@ impl<E: Error + 'static> From<E> for Failure {
         let connecting = error.downcast_ref::<ConnectError>();
         let from_client = connecting.map(ConnectError::error).or(error.downcast_ref());
         let lease_lost = from_client.is_some_and(ClientError::is_lease_lost);
-        let status = if lease_lost { Status::LeaseLost } else { Status::Failed };
+        let status = if lease_lost { ExitReason::LeaseLost } else { ExitReason::Failed };
         Self {
             status,
             cause,
-            hint: from_client.and_then(|it| advice(it, connecting)).map(String::from),
+            hint: from_client.and_then(|it| hint_for(it, connecting)).map(String::from),
         }
     }
 }
 
-fn advice(error: &ClientError, connecting: Option<&ConnectError>) -> Option<&'static str> {
+fn hint_for(error: &ClientError, connecting: Option<&ConnectError>) -> Option<&'static str> {
     Some(match (error, error.refusal_kind()) {
         _ if connecting.is_some_and(ConnectError::is_tls_failure) => {
             "for an engine with a [tls] table, give --tls or --tls-ca FILE; otherwise neither"
