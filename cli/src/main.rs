@@ -18,11 +18,9 @@ mod work;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    args::Cli::parse().run().map_or_else(error::CliError::report, |()| ExitCode::SUCCESS)
+    args::Cli::from_env().run().map_or_else(error::CliError::report, |()| ExitCode::SUCCESS)
 }

@@ -53,6 +53,19 @@ fn an_absent_engine_is_an_error_that_says_what_to_do() {
 }
 
 #[test]
+fn every_way_to_ask_for_help_groups_the_commands() {
+    let help = run(&mut headrace(["--help"]), "").exits(0).stdout;
+    let workers = help.split("\n\n").find(|group| group.starts_with("For workers")).expect(&help);
+    assert!(workers.contains("\n  claim  ") && !workers.contains("\n  enqueue  "), "{workers}");
+    for word in ["-h", "help"] {
+        assert_eq!(run(&mut headrace([word]), "").exits(0).stdout, help);
+    }
+    assert_eq!(run(&mut headrace([""; 0]), "").exits(2).stderr, help);
+    let claim = run(&mut headrace(["help", "claim"]), "").exits(0).stdout;
+    assert!(claim.contains("--ttl") && !claim.contains("For workers"), "{claim}");
+}
+
+#[test]
 fn completions_know_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
         assert!(
