@@ -7,9 +7,11 @@ use headrace_access::{Access, AccessConfig, ConfigError, TlsConfig, Tokens};
 use headrace_engine::policy::{
     EngineConfig, GroupConfig, Policy, PolicyConfig, QueueConfig, RouteConfig,
 };
+use headrace_workflow::spelling::{PathStep, UnknownName};
 use headrace_workflow::{FileError, SourceFile};
 use serde::Deserialize;
-use toml::de::DeTable;
+use serde_path_to_error::Segment;
+use toml::de::{DeTable, DeValue};
 
 use crate::error::CliResult;
 use crate::input::read_text;
@@ -55,6 +57,30 @@ struct ConfigFile {
     executor: headrace_executor::Config,
 }
 
+impl ConfigFile {
+    fn parse(source: &SourceFile) -> Result<Self, FileError> {
+        let report = |error: &toml::de::Error, suggestion: Option<String>| {
+            let message = || error.message().replace("expected a sequence", EXPECTED_LIST);
+            let offset = error.span().map_or(0, |span| span.start);
+            source.error_at(offset, suggestion.unwrap_or_else(message))
+        };
+        let input =
+            toml::Deserializer::parse(source.text()).map_err(|error| report(&error, None))?;
+        serde_path_to_error::deserialize(input).map_err(|error| {
+            let steps = error.path().iter().map(|segment| match segment {
+                Segment::Map { key } => PathStep::Key(key),
+                _ => PathStep::Item,
+            });
+            let written = error.inner().span().and_then(|span| source.text().get(span));
+            let value = written.and_then(|written| DeValue::parse(written).ok());
+            // What does not parse as a value is a bare key.
+            let text = value.as_ref().map_or(written, |value| value.get_ref().as_str());
+            let path: Vec<_> = steps.chain(text.map(PathStep::Text)).collect();
+            report(error.inner(), UnknownName::find::<Self>(&path).and_then(|it| it.suggestion()))
+        })
+    }
+}
+
 impl Config {
     pub(crate) fn read(path: &Path) -> CliResult<Self> {
         let mut config = Self::parse(read_text(path)?)?;
@@ -80,10 +106,7 @@ impl Config {
     }
 
     pub(crate) fn parse(source: SourceFile) -> Result<Self, FileError> {
-        let file: ConfigFile = toml::from_str(source.text()).map_err(|error| {
-            let cause = error.message().replace("expected a sequence", EXPECTED_LIST);
-            source.error_at(error.span().map_or(0, |span| span.start), cause)
-        })?;
+        let file = ConfigFile::parse(&source)?;
         let mut rules = PolicyConfig::default();
         rules.engine = file.engine;
         rules.route = file.route;

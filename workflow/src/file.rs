@@ -1,14 +1,16 @@
 //! The workflow file, as written.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
 
 use headrace_wire::{Properties, properties_from_table};
 use serde::Deserialize;
 use serde::de::{self, Deserializer, MapAccess, Visitor, value::MapAccessDeserializer};
-use serde_saphyr::{Spanned, UserMessageFormatter};
+use serde_saphyr::{Error, Localizer, Location, Spanned, UserMessageFormatter};
 
 use crate::source::{FileError, SourceFile};
+use crate::spelling::UnknownName;
 use crate::values::{Attempts, HumanDuration, Priority, one_or_many};
 
 #[derive(Deserialize)]
@@ -57,9 +59,29 @@ impl WorkflowFile {
     pub(crate) fn parse(source: &SourceFile) -> Result<Self, FileError> {
         serde_saphyr::from_str(source.text()).map_err(|error| {
             let line = error.location().map_or(1, |place| place.line() as usize);
-            let text = error.without_snippet().render_with_formatter(&UserMessageFormatter);
-            source.error(line, text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause))
+            let suggestion = match error.original_error() {
+                Error::SerdeUnknownField { field, expected, .. } => {
+                    UnknownName::field(field, expected).suggestion()
+                }
+                _ => None,
+            };
+            let formatter = UserMessageFormatter.with_localizer(&WithoutLocation);
+            let message = || error.without_snippet().render_with_formatter(&formatter);
+            source.error(line, suggestion.unwrap_or_else(message))
         })
+    }
+}
+
+/// Leaves the error's place out of the parser's message, because a [`FileError`] starts with it.
+struct WithoutLocation;
+
+impl Localizer for WithoutLocation {
+    fn attach_location<'a>(&self, message: Cow<'a, str>, _: Location) -> Cow<'a, str> {
+        message
+    }
+
+    fn alias_used_at(&self, _: Location) -> String {
+        String::new()
     }
 }
 

@@ -4,8 +4,10 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use headrace_wire::limits::MAX_BATCH_JOBS;
 use headrace_wire::{JobSpec, Properties, properties_from_table};
 use serde::Deserialize;
+use serde_path_to_error::Segment;
 
 use crate::source::{FileError, SourceFile};
+use crate::spelling::{PathStep, UnknownName};
 use crate::values::{Attempts, CollapseWhen, HumanDuration, Payload, Priority, one_or_many};
 
 /// Why a job file gives no batch.
@@ -22,8 +24,18 @@ pub enum JobFileError {
 
 /// Why a JSON object is not a valid job.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct JobError(String);
+#[error("{cause}")]
+pub struct JobError {
+    cause: String,
+    /// What a job file's error says instead, if a key seems misspelled.
+    suggestion: Option<String>,
+}
+
+impl JobError {
+    fn new(cause: impl Into<String>) -> Self {
+        Self { cause: cause.into(), suggestion: None }
+    }
+}
 
 /// Reads a file that has one job a line, each as [`parse_job`] does.
 pub fn parse(source: &SourceFile, defaults: &JobSpec) -> Result<Vec<JobSpec>, JobFileError> {
@@ -36,7 +48,8 @@ pub fn parse(source: &SourceFile, defaults: &JobSpec) -> Result<Vec<JobSpec>, Jo
             let cause = format!("a batch is at most {MAX_BATCH_JOBS} jobs; split the file");
             return Err(JobFileError::TooManyJobs(source.error(number, cause)));
         }
-        let job = parse_job(line, defaults);
+        let job =
+            parse_job(line, defaults).map_err(|error| error.suggestion.unwrap_or(error.cause));
         jobs.push(job.map_err(|cause| JobFileError::BadJob(source.error(number, cause)))?);
     }
     Ok(jobs)
@@ -44,27 +57,30 @@ pub fn parse(source: &SourceFile, defaults: &JobSpec) -> Result<Vec<JobSpec>, Jo
 
 /// Reads and validates one job. A single value replaces that of `defaults`, and a list adds to it.
 pub fn parse_job(json: &str, defaults: &JobSpec) -> Result<JobSpec, JobError> {
-    let job = parse_fields(json).and_then(|fields| fields.apply_to(defaults.clone()));
-    let job = job.map_err(JobError)?;
-    job.validate().map_err(|refusal| JobError(refusal.message))?;
+    let job = parse_fields(json)?.apply_to(defaults.clone()).map_err(JobError::new)?;
+    job.validate().map_err(|refusal| JobError::new(refusal.message))?;
     Ok(job)
 }
 
-fn parse_fields(json: &str) -> Result<JobFields, String> {
+fn parse_fields(json: &str) -> Result<JobFields, JobError> {
     if !(json.starts_with('{') && json.ends_with('}')) {
-        return Err("each line must be one whole JSON object".into());
+        return Err(JobError::new("each line must be one whole JSON object"));
     }
     let mut input = serde_json::Deserializer::from_str(json);
     let placed = |error: &serde_json::Error| error.to_string().replace(" at line 1 ", " at ");
     let fields = serde_path_to_error::deserialize(&mut input).map_err(|error| {
-        let (key, cause) = (error.path().to_string(), placed(error.inner()));
-        if error.inner().is_data() && !cause.contains(" field `") {
-            format!("`{key}`: {cause}")
-        } else {
-            cause
+        let (path, cause) = (error.path(), placed(error.inner()));
+        match path.iter().next() {
+            Some(Segment::Map { key }) if error.inner().is_data() => {
+                match UnknownName::find::<JobFields>(&[PathStep::Key(key)]) {
+                    Some(unknown) => JobError { cause, suggestion: unknown.suggestion() },
+                    None => JobError::new(format!("`{path}`: {cause}")),
+                }
+            }
+            _ => JobError::new(cause),
         }
     })?;
-    input.end().map_err(|error| placed(&error))?;
+    input.end().map_err(|error| JobError::new(placed(&error)))?;
     Ok(fields)
 }
 

@@ -21,6 +21,7 @@ pub mod job_file;
 mod matrix;
 mod plan;
 mod source;
+pub mod spelling;
 mod trigger;
 pub mod values;
 

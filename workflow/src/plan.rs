@@ -11,7 +11,8 @@ use headrace_wire::{Collapse, JobSpec, Windows, check_name};
 
 use crate::file::{JobEntry, WorkflowFile, line_of};
 use crate::matrix::{self, Combination};
-use crate::source::{FileError, SourceFile, did_you_mean};
+use crate::source::{FileError, SourceFile};
+use crate::spelling::did_you_mean;
 
 /// With every job of a stage waiting for every job of the last, this bounds a run's dependencies.
 const MAX_WORKFLOW_JOBS: usize = 1000;

@@ -50,8 +50,7 @@ impl SourceFile {
 
     /// An error at a line, counted from 1.
     pub fn error(&self, line: usize, cause: impl Display) -> FileError {
-        let cause = cause.to_string();
-        let mut cause = suggest_key(&cause).unwrap_or(cause);
+        let mut cause = cause.to_string();
         let text = self.text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
         if let Some((_, what)) = LOOKALIKES.iter().find(|(chars, _)| text.contains(*chars)) {
             cause = format!("{cause} (the line has {what})");
@@ -63,24 +62,5 @@ impl SourceFile {
     pub fn error_at(&self, offset: usize, cause: impl Display) -> FileError {
         let before = self.text.bytes().take(offset);
         self.error(1 + before.filter(|&byte| byte == b'\n').count(), cause)
-    }
-}
-
-/// Shortens serde's "unknown field `x`, expected one of …" to the likely key, if there is one.
-fn suggest_key(cause: &str) -> Option<String> {
-    let (head, expected) = cause.split_once("`, expected ")?;
-    let (_, unknown) = head.split_once("unknown ")?.1.split_once('`')?;
-    let keys = expected.trim_start_matches("one of ").split([',', ' ', '`']);
-    let suggestion = did_you_mean(unknown, keys.filter(|key| !key.is_empty() && *key != "or"));
-    (!suggestion.is_empty()).then(|| format!("{head}`{advice}"))
-}
-
-/// `; did you mean …?` with the nearest of `known`, or nothing if none is near.
-pub(crate) fn did_you_mean<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let typed = typed.to_lowercase();
-    let scored = known.into_iter().map(|word| (strsim::jaro(&typed, &word.to_lowercase()), word));
-    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((score, word)) if score > 0.8 => format!("; did you mean `{word}`?"),
-        _ => String::new(),
     }
 }

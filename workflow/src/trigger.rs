@@ -3,7 +3,7 @@
 use headrace_wire::{JobSpec, Properties};
 
 use crate::plan::Workflow;
-use crate::source::did_you_mean;
+use crate::spelling::did_you_mean;
 
 /// What sets one run of a workflow apart from the others.
 #[derive(Clone, Debug)]

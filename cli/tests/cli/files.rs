@@ -25,6 +25,11 @@ fn a_config_error_has_its_line_and_a_suggestion() {
         ("[executor]\n\nslots = 0", "stdin:3: bad executor setting: slots"),
         ("[executor]\nselector = 'tags'", "stdin:2: executor, `selector`: column 5"),
         ("[executor]\nslot = 1", "stdin:2: unknown field `slot`; did you mean `slots`?"),
+        (
+            "[[token]]\nroles = ['worker', 'admni']",
+            "unknown variant `admni`; did you mean `admin`?",
+        ),
+        ("[gateway.s3]\nbuckt = 'a'", "stdin:2: unknown field `buckt`; did you mean `bucket`?"),
         ("[[queue]]\nname = gpu", "stdin:2: "),
     ] {
         check("config", text).exits(1).says(error);
