@@ -5,6 +5,7 @@ mod commands;
 mod config;
 mod connection;
 mod credentials;
+mod data_folder;
 mod error;
 mod host;
 mod input;

@@ -1,6 +1,6 @@
 //! Operations on a data folder: check it, read it, copy it and repair it.
 //!
-//! All but [`backup`] need the engine to be stopped, and fail with [`StorageError::Locked`]
+//! All but [`exists`] and [`backup`] need the engine to be stopped, and fail with [`StorageError::Locked`]
 //! otherwise.
 
 use std::ops::ControlFlow;
@@ -29,6 +29,11 @@ pub struct Batch {
 
 fn lock(data: &Path) -> Result<Folder, StorageError> {
     OsDisk::lock(data, Default::default())
+}
+
+/// Whether `data` is a folder that can be listed, and has a file of an engine in it.
+pub fn exists(data: &Path) -> bool {
+    storage::has_files(data)
 }
 
 /// Reads all that a start would read and rebuilds the state from it, changing nothing.

@@ -20,7 +20,7 @@ pub(super) enum ServerCommand {
     Up(Box<servers::UpArgs>),
     /// Serve the queue
     #[command(after_help = examples!(
-        "engine --data /var/lib/headrace --config headrace.toml",
+        "engine --data /var/lib/headrace/engine --config headrace.toml",
         "engine --node 1 --peer 1=127.0.0.1:7420 --peer 2=127.0.0.1:7430 --peer 3=127.0.0.1:7440"
     ))]
     Engine(servers::EngineArgs),
@@ -237,10 +237,10 @@ impl OperatorCommand {
 #[derive(Subcommand)]
 pub(super) enum DataCommand {
     /// Copy an engine's data, while it runs or not, to a new folder
-    #[command(after_help = examples!("backup --data /var/lib/headrace /backups/monday"))]
+    #[command(after_help = examples!("backup --data /var/lib/headrace/engine /backups/monday"))]
     Backup(data::BackupArgs),
     /// Fill an empty data folder from a backup
-    #[command(after_help = examples!("restore --data /var/lib/headrace /backups/monday"))]
+    #[command(after_help = examples!("restore --data /var/lib/headrace/engine /backups/monday"))]
     Restore(data::BackupArgs),
     /// Verify, print or repair the log of a stopped engine
     #[command(subcommand)]

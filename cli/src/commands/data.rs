@@ -9,6 +9,7 @@ use headrace_engine::data::{self, Repair, Summary};
 use serde_json::{Value, json};
 
 use crate::args::examples;
+use crate::data_folder::{check_restore, engine_folder_in};
 use crate::error::{CliError, CliResult};
 use crate::output::{Printer, Progress};
 
@@ -31,13 +32,13 @@ pub(crate) struct BackupArgs {
 #[derive(Subcommand)]
 pub(crate) enum LogCommand {
     /// Read all that a start would read, and fail where it would
-    #[command(after_help = examples!("log verify --data /var/lib/headrace"))]
+    #[command(after_help = examples!("log verify --data /var/lib/headrace/engine"))]
     Verify(DataFlag),
     /// Print the events in the log, without payloads
-    #[command(after_help = examples!("log dump --data /var/lib/headrace --json"))]
+    #[command(after_help = examples!("log dump --data /var/lib/headrace/engine --json"))]
     Dump(DataFlag),
     /// Say what ending the log before its damage would drop; with --apply, do it
-    #[command(after_help = examples!("log repair --data /var/lib/headrace", "log repair --apply"))]
+    #[command(after_help = examples!("log repair --data /var/lib/headrace/engine", "log repair --apply"))]
     Repair {
         #[command(flatten)]
         folder: DataFlag,
@@ -49,11 +50,12 @@ pub(crate) enum LogCommand {
 
 pub(crate) fn backup(args: BackupArgs, out: Printer) -> CliResult {
     let summary =
-        Progress::during("Copying", out, || data::backup(&args.folder.data, &args.backup))?;
-    out.record(describe(&args.backup, summary))
+        Progress::during("Copying", out, || data::backup(&args.folder.data, &args.backup));
+    out.record(describe(&args.backup, summary.map_err(point_to_engine_folder)?))
 }
 
 pub(crate) fn restore(args: BackupArgs, out: Printer) -> CliResult {
+    check_restore(&args.backup, &args.folder.data)?;
     let summary =
         Progress::during("Copying", out, || data::restore(&args.backup, &args.folder.data))?;
     out.record(describe(&args.folder.data, summary))
@@ -82,7 +84,15 @@ fn advise(error: StorageError) -> CliError {
         StorageError::Locked { .. } => {
             CliError::from(error).hint("stop it, or work on a copy made by `headrace backup`")
         }
-        _ => error.into(),
+        _ => point_to_engine_folder(error),
+    }
+}
+
+fn point_to_engine_folder(error: StorageError) -> CliError {
+    let StorageError::NoData { path, .. } = &error else { return error.into() };
+    match engine_folder_in(path) {
+        Some(inner) => CliError::from(error).hint(format!("try --data {}", inner.display())),
+        None => error.into(),
     }
 }
 

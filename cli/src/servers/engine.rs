@@ -76,6 +76,7 @@ pub(super) async fn start(
     process: &mut ServerProcess,
     flags: EngineFlags,
 ) -> CliResult<headrace_client::Options> {
+    crate::data_folder::check_start(&process.flags.data)?;
     let policy = process.config.policy.clone();
     policy.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
     let listen = process.check_listen_address(Listener::Engine, "--listen", flags.listen)?;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::Farm;
+use crate::harness::{Farm, Process};
 
 #[test]
 fn a_backup_of_a_running_engine_is_restored_as_it_was() {
@@ -20,6 +20,29 @@ fn a_backup_of_a_running_engine_is_restored_as_it_was() {
     farm.one("restore --data data saved");
     farm.restart();
     assert_eq!(farm.run("list").exits(0).column("id"), ["before"]);
+}
+
+#[test]
+fn a_restore_to_the_folder_above_the_engines_is_caught() {
+    const START: &str = "engine --data lib/engine --listen 127.0.0.1:0 --http 127.0.0.1:0";
+    let farm = Farm::engine("");
+    farm.one("enqueue --id saved");
+    farm.one("backup --data data saved");
+
+    Process::server(&mut farm.command(START)).terminate().exits(0);
+    farm.run("restore --data lib saved").exits(1).says("--data lib/engine");
+    farm.run("backup --data lib other").exits(1).says("--data lib/engine");
+
+    fs::remove_dir_all(farm.path("lib/engine")).unwrap();
+    farm.one("restore --data lib saved");
+    farm.run(START).exits(1).says("restored one folder too high");
+    assert!(!farm.path("lib/engine").exists());
+
+    farm.one("restore --data lib/engine saved");
+    let engine = Process::server(&mut farm.command(START));
+    let list = farm.run(&format!("list --engine {}", engine.address("engine")));
+    assert_eq!(list.exits(0).column("id"), ["saved"]);
+    assert!(engine.stderr().contains("does not read the data next to its own"));
 }
 
 #[test]

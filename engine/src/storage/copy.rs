@@ -125,6 +125,10 @@ impl<'a> Pinned<'a> {
     }
 }
 
+pub(crate) fn has_files(path: &Path) -> bool {
+    list(path).is_ok_and(|names| !names.is_empty())
+}
+
 fn list(path: &Path) -> io::Result<Vec<Name>> {
     OsDisk::names_in(path).map(|all| Name::sorted(&all))
 }

@@ -28,7 +28,7 @@ mod sync_mode;
 mod tests;
 mod writer;
 
-pub(crate) use copy::copy;
+pub(crate) use copy::{copy, has_files};
 pub(crate) use disk_task::DiskTask;
 pub use error::StorageError;
 pub(crate) use folder::Folder;
