@@ -2,6 +2,7 @@
 //!
 //! Scripts depend on it, so a field may be added but never changes.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -162,6 +163,8 @@ pub fn member(cluster: &ClusterInfo, member: &MemberInfo) -> Value {
         "term": cluster.term,
         "committed": cluster.committed,
         "notice": cluster.notice,
+        "feature_level": NonZeroU32::new(cluster.feature_level),
+        "supported_level": NonZeroU32::new(member.supported_level),
     })
 }
 

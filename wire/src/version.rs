@@ -5,6 +5,7 @@
 use std::fmt;
 
 use crate::frame::VERSION;
+use crate::{Refusal, RefusalKind};
 
 /// Every variant and field that version 1 does not have.
 pub const ADDITIONS: &[Addition] = &[
@@ -54,14 +55,12 @@ impl fmt::Display for Addition {
 
 /// What may be said on one connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Version {
     /// What the handshake agreed on.
     pub wire: u32,
     /// The engine's feature level, which holds back the additions that reach the log.
     pub level: u32,
-    /// Always [`ADDITIONS`], except in tests.
-    pub additions: &'static [Addition],
+    additions: &'static [Addition],
 }
 
 impl Version {
@@ -77,6 +76,12 @@ impl Version {
         Self { level, ..self }
     }
 
+    /// Lets a test pretend that other things were added.
+    #[must_use]
+    pub const fn additions(self, additions: &'static [Addition]) -> Self {
+        Self { additions, ..self }
+    }
+
     #[inline]
     pub fn is_newest(self) -> bool {
         self.wire.min(self.level) >= VERSION
@@ -88,6 +93,16 @@ impl Version {
         self.additions.iter().filter(move |it| {
             it.version > self.wire || (it.reach == Reach::Log && it.version > self.level)
         })
+    }
+
+    /// Why a message that uses `lacked` cannot pass on this connection.
+    pub fn refuse(self, lacked: &Addition) -> Refusal {
+        let (needed, agreed) = (lacked.version, self.wire);
+        let cause = format!(
+            "{lacked} needs protocol version {needed}, and client and engine agreed on {agreed}: \
+             upgrade the older of the two"
+        );
+        Refusal::new(RefusalKind::Unsupported, cause)
     }
 
     /// The variant of the enum `owner` with this tag, if it may not be used.

@@ -87,9 +87,9 @@ pub(super) struct Layout {
 
 impl Layout {
     pub(super) fn open(root: &Path) -> Result<Self> {
-        let refuse = |fault| Err(Error::Invalid(format!("the store {} {fault}", root.display())));
+        let refuse =
+            |fault: &str| Err(Error::Invalid(format!("the store {} {fault}", root.display())));
         fs::create_dir_all(root)?;
-        spread_subfolders(root);
         let mut file =
             File::options().read(true).append(true).create(true).open(root.join("FORMAT"))?;
         match file.try_lock() {
@@ -102,8 +102,10 @@ impl Layout {
         // A power cut during the first start may leave a prefix, or zeros.
         let written = format.split(|byte| *byte == 0).next().unwrap_or_default();
         if !FORMAT.as_bytes().starts_with(written) {
-            return refuse("has a format that this release does not read");
+            let found = String::from_utf8_lossy(written);
+            return refuse(&format!("has format {:?}, which needs a newer Headrace", found.trim()));
         }
+        spread_subfolders(root);
         if format != FORMAT.as_bytes() {
             file.set_len(0)?;
             file.write_all(FORMAT.as_bytes())?;

@@ -79,5 +79,7 @@ fn a_folder_in_use_or_of_another_format_is_refused() {
     assert!(Store::open(f.folder.path(), None).unwrap_err().to_string().contains("in use"));
     let folder = f.close();
     fs::write(folder.path().join("FORMAT"), "headrace store 2\n").unwrap();
-    assert!(Store::open(folder.path(), None).unwrap_err().to_string().contains("format"));
+    let refusal = Store::open(folder.path(), None).unwrap_err().to_string();
+    assert!(refusal.ends_with(r#"has format "headrace store 2", which needs a newer Headrace"#));
+    assert_eq!(fs::read(folder.path().join("FORMAT")).unwrap(), b"headrace store 2\n");
 }

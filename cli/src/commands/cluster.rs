@@ -93,6 +93,16 @@ fn print(cluster: &ClusterInfo, out: Printer) -> CliResult {
     } else if !cluster.notice.is_empty() {
         out.note(format_args!("Note: {}.", cluster.notice));
     }
-    let columns = ["node", "address", "role", "reachable", "behind", "disk_full", "term"];
+    let columns = [
+        "node",
+        "address",
+        "role",
+        "reachable",
+        "behind",
+        "disk_full",
+        "term",
+        "feature_level",
+        "supported_level",
+    ];
     out.table(&columns, cluster.members.iter().map(|member| views::member(cluster, member)))
 }

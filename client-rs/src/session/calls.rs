@@ -5,6 +5,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use headrace_wire::frame::{self, RequestFrame};
+use headrace_wire::version::Version;
 use headrace_wire::{Outcome, Reply, Report, Request};
 use tokio::time::Instant;
 
@@ -51,6 +52,8 @@ pub(crate) struct Calls {
     /// Ids to withdraw on this connection.
     withdrawals: Vec<u64>,
     window: Window,
+    /// That of the last connection.
+    version: Version,
     /// Why there is no connection.
     outage: Option<String>,
     /// No deadline is earlier.
@@ -74,6 +77,7 @@ impl Calls {
             queued: VecDeque::new(),
             withdrawals: Vec::new(),
             window: Window::new(options),
+            version: Version::NEWEST,
             outage: Some(format!("no answer yet from {}", options.addresses.join(", "))),
             next_deadline: None,
             undated: Vec::new(),
@@ -198,6 +202,11 @@ impl Calls {
         }
         while let Some(&id) = self.queued.front().filter(|_| out.len() < WRITE_BYTES) {
             if let Some(call) = self.by_id.get_mut(id).filter(|call| call.stage == Stage::Queued) {
+                if let Some(refusal) = message::too_new_for(self.version, &call.body) {
+                    self.queued.pop_front();
+                    self.refuse(id, &refusal.into());
+                    continue;
+                }
                 if !self.window.enter(call) {
                     break;
                 }
@@ -281,8 +290,8 @@ impl Calls {
     }
 
     /// Queues all that is unanswered for a new connection, in its first order.
-    pub(super) fn connected(&mut self, position: u64, now: Instant) {
-        self.outage = None;
+    pub(super) fn connected(&mut self, version: Version, position: u64, now: Instant) {
+        (self.version, self.outage) = (version, None);
         self.queued.clear();
         for (id, call) in self.by_id.iter_mut().filter(|(_, call)| call.stage == Stage::Queued) {
             // The position goes back if the engine lost unsynced changes, or its whole folder.
@@ -299,11 +308,19 @@ impl Calls {
     pub(super) fn turned_away(&mut self, error: &Error) {
         for (_, call) in self.by_id.iter_mut() {
             if call.owner == Owner::Caller && call.stage == Stage::Queued {
-                let unknown = call.may_have_taken_effect();
-                let error =
-                    if unknown { Error::OutcomeUnknown(error.to_string()) } else { error.clone() };
-                give_up(call, error);
+                give_up(call, unless_in_doubt(call, error));
             }
+        }
+    }
+
+    /// Ends a call that this connection cannot carry.
+    #[cold]
+    fn refuse(&mut self, id: u64, error: &Error) {
+        let Some(call) = self.by_id.get_mut(id) else { return };
+        give_up(call, unless_in_doubt(call, error));
+        call.stage = Stage::Answered;
+        if call.owner != Owner::Caller {
+            self.by_id.discard(id);
         }
     }
 }
@@ -329,6 +346,14 @@ impl Calls {
     }
 }
 
+/// `error`, unless an earlier copy of the request may have been carried out.
+fn unless_in_doubt(call: &Call, error: &Error) -> Error {
+    match call.may_have_taken_effect() {
+        true => Error::OutcomeUnknown(error.to_string()),
+        false => error.clone(),
+    }
+}
+
 fn give_up(call: &mut Call, error: Error) {
     // A claim that was sent stays open, to learn what it took.
     if call.stage == Stage::Queued && !(call.kind == Kind::Claim && call.may_have_taken_effect()) {
@@ -346,4 +371,39 @@ fn wake(waker: &mut Option<Waker>) {
 
 fn gone() -> Error {
     Error::NotSent("the request is over".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use headrace_wire::RefusalKind;
+    use headrace_wire::version::{Addition, Reach};
+
+    use super::*;
+
+    #[test]
+    fn a_request_that_the_agreed_version_lacks_is_refused_and_not_sent() {
+        const OLDER: Version = Version::NEWEST.wire(1).additions(&[Addition::new(
+            2,
+            "Request",
+            10,
+            "Stats",
+            Reach::Requests,
+        )]);
+        let (mut calls, mut sent) = (Calls::new(&Options::new("127.0.0.1:1")), Vec::new());
+        let [stats, ping] = [Request::Stats, Request::Ping].map(|request| {
+            let encoded = Encoded::new(Message::Other(&request), Duration::from_secs(60));
+            calls.submit(encoded.unwrap(), Owner::Caller, None)
+        });
+        let cx = Context::from_waker(Waker::noop());
+        calls.connected(OLDER, 0, Instant::now());
+        calls.write(&mut sent, 0, &cx);
+
+        let mut only_the_ping = Vec::new();
+        let frame = RequestFrame { id: ping, resent_after: None, request: Request::Ping };
+        frame::write(&frame, &mut only_the_ping);
+        assert_eq!(sent, only_the_ping);
+        let Poll::Ready(Err(error)) = calls.poll_reply(stats, &cx) else { panic!() };
+        assert_eq!(error.refusal_kind(), Some(RefusalKind::Unsupported));
+        assert!(error.to_string().contains("Request.Stats needs protocol version 2"), "{error}");
+    }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use headrace_wire::frame::PUSH_ID;
 use headrace_wire::limits::MAX_FRAME_BYTES;
+use headrace_wire::version::Version;
 use headrace_wire::{Reply, Request, codec};
 use tokio::io::AsyncWrite;
 use tokio::time::{Instant, Sleep, sleep, sleep_until};
@@ -114,7 +115,11 @@ impl<'a> Exchange<'a> {
         let address = connection.address.clone();
         let longest = if cluster.is_some() { CLUSTER_PING_INTERVAL } else { Duration::MAX };
         let ping_interval = session.options.ping_interval.min(longest);
-        session.calls().connected(connection.position, now);
+        session.calls().connected(
+            Version::NEWEST.wire(connection.version),
+            connection.position,
+            now,
+        );
         let mut exchange = Self {
             session,
             connection,

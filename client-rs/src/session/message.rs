@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use headrace_wire::frequent::{CLAIM, ENQUEUE, REPORT};
-use headrace_wire::{Claim, JobSpec, Reply, Report, Request, codec, frame};
+use headrace_wire::version::{Reach, Version};
+use headrace_wire::{Claim, JobSpec, Refusal, Reply, Report, Request, codec, frame};
 use serde::{Serialize, Serializer};
 
 use crate::Error;
@@ -94,6 +95,16 @@ pub(super) fn read_reply(encoded: &[u8]) -> crate::Result<Reply> {
         Ok(reply) => Ok(reply),
         Err(error) => Err(Error::Protocol(format!("its reply cannot be read: {error}"))),
     }
+}
+
+/// Why an encoded request may not be sent to an engine of this version, if it may not. Requests
+/// are encoded before their connection is known, so for an older engine each is read again.
+#[inline]
+pub(super) fn too_new_for(version: Version, body: &[u8]) -> Option<Refusal> {
+    if version.is_newest() || version.lacks().all(|it| it.reach == Reach::Replies) {
+        return None;
+    }
+    codec::decode_for::<Request>(version, body).err()?.lacked().map(|it| version.refuse(it))
 }
 
 /// Replaces the wait of an encoded long poll.

@@ -31,6 +31,8 @@ pub(crate) struct Connection {
     pub(super) inbox: Inbox,
     /// The highest position that the engine has named.
     pub(super) position: u64,
+    /// What the handshake agreed on.
+    pub(super) version: u32,
     pub(super) address: String,
     /// If the engine leads one.
     pub(super) cluster: Option<ClusterInfo>,
@@ -70,16 +72,25 @@ impl Session {
                 break codec::decode(body).map_err(|_| stranger())?;
             }
         };
-        let (position, cluster) = match greeting {
-            Greeting::Welcome { version: 1..=VERSION, position } => (position, None),
-            Greeting::Leader { version: 1..=VERSION, position, cluster } => {
-                (position, Some(cluster))
+        let (version, position, cluster) = match greeting {
+            Greeting::Welcome { version: version @ 1..=VERSION, position } => {
+                (version, position, None)
+            }
+            Greeting::Leader { version: version @ 1..=VERSION, position, cluster } => {
+                (version, position, Some(cluster))
             }
             Greeting::NotLeader(cluster) => return Ok(HelloReply::NotLeader(cluster)),
             Greeting::Refused(refusal) => return Ok(HelloReply::Refused(refusal)),
             _ => return Err(stranger()),
         };
         let address = address.into();
-        Ok(HelloReply::Welcome(Box::new(Connection { stream, inbox, position, address, cluster })))
+        Ok(HelloReply::Welcome(Box::new(Connection {
+            stream,
+            inbox,
+            position,
+            version,
+            address,
+            cluster,
+        })))
     }
 }

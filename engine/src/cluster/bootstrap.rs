@@ -19,6 +19,9 @@ impl Replica {
     /// The first membership, if this node should bootstrap a cluster now; else what it waits for.
     pub(super) fn plan_bootstrap(&self) -> Result<Membership, String> {
         let (own, now_ms) = (self.config.node, self.now_ms);
+        if let Some(outdated) = self.outdated_peer() {
+            return Err(outdated);
+        }
         let latest = |node| self.known_peers.latest_for(node, now_ms);
         let mut heard = self.known_peers.reachable(now_ms).filter_map(|it| latest(it.id.node()));
         if let Some(member) = heard.find(|peer| peer.cluster != 0) {

@@ -14,6 +14,8 @@ pub(super) struct KnownPeer {
     pub id: Id,
     pub cluster: u64,
     pub status: PeerStatus,
+    /// The newest that its release speaks, and so the highest feature level that it supports.
+    pub version: u32,
     pub heard_ms: u64,
 }
 
@@ -32,9 +34,15 @@ impl KnownPeer {
 pub(super) struct KnownPeers(BTreeMap<Id, KnownPeer>);
 
 impl KnownPeers {
-    pub(super) fn record_status(&mut self, header: PacketHeader, status: PeerStatus, now_ms: u64) {
+    pub(super) fn record_status(
+        &mut self,
+        header: PacketHeader,
+        status: PeerStatus,
+        version: u32,
+        now_ms: u64,
+    ) {
         let PacketHeader { from: id, cluster, .. } = header;
-        self.0.insert(id, KnownPeer { id, cluster, status, heard_ms: now_ms });
+        self.0.insert(id, KnownPeer { id, cluster, status, version, heard_ms: now_ms });
         if self.0.len() > MAX_KNOWN_PEERS {
             let stalest = self.0.values().min_by_key(|it| it.heard_ms).map_or(id, |it| it.id);
             self.0.remove(&stalest);

@@ -12,6 +12,7 @@ mod config;
 mod known_peers;
 mod leader;
 mod leader_transfer;
+mod level;
 mod log;
 mod membership;
 mod packet;

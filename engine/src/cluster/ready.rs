@@ -51,6 +51,7 @@ impl Replica {
     }
 
     fn carry_out(&mut self, mut ready: Ready, journal: &mut Journal) -> Result<(), Corrupt> {
+        self.adopt_levels_in(ready.entries(), journal);
         // A leader's appends leave before its own sync, so that all disks work at once.
         ready.take_messages().into_iter().for_each(|message| self.send(message));
         if let Some(soft) = ready.ss().filter(|soft| soft.raft_state == StateRole::Follower) {

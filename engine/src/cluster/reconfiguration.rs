@@ -87,6 +87,7 @@ impl Replica {
         let Some(id) = member.state.id().filter(|&id| self.is_reachable(id)) else {
             let newcomer = self.known_peers.latest_for(node, self.now_ms)?;
             return match member.state {
+                _ if newcomer.version < self.level => None,
                 _ if !newcomer.fits(self.cluster) || newcomer.status.address != member.address => {
                     None
                 }

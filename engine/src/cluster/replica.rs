@@ -48,6 +48,7 @@ pub(crate) struct Replica {
     pub(super) db: Option<Restorer>,
     pub(super) leader: Option<LeaderState>,
     pub(super) applied: u64,
+    pub(super) level: u32,
     pub(super) unsynced: VecDeque<Unsynced>,
     pub(super) capture: Option<CapturedSnapshot>,
     pub(super) transfers: Vec<OutgoingSnapshot>,
@@ -96,7 +97,7 @@ impl Replica {
     ) -> Result<(Self, Journal, Writer), StorageError> {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut stored = Stored::new(policy.clone(), rng.u64(..));
-        let (journal, writer) =
+        let (mut journal, writer) =
             storage::recover(folder, SyncMode::Always, rng.u64(..), |it| stored.replay(it))?;
         let known = identity::read(folder, &writer)?;
         if let Some(node) = stored.member(known).filter(|node| *node != config.node) {
@@ -119,6 +120,7 @@ impl Replica {
         }
         let Stored { db, applied, log, cluster, .. } = stored;
         let raw = start_raft(id, applied, log).map_err(|error| writer.damaged_at_end(error))?;
+        journal.raise_format(db.level());
         let now_ms = now_ms();
         let replica = Self {
             config,
@@ -129,6 +131,7 @@ impl Replica {
             db: Some(db),
             leader: None,
             applied,
+            level: journal.format(),
             unsynced: VecDeque::new(),
             capture: None,
             transfers: Vec::new(),
@@ -164,7 +167,8 @@ impl Replica {
     }
 
     pub(super) fn is_reachable(&self, id: Id) -> bool {
-        id == self.id || self.known_peers.get(id).is_some_and(|it| it.is_reachable(self.now_ms))
+        let peer = self.known_peers.get(id).filter(|peer| peer.version >= self.level);
+        id == self.id || peer.is_some_and(|peer| peer.is_reachable(self.now_ms))
     }
 
     pub(crate) fn next_wake_ms(&self) -> u64 {
@@ -205,14 +209,17 @@ impl Replica {
         }
     }
 
-    pub(crate) fn receive(&mut self, Packet { header, body }: Packet, journal: &mut Journal) {
+    /// `version` is the newest that the sender speaks.
+    pub(crate) fn receive(&mut self, packet: Packet, version: u32, journal: &mut Journal) {
+        let Packet { header, body } = packet;
         if self.is_stopped() || header.from == self.id {
             return;
         }
         if let PacketBody::Status(status) = body {
-            return self.known_peers.record_status(header, status, self.now_ms);
+            return self.known_peers.record_status(header, status, version, self.now_ms);
         }
-        if header.to != self.id || !self.join(header.cluster, journal) {
+        // A peer that is sent nothing would only disturb the others with its elections.
+        if version < self.level || header.to != self.id || !self.join(header.cluster, journal) {
             return;
         }
         self.known_peers.hear(header.from, self.now_ms);

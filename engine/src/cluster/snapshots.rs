@@ -212,6 +212,7 @@ impl Replica {
         let is_next = |it: &mut IncomingSnapshot| (it.transfer, it.chunks) == (transfer, number);
         let Some(mut incoming) = self.incoming.take_if(is_next) else { return Ok(()) };
         incoming.db.load_chunk(chunk)?;
+        self.adopt_level(incoming.db.level(), journal);
         self.incoming = Some(IncomingSnapshot { chunks: number + 1, heard_ms, ..incoming });
         let mut records = Records::new();
         records.chunk(number == 0, chunk);

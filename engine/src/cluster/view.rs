@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use headrace_wire::frame::VERSION;
 use headrace_wire::{ClusterInfo, MemberInfo, MemberRole};
 
 use super::Replica;
@@ -21,7 +22,10 @@ impl Replica {
             });
             members.extend(peers);
         }
-        let view = ClusterInfo::default().node(self.config.node).members(members);
+        let view = ClusterInfo::default()
+            .node(self.config.node)
+            .members(members)
+            .feature_level(self.level);
         view.term(self.raw.raft.term).committed(self.committed()).notice(self.notice())
     }
 
@@ -38,17 +42,15 @@ impl Replica {
             id.filter(|_| self.leader.is_some()).and_then(|id| self.raw.raft.prs().get(id.0));
         let info = info.behind(progress.map(|it| self.committed().saturating_sub(it.matched)));
         if node == self.config.node && id.is_none_or(|id| id == self.id) {
+            let info = info.supported_level(VERSION);
             return info.reachable(true).silent_for(Duration::ZERO).disk_full(self.disk_full);
         }
-        let peer = match id {
-            Some(id) => self.known_peers.get(id),
-            None => self.known_peers.latest_for(node, self.now_ms),
-        };
-        let Some(peer) = peer else { return info };
+        let Some(peer) = self.peer_for(node, member) else { return info };
         info.address(id.map_or(&member.address, |_| &peer.status.address))
             .reachable(peer.is_reachable(self.now_ms))
             .silent_for(Duration::from_millis(self.now_ms - peer.heard_ms))
             .disk_full(peer.status.disk_full)
+            .supported_level(peer.version)
     }
 
     /// What stands in this node's way, or in that of another which wants to join.
@@ -62,6 +64,9 @@ impl Replica {
         }
         if !membership.has(self.id) {
             return format!("node {own} is not a member");
+        }
+        if let Some(outdated) = self.outdated_peer() {
+            return outdated;
         }
         if !membership.is_majority(|id| self.is_reachable(id)) {
             return format!("node {own} cannot reach a majority");
@@ -88,6 +93,10 @@ impl Replica {
 impl Replica {
     pub(crate) fn id(&self) -> u64 {
         self.id.0
+    }
+
+    pub(crate) fn applied_level(&self) -> u32 {
+        self.db.as_ref().map_or(1, crate::core::Restorer::level)
     }
 
     pub(crate) fn voters(&self) -> Vec<u64> {

@@ -15,6 +15,7 @@ use super::index::{LiveLease, Rank, ShapeId, ShapeKey, WaitLists};
 impl Core {
     /// Logs an event and makes its change.
     pub(super) fn commit(&mut self, event: Event) {
+        self.log_level();
         if self.db.counters.clock_ms != self.clock.wall_ms {
             self.record(Event::Clock(self.clock.wall_ms));
         }
@@ -62,7 +63,7 @@ impl Core {
         }
     }
 
-    fn record(&mut self, event: Event) {
+    pub(super) fn record(&mut self, event: Event) {
         codec::encode(&event, &mut self.log);
         self.db.apply(event).expect("an event is decided from the state that it applies to");
     }

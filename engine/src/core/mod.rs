@@ -14,6 +14,7 @@ mod commit;
 mod db;
 mod describe;
 mod index;
+mod level;
 mod restore;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,7 @@ use headrace_wire::{Refusal, RefusalKind, Reply, Request, check_name};
 pub(crate) use self::clients::{ConnId, Output, Principal};
 pub(crate) use self::clock::Now;
 pub(crate) use self::db::{Corrupt, Image};
+pub(crate) use self::level::level_raised_by;
 pub(crate) use self::restore::{Restorer, describe_events};
 
 use self::background::{Grace, PendingWork, WallTimer};
@@ -42,6 +44,7 @@ pub(crate) struct Core {
     clock: Clock,
     rng: fastrand::Rng,
     disk_full: bool,
+    level: u32,
 
     db: Database,
     /// Encoded events that the log has yet to take.

@@ -34,6 +34,10 @@ impl Restorer {
         self.db.image()
     }
 
+    pub(crate) fn level(&self) -> u32 {
+        self.db.level()
+    }
+
     pub(crate) fn live_bytes(&self) -> u64 {
         self.db.bytes
     }
@@ -58,6 +62,7 @@ impl Restorer {
             policy: self.policy,
             clock: Clock::new(now, self.db.counters.clock_ms),
             disk_full: false,
+            level: self.db.level(),
             db: self.db,
             log: Vec::new(),
             contenders: Vec::new(),

@@ -135,6 +135,12 @@ impl Policy {
         &self.tuning
     }
 
+    #[cfg(test)]
+    pub(crate) fn with_max_feature_level(mut self, level: u32) -> Self {
+        self.tuning.max_feature_level = level;
+        self
+    }
+
     /// The same rules with other settings.
     #[must_use]
     pub fn with_tuning(self, tuning: Tuning) -> Self {

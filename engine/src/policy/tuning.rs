@@ -28,6 +28,8 @@ pub struct Tuning {
     pub worker_timeout_ms: u64,
     /// Most requests that wait at once.
     pub max_waiters: u64,
+    /// The feature level does not rise past this, which keeps the way back to an older release open.
+    pub max_feature_level: u32,
 }
 
 impl Default for Tuning {
@@ -42,6 +44,7 @@ impl Default for Tuning {
             affinity_wait_ms: 2000,
             worker_timeout_ms: 30_000,
             max_waiters: 100_000,
+            max_feature_level: u32::MAX,
         }
     }
 }
@@ -60,6 +63,7 @@ pub struct EngineConfig {
     affinity_wait: Option<String>,
     worker_timeout: Option<String>,
     max_waiters: Option<u64>,
+    max_feature_level: Option<u32>,
 }
 
 impl EngineConfig {
@@ -84,7 +88,9 @@ impl EngineConfig {
         tuning.retention_jobs = self.retention_jobs.unwrap_or(tuning.retention_jobs);
         tuning.max_memory_bytes = self.max_memory.map_or(tuning.max_memory_bytes, |size| size.0);
         tuning.max_waiters = self.max_waiters.unwrap_or(tuning.max_waiters);
+        tuning.max_feature_level = self.max_feature_level.unwrap_or(tuning.max_feature_level);
         for (key, value) in [
+            ("max_feature_level", tuning.max_feature_level.into()),
             ("max_memory", tuning.max_memory_bytes),
             ("max_waiters", tuning.max_waiters),
             ("worker_timeout", tuning.worker_timeout_ms),

@@ -4,9 +4,10 @@ use std::io::{self, Read, Write};
 
 use headrace_access::{Access, Identity, Permission};
 use headrace_wire::codec::{self, DecodeError};
-use headrace_wire::frame::{self, PUSH_ID, RequestFrame};
+use headrace_wire::frame::{self, PUSH_ID, RequestFrame, VERSION};
 use headrace_wire::frequent::{self, Frequent};
 use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_HELLO_BYTES};
+use headrace_wire::version::{Addition, Version};
 use headrace_wire::{Refusal, RefusalKind};
 
 use super::handshake::{self, Admitted};
@@ -54,11 +55,13 @@ pub(super) enum Phase {
 
 pub(super) enum Message {
     Hello(Box<Admitted>),
-    /// Another node of the cluster will send packets.
-    PeerHello(Identity),
+    /// Another node of the cluster will send packets. It speaks up to this version.
+    PeerHello(Identity, u32),
     Request(RequestFrame),
     /// A request that cannot be read or is not allowed, and its id.
     Refused(u64, Refusal),
+    /// A request that uses something above the feature level, and its id.
+    NeedsLevel(u64, &'static Addition),
     /// Nothing more can be understood on this connection.
     Fatal(Refusal),
     /// The client has said all that it will.
@@ -186,18 +189,27 @@ impl<S: Stream> Connection<S> {
         served
     }
 
-    pub(super) fn next_message(&mut self, access: &Access, now_ms: u64) -> Option<Message> {
+    /// `newest` is what the engine allows a client that speaks all of its versions.
+    pub(super) fn next_message(
+        &mut self,
+        access: &Access,
+        newest: Version,
+        now_ms: u64,
+    ) -> Option<Message> {
         if !self.takes_requests() {
             return None;
         }
         let (greeting, limit) = (self.phase == Phase::Greeting, self.frame_limit());
         let read = |body: &[u8]| match &self.identity {
             None => handshake::admit(body, access).unwrap_or_else(Message::Fatal),
-            Some(identity) => read_request(body, identity),
+            Some(identity) => read_request(body, identity, newest.wire(self.outbox.version.wire)),
         };
         match self.inbox.take(limit, read) {
             Ok(None) => self.ended.then_some(Message::End),
             Ok(message) => {
+                if let Some(Message::Hello(admitted)) = &message {
+                    self.outbox.version = newest.wire(admitted.version).level(VERSION);
+                }
                 (self.since_ms, self.heard_ms) = (now_ms, now_ms);
                 message
             }
@@ -274,8 +286,8 @@ impl<S: Stream> Connection<S> {
     }
 }
 
-fn read_request(body: &[u8], identity: &Identity) -> Message {
-    match codec::decode_bounded::<RequestFrame>(body) {
+fn read_request(body: &[u8], identity: &Identity, version: Version) -> Message {
+    match codec::decode_for::<RequestFrame>(version, body) {
         Ok(frame) if frame.id != PUSH_ID => {
             match Permission::needed_for(&frame.request).map(|it| identity.require(it)) {
                 Some(Err(denied)) => Message::Refused(frame.id, denied.into()),
@@ -285,7 +297,11 @@ fn read_request(body: &[u8], identity: &Identity) -> Message {
         Ok(_) => Message::Fatal(Refusal::invalid("a request's id must be above zero")),
         Err(error) => match frame::request_id(body) {
             Ok(PUSH_ID) | Err(_) => Message::Fatal(unreadable(&error)),
-            Ok(id) => Message::Refused(id, unreadable(&error)),
+            Ok(id) => match error.lacked() {
+                None => Message::Refused(id, unreadable(&error)),
+                Some(lacked) if lacked.version <= version.wire => Message::NeedsLevel(id, lacked),
+                Some(lacked) => Message::Refused(id, version.refuse(lacked)),
+            },
         },
     }
 }

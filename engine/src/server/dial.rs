@@ -2,6 +2,8 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use headrace_access::Access;
@@ -21,12 +23,36 @@ impl<T: Read + Write + Send> PeerStream for T {}
 
 /// Shows the token, and trusts the certificates, that are in force when it dials.
 #[derive(Clone)]
-pub(super) struct Dialer(pub Access);
+pub(super) struct Dialer {
+    access: Access,
+    /// The node's feature level. A peer that speaks no version so high could not read its entries.
+    level: Arc<AtomicU32>,
+}
+
+/// A stream, and the version that its handshake agreed on.
+pub(super) struct Dialed {
+    pub stream: Box<dyn PeerStream>,
+    version: u32,
+}
 
 impl Dialer {
+    pub(super) fn new(access: Access) -> Self {
+        Self { access, level: Arc::new(1.into()) }
+    }
+
+    /// Call before the packets of that level are handed to another thread.
+    pub(super) fn set_level(&self, level: u32) {
+        self.level.store(level, Relaxed);
+    }
+
+    /// Whether the peer can still read all that this node may send.
+    pub(super) fn may_use(&self, dialed: &Dialed) -> bool {
+        dialed.version >= self.level.load(Relaxed)
+    }
+
     /// The stream fails once the peer has taken nothing for `timeout`.
-    pub(super) fn dial(&self, address: &str, timeout: Duration) -> io::Result<Box<dyn PeerStream>> {
-        let credentials = self.0.peer_credentials().map_err(io::Error::other)?;
+    pub(super) fn dial(&self, address: &str, timeout: Duration) -> io::Result<Dialed> {
+        let credentials = self.access.peer_credentials().map_err(io::Error::other)?;
         let tcp = connect(address, timeout)?;
         let mut stream: Box<dyn PeerStream> = match credentials.tls {
             None => Box::new(tcp),
@@ -34,11 +60,12 @@ impl Dialer {
         };
         let token = credentials.token.map(|token| token.expose().into()).unwrap_or_default();
         let mut bytes = Vec::new();
-        frame::write(&Hello { magic: PEER_MAGIC, ..Hello::new(0, token) }, &mut bytes);
+        let min_version = self.level.load(Relaxed);
+        frame::write(&Hello { magic: PEER_MAGIC, min_version, ..Hello::new(0, token) }, &mut bytes);
         stream.write_all(&bytes)?;
         stream.flush()?;
         match read_greeting(&mut stream)? {
-            Some(Greeting::Welcome { .. }) => Ok(stream),
+            Some(Greeting::Welcome { version, .. }) => Ok(Dialed { stream, version }),
             Some(Greeting::Refused(refusal)) => Err(io::Error::other(refusal)),
             _ => Err(io::Error::other(
                 "what listens there is not a Headrace engine, or speaks only TLS",

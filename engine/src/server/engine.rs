@@ -110,7 +110,7 @@ impl Engine {
                 Peering::new(
                     cluster,
                     folder,
-                    PeerSenders::new(Dialer(options.access), mailbox.clone(), clock),
+                    PeerSenders::new(Dialer::new(options.access), mailbox.clone(), clock),
                 )
             });
             let shared = Arc::new(Shared {

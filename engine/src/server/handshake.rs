@@ -38,7 +38,7 @@ pub(super) fn admit(body: &[u8], access: &Access) -> Result<Message, Refusal> {
     let identity = access.authenticate(&token)?;
     if magic == PEER_MAGIC {
         identity.require(Permission::Replicate)?;
-        return Ok(Message::PeerHello(identity));
+        return Ok(Message::PeerHello(identity, max_version));
     }
     let (session, group) = (identity.scope_session(session), identity.group().map(Into::into));
     Ok(Message::Hello(Box::new(Admitted {

@@ -4,10 +4,12 @@
 //! calls [`Node::advance`] once, and [`Node::serve`] and [`Node::send`] until the round is over,
 //! passing the journal's operations on in between.
 
+mod level;
 mod member;
 
 use headrace_access::Access;
 use headrace_wire::frame::{Greeting, PUSH_ID, ReplyFrame};
+use headrace_wire::version::Version;
 use headrace_wire::{Refusal, RefusalKind, Reply, Request};
 
 use super::connection::{Message, Phase, Stream};
@@ -55,6 +57,8 @@ pub(crate) struct Node<S> {
     /// Past this total in all connections' buffers, the connection that holds most is dropped.
     pub max_buffered_bytes: usize,
     pub access: Access,
+    /// Tests put additions of their own in it.
+    pub newest: Version,
     /// The [`Access::reloads`] that the connections were last checked against.
     access_reloads: u64,
     now_ms: u64,
@@ -92,6 +96,7 @@ impl<S: Stream> Node<S> {
             max_connections: max_connections.min(MAX_SLOTS - MAX_REFUSED_CONNECTIONS),
             max_buffered_bytes: MAX_BUFFERED_BYTES,
             access: Access::default(),
+            newest: Version::NEWEST,
             access_reloads: 0,
             now_ms: now.mono_ms,
             sweep_at_ms: now.mono_ms,
@@ -226,6 +231,7 @@ impl<S: Stream> Node<S> {
         self.follow_access();
         self.serve_handshakes();
         self.receive_from_peers(now);
+        self.raise_level();
         let is_transferring_leadership =
             self.replica.as_deref().is_some_and(Replica::is_transferring_leadership);
         if let Some(core) = self.core.as_mut().filter(|_| !is_transferring_leadership) {
@@ -283,6 +289,7 @@ impl<S: Stream> Node<S> {
     fn cut_batch(&mut self) {
         let full = match (&mut self.core, &self.replica) {
             (Some(core), None) => {
+                self.journal.raise_format(core.logged_level());
                 self.journal.append(core.events(), self.now_ms);
                 self.connections.hold_until(self.journal.last_index());
                 self.live_bytes = core.live_bytes();
@@ -329,14 +336,19 @@ impl<S: Stream> Node<S> {
                 requests += 1;
                 continue;
             }
-            let has_room = self.log_has_room();
+            let (has_room, version) = (self.log_has_room(), self.version());
             let connection = self.connections.get(conn);
             let Some(connection) = connection.filter(|it| has_room || it.phase == Phase::Greeting)
             else {
                 break;
             };
-            let Some(message) = connection.next_message(&self.access, self.now_ms) else { break };
-            requests += usize::from(matches!(message, Message::Request(_) | Message::Refused(..)));
+            let Some(message) = connection.next_message(&self.access, version, self.now_ms) else {
+                break;
+            };
+            requests += usize::from(matches!(
+                message,
+                Message::Request(_) | Message::Refused(..) | Message::NeedsLevel(..)
+            ));
             match message {
                 Message::Request(frame) if matches!(frame.request, Request::Reload) => {
                     connection.phase = Phase::Reloading;
@@ -348,7 +360,7 @@ impl<S: Stream> Node<S> {
                     }
                     (_, Some(core)) => core.handle(conn, frame),
                 },
-                Message::PeerHello(identity) => self.welcome_peer(conn, identity),
+                Message::PeerHello(identity, version) => self.welcome_peer(conn, identity, version),
                 Message::Hello(_) if self.core.is_none() => self.redirect(conn),
                 Message::Hello(_)
                     if self.replica.is_some() && self.connections.len() > self.max_connections =>
@@ -357,6 +369,9 @@ impl<S: Stream> Node<S> {
                 }
                 Message::Hello(admitted) => self.welcome(conn, *admitted),
                 Message::Refused(id, refusal) => self.reply(conn, id, Reply::Refused(refusal)),
+                Message::NeedsLevel(id, addition) => {
+                    self.reply(conn, id, Reply::Refused(self.level_too_low(addition)));
+                }
                 Message::Fatal(refusal) => self.close(conn, Some(refusal)),
                 Message::End => self.close(conn, None),
             }
@@ -393,11 +408,12 @@ impl<S: Stream> Node<S> {
             self.connections.remove(older);
         }
         let position = self.position();
+        let greeting = match self.replica {
+            None => Greeting::Welcome { version, position },
+            Some(_) => Greeting::Leader { version, position, cluster: self.cluster() },
+        };
         if let Some(outbox) = self.connections.outbox(conn) {
-            outbox.greet(&match &self.replica {
-                None => Greeting::Welcome { version, position },
-                Some(replica) => Greeting::Leader { version, position, cluster: replica.view() },
-            });
+            outbox.greet(&greeting);
         }
     }
 

@@ -4,18 +4,32 @@ use std::io::{self, Write};
 
 use headrace_wire::frame::{self, Greeting, PREFIX_BYTES, ReplyFrame};
 use headrace_wire::limits::MAX_FRAME_BYTES;
+use headrace_wire::version::Version;
 use headrace_wire::{Refusal, Reply};
 
 use super::inbox::KEPT_BUFFER_BYTES;
 
 /// Encoded frames: those sent, those released for sending, then those that wait for the log.
-#[derive(Default)]
 pub(super) struct Outbox {
+    /// What the client can read: version 1, until the handshake has agreed on another.
+    pub version: Version,
     bytes: Vec<u8>,
     /// Bytes of the stream before `bytes`.
     dropped: u64,
     sent: usize,
     released: usize,
+}
+
+impl Default for Outbox {
+    fn default() -> Self {
+        Self {
+            version: Version::NEWEST.wire(1),
+            bytes: Vec::new(),
+            dropped: 0,
+            sent: 0,
+            released: 0,
+        }
+    }
 }
 
 impl Outbox {
@@ -40,25 +54,34 @@ impl Outbox {
     }
 
     pub(super) fn greet(&mut self, greeting: &Greeting) {
-        frame::write(greeting, &mut self.bytes);
+        if let Err(lacked) = frame::write_for(self.version, greeting, &mut self.bytes) {
+            frame::write(&Greeting::Refused(self.version.refuse(lacked)), &mut self.bytes);
+        }
     }
 
     /// Returns the size of the reply.
     #[inline]
     pub(super) fn push(&mut self, reply: &ReplyFrame) -> usize {
-        let len = frame::write(reply, &mut self.bytes);
-        if len > MAX_FRAME_BYTES {
-            self.replace_oversized(reply, len);
+        match frame::write_for(self.version, reply, &mut self.bytes) {
+            Ok(len @ ..=MAX_FRAME_BYTES) => len,
+            Ok(len) => self.replace_oversized(reply, len),
+            Err(lacked) => self.push_refusal(reply, self.version.refuse(lacked)),
         }
-        len
+    }
+
+    #[cold]
+    fn push_refusal(&mut self, in_place_of: &ReplyFrame, refusal: Refusal) -> usize {
+        let &ReplyFrame { id, position, .. } = in_place_of;
+        frame::write(&ReplyFrame { id, position, reply: Reply::Refused(refusal) }, &mut self.bytes)
     }
 
     /// The client would have to drop the connection, and would then ask again for ever.
     #[cold]
-    fn replace_oversized(&mut self, &ReplyFrame { id, position, .. }: &ReplyFrame, len: usize) {
+    fn replace_oversized(&mut self, reply: &ReplyFrame, len: usize) -> usize {
         self.bytes.truncate(self.bytes.len() - PREFIX_BYTES - len);
         let cause = format!("the reply of {len} bytes is over the limit of {MAX_FRAME_BYTES}");
-        self.push(&ReplyFrame { id, position, reply: Reply::Refused(Refusal::invalid(cause)) });
+        self.push_refusal(reply, Refusal::invalid(cause));
+        len
     }
 
     /// Lets the frames before `end` leave.

@@ -19,6 +19,8 @@ const SILENCE_MS: u64 = 30_000;
 pub(super) struct PeerReceiver<S> {
     pub id: ConnId,
     pub identity: Identity,
+    /// The newest that the peer speaks.
+    pub version: u32,
     pub readable: bool,
     /// It has brought entries or a snapshot. Heartbeats have a receiver of their own.
     pub is_bulky: bool,
@@ -32,16 +34,21 @@ impl<S: Stream> PeerReceiver<S> {
     pub(super) fn open(
         id: ConnId,
         identity: Identity,
+        version: u32,
         mut stream: S,
         now_ms: u64,
     ) -> io::Result<Self> {
         let mut greeting = Vec::new();
-        frame::write(&Greeting::Welcome { version: VERSION, position: 0 }, &mut greeting);
+        frame::write(
+            &Greeting::Welcome { version: version.min(VERSION), position: 0 },
+            &mut greeting,
+        );
         stream.write_all(&greeting)?;
         stream.flush()?;
         Ok(Self {
             id,
             identity,
+            version,
             readable: true,
             is_bulky: false,
             stream,

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 
-use super::dial::{Dialer, PeerStream};
+use super::dial::{Dialed, Dialer};
 use super::event_loop::Clock;
 use super::handle::{Mailbox, Notice};
 use crate::cluster::{Outgoing, Packet, SnapshotTransfer};
@@ -46,7 +46,7 @@ impl Busy {
 pub(super) struct PeerSenders {
     /// By address and bulkiness, with the time of the last use.
     senders: HashMap<(String, bool), (Sender<Packet>, u64)>,
-    dialer: Dialer,
+    pub dialer: Dialer,
     mailbox: Mailbox,
     busy: Busy,
 }
@@ -90,13 +90,15 @@ impl PeerSenders {
         let (dialer, mailbox, number) =
             (self.dialer.clone(), self.mailbox.clone(), transfer.number);
         let send = move || {
-            let sent = dialer.dial(&address, TRANSFER_TIMEOUT).and_then(|mut stream| {
-                transfer.stream(|packet| {
-                    let mut bytes = Vec::new();
-                    packet.write(&mut bytes);
-                    stream.write_all(&bytes).and_then(|()| stream.flush())
-                })
-            });
+            let sent = dialer.dial(&address, TRANSFER_TIMEOUT).and_then(
+                |Dialed { mut stream, .. }| {
+                    transfer.stream(|packet| {
+                        let mut bytes = Vec::new();
+                        packet.write(&mut bytes);
+                        stream.write_all(&bytes).and_then(|()| stream.flush())
+                    })
+                },
+            );
             if let Err(error) = &sent {
                 tracing::warn!(%address, %error, "could not send a snapshot; will try again");
             }
@@ -111,7 +113,7 @@ struct PeerSender {
     dialer: Dialer,
     /// The peer's other sender logs the same failures.
     is_quiet: bool,
-    stream: Option<Box<dyn PeerStream>>,
+    stream: Option<Dialed>,
     failure: Option<String>,
 }
 
@@ -153,10 +155,10 @@ impl PeerSender {
 
     /// A write is how a sender learns that its peer has restarted, so it tries a new connection too.
     fn send(&mut self, bytes: &[u8]) -> bool {
-        let write = |mut stream: Box<dyn PeerStream>| {
-            stream.write_all(bytes).and_then(|()| stream.flush()).map(|()| stream)
+        let write = |mut to: Dialed| {
+            to.stream.write_all(bytes).and_then(|()| to.stream.flush()).map(|()| to)
         };
-        let sent = match self.stream.take().map(write) {
+        let sent = match self.stream.take().filter(|it| self.dialer.may_use(it)).map(write) {
             Some(Ok(stream)) => Ok(stream),
             _ => self.dialer.dial(&self.address, SENDER_TIMEOUT).and_then(write),
         };

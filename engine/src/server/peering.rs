@@ -35,6 +35,7 @@ impl EventLoop {
         let (Some(peering), Some(replica)) = (&mut self.peering, &mut self.node.replica) else {
             return Ok(());
         };
+        peering.senders.dialer.set_level(replica.level());
         let (mut outgoing, now_ms) = (replica.outgoing.drain(..), self.clock.mono_ms());
         outgoing.try_for_each(|it| peering.senders.send(it, now_ms)).map_err(Error::System)
     }

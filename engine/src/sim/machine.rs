@@ -87,11 +87,13 @@ impl Machine {
 
     /// Gives a member of a cluster what its peers have sent, at the start of a turn.
     #[cfg(test)]
-    pub(super) fn hear(&mut self, packets: Vec<crate::cluster::Packet>, now: Now) {
+    pub(super) fn hear(&mut self, packets: Vec<(crate::cluster::Packet, u32)>, now: Now) {
         let Some(replica) = &mut self.node.replica else { return };
         self.woken |= !packets.is_empty();
         replica.set_time(now.mono_ms);
-        packets.into_iter().for_each(|packet| replica.receive(packet, &mut self.node.journal));
+        for (packet, version) in packets {
+            replica.receive(packet, version, &mut self.node.journal);
+        }
     }
 
     /// One turn of the loop, if the real one would wake.

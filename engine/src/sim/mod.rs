@@ -26,5 +26,7 @@ pub(crate) mod random_requests;
 mod rig;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod version_tests;
 mod workload;
 mod world;

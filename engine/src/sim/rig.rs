@@ -1,6 +1,7 @@
 //! A simulated machine that a test steps by hand.
 
 use headrace_wire::frame::{Greeting, Hello, ReplyFrame, RequestFrame};
+use headrace_wire::version::{Addition, Reach, Version};
 use headrace_wire::{Reply, Request};
 
 use super::disk::SimDisk;
@@ -11,6 +12,12 @@ use crate::core::Now;
 use crate::policy::Policy;
 use crate::server::node::Node;
 use crate::storage::SyncMode;
+
+/// As if version 2 had brought a request that logs a new event, and a new reply.
+pub(super) const WITH_NEW_REQUESTS: Version = Version::NEWEST.additions(&[
+    Addition::new(2, "Request", 23, "Pause", Reach::Log),
+    Addition::new(2, "Reply", 10, "Workers", Reach::Replies),
+]);
 
 pub(super) struct Rig {
     pub disk: SimDisk,

@@ -1,16 +1,20 @@
 //! The 64 bytes that open every file: its kind, format, folder, and a position in the log.
 
+use headrace_wire::frame::VERSION;
+
 use super::name::Name;
 use super::{Folder, Result, StorageError};
 
 pub(super) const HEADER_BYTES: usize = 64;
-/// Every later format keeps the magic, the version and the checksum where they are.
-const VERSION: u32 = 1;
+// Every later format keeps the magic, the format's number and the checksum where they are.
+const FORMAT_AT: usize = 8;
 const CHECKSUM_AT: usize = HEADER_BYTES - 4;
 
 /// A place between two batches, with all that is needed to read on from there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Position {
+    /// The oldest version that can read the log up to here. See [`super::Journal::raise_format`].
+    pub format: u32,
     /// Random for each data folder, so that a file of another is never taken for its own.
     pub folder_id: u64,
     /// Of the batch before; the first batch has index 1.
@@ -26,7 +30,12 @@ pub(crate) struct Position {
 impl Position {
     /// The start of a new log.
     pub(super) fn origin(folder_id: u64) -> Self {
-        Self { folder_id, index: 0, term: 0, segment: 0, offset: 0, chain: 0 }.next_segment()
+        Self::of_segment(1, folder_id, 0).next_segment()
+    }
+
+    /// All that the header of a segment says.
+    pub(super) fn of_segment(format: u32, folder_id: u64, segment: u64) -> Self {
+        Self { format, folder_id, index: 0, term: 0, segment, offset: 0, chain: 0 }
     }
 
     /// The file that holds this position.
@@ -73,7 +82,7 @@ fn magic(name: Name) -> &'static [u8; 8] {
 }
 
 pub(super) fn encode(name: Name, at: &Position) -> Vec<u8> {
-    let mut bytes = [&magic(name)[..], &VERSION.to_le_bytes()].concat();
+    let mut bytes = [&magic(name)[..], &at.format.to_le_bytes()].concat();
     for field in [at.folder_id, at.index, at.term, at.segment, at.offset, at.chain.into()] {
         bytes.extend(field.to_le_bytes());
     }
@@ -90,9 +99,9 @@ pub(super) fn decode(folder: &Folder, name: Name, bytes: &[u8]) -> Result<Positi
     if checksum(0, &bytes[..CHECKSUM_AT]) != u32_at(bytes, CHECKSUM_AT) {
         return damaged("its header fails its checksum");
     }
-    let version = u32_at(bytes, 8);
-    if version != VERSION {
-        return Err(StorageError::NewerFormat { path: folder.path_of(name), version });
+    let format = u32_at(bytes, FORMAT_AT);
+    if !(1..=VERSION).contains(&format) {
+        return Err(StorageError::NewerFormat { path: folder.path_of(name), version: format });
     }
     let [folder_id, index, term, segment, offset, chain] =
         std::array::from_fn(|field| u64_at(bytes, 12 + 8 * field));
@@ -105,5 +114,5 @@ pub(super) fn decode(folder: &Folder, name: Name, bytes: &[u8]) -> Result<Positi
     if matches!(name, Name::Snapshot(_)) && offset < HEADER_BYTES as u64 {
         return damaged("its position is not one in the log");
     }
-    Ok(Position { folder_id, index, term, segment, offset, chain: chain as u32 })
+    Ok(Position { format, folder_id, index, term, segment, offset, chain: chain as u32 })
 }

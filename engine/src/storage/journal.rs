@@ -25,6 +25,7 @@ struct Compaction {
 }
 
 pub(crate) struct Journal {
+    format: u32,
     term: u64,
     last_index: u64,
     /// The size of each batch that is not yet durable, oldest first.
@@ -47,6 +48,7 @@ pub(crate) struct Journal {
 impl Journal {
     pub(super) fn new(end: Position, space: Space) -> Self {
         Self {
+            format: end.format,
             term: end.term,
             last_index: end.index,
             in_flight: VecDeque::new(),
@@ -68,6 +70,19 @@ impl Journal {
     pub(crate) fn count_on_from(&mut self, old: &Self) {
         (self.batches, self.logged_bytes) = (old.batches, old.logged_bytes);
         self.snapshots = old.snapshots;
+    }
+
+    pub(crate) fn format(&self) -> u32 {
+        self.format
+    }
+
+    /// Marks the folder as needing `format`, before any later batch is written. Until then an
+    /// older release can still open it.
+    pub(crate) fn raise_format(&mut self, format: u32) {
+        if format > self.format {
+            self.format = format;
+            self.ops.push(WriteOp::RaiseFormat(format));
+        }
     }
 
     pub(crate) fn last_index(&self) -> u64 {

@@ -26,7 +26,8 @@ pub(crate) fn recover(
         }
         None => {
             let size_bytes = space.first_segment_bytes();
-            segment::prepare(folder, SegmentPlan { folder_id: fresh_id, number: 1, size_bytes })?;
+            let plan = SegmentPlan { format: 1, folder_id: fresh_id, number: 1, size_bytes };
+            segment::prepare(folder, plan)?;
             Position::origin(fresh_id)
         }
     };

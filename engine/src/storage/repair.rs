@@ -94,8 +94,8 @@ pub(super) fn cut(folder: &Folder, end: &Position) -> Result<()> {
         file.sync()?;
     } else {
         // No batch was read from it, so all that it needs is to reach `end`.
-        let Position { folder_id, segment: number, offset: size_bytes, .. } = *end;
-        segment::prepare(folder, SegmentPlan { folder_id, number, size_bytes })?;
+        let Position { format, folder_id, segment: number, offset: size_bytes, .. } = *end;
+        segment::prepare(folder, SegmentPlan { format, folder_id, number, size_bytes })?;
     }
     mark::publish(folder, end)
 }

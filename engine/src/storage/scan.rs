@@ -53,6 +53,17 @@ pub(crate) fn scan(folder: &Folder, visit: Visit<'_>) -> Result<Scan> {
     scan.read_log(folder, visit).map(|()| scan)
 }
 
+/// One such file is enough, wherever it is: what looks like damage or a leftover in the others
+/// may be neither. Any other fault of a file is found when its turn comes.
+fn refuse_newer_files(folder: &Folder, names: &[Name]) -> Result<()> {
+    names.iter().chain([&Name::Identity]).try_for_each(|&name| {
+        match folder.read(name).and_then(|bytes| header::decode(folder, name, &bytes)) {
+            Err(newer @ StorageError::NewerFormat { .. }) => Err(newer),
+            _ => Ok(()),
+        }
+    })
+}
+
 /// How far a scan has come. After a failed [`Scan::read_log`] it describes the sound part.
 pub(crate) struct Scan {
     pub names: Vec<Name>,
@@ -73,6 +84,7 @@ impl Scan {
     /// Reads the newest snapshot, if there is one. `None` if the folder has no file of ours.
     pub(super) fn read_snapshot(folder: &Folder, visit: Visit<'_>) -> Result<Option<Self>> {
         let names = folder.list()?;
+        refuse_newer_files(folder, &names)?;
         let newest = names.iter().rfind(|name| matches!(name, Name::Snapshot(_)));
         let (start, snapshot_bytes) = if let Some(&name) = newest {
             let bytes = folder.read(name)?;
@@ -151,7 +163,9 @@ impl Scan {
             return Err(folder.damaged(name, 0, cause));
         }
         let bytes = folder.read(name)?;
-        self.check_folder_id(folder, name, &header::decode(folder, name, &bytes)?)?;
+        let head = header::decode(folder, name, &bytes)?;
+        self.check_folder_id(folder, name, &head)?;
+        self.end.format = self.end.format.max(head.format);
         loop {
             let offset = self.end.offset;
             let (head, events, next) = match batch::decode(&bytes, &self.end) {

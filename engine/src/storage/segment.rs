@@ -13,6 +13,7 @@ const SYNC_EVERY_BYTES: u64 = 1 << 20;
 /// A segment to make.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct SegmentPlan {
+    pub format: u32,
     pub folder_id: u64,
     pub number: u64,
     pub size_bytes: u64,
@@ -21,8 +22,7 @@ pub(crate) struct SegmentPlan {
 /// Makes an empty segment. It is filled with zeros, so that syncing a batch changes no metadata.
 pub(super) fn prepare(folder: &Folder, plan: SegmentPlan) -> Result<()> {
     let name = Name::Segment(plan.number);
-    let (folder_id, segment) = (plan.folder_id, plan.number);
-    let identity = Position { folder_id, segment, index: 0, term: 0, offset: 0, chain: 0 };
+    let identity = Position::of_segment(plan.format, plan.folder_id, plan.number);
     folder.publish(name, |file| {
         for offset in (0..plan.size_bytes).step_by(ZEROS.len()) {
             if offset > 0 && offset.is_multiple_of(SYNC_EVERY_BYTES) {

@@ -218,19 +218,47 @@ fn the_loss_of_any_file_that_holds_data_is_noticed() {
 }
 
 #[test]
-fn a_file_of_another_folder_or_a_later_format_is_refused() {
-    let with_header = |change: fn(&mut Vec<u8>)| {
-        let (disk, store) = fresh(SyncMode::Always);
-        store.close();
-        damage(&disk, FIRST_SEGMENT, |bytes| {
-            change(bytes);
-            let checksum = crc32fast::hash(&bytes[..60]);
-            bytes[60..64].copy_from_slice(&checksum.to_le_bytes());
-        });
-        recovered(&disk).unwrap_err().to_string()
+fn a_file_of_another_folder_is_refused() {
+    let (disk, store) = fresh(SyncMode::Always);
+    store.close();
+    forge_header(&disk, FIRST_SEGMENT, |bytes| bytes[12] ^= 1);
+    assert!(recovered(&disk).unwrap_err().to_string().contains("another data folder"));
+}
+
+fn forge_header(disk: &SimDisk, name: &str, change: impl Fn(&mut Vec<u8>)) {
+    damage(disk, name, |bytes| {
+        change(bytes);
+        let checksum = crc32fast::hash(&bytes[..60]);
+        bytes[60..64].copy_from_slice(&checksum.to_le_bytes());
+    });
+}
+
+#[test]
+fn a_folder_with_any_file_of_a_later_format_is_refused_by_name_and_left_as_it_is() {
+    let with_leftovers = || {
+        let (disk, _) = with_history();
+        let mut store = Store::open(&disk, SyncMode::Always).unwrap();
+        identity::publish(&store.folder, store.writer.as_ref().unwrap(), 9).unwrap();
+        // A start would remove the next segment, which this has made ready, and the draft.
+        store.append(&[2500]);
+        disk.create("synced.mark.tmp").unwrap();
+        disk
     };
-    assert!(with_header(|bytes| bytes[8] = 2).contains("format 2, which needs a newer"));
-    assert!(with_header(|bytes| bytes[12] ^= 1).contains("another data folder"));
+    let contents = |disk: &SimDisk| -> Vec<_> {
+        let names = disk.list().unwrap().into_iter();
+        names.map(|name| (disk.read(&name).unwrap().to_vec(), name)).collect()
+    };
+    let later = headrace_wire::frame::VERSION as u8 + 1;
+    for name in with_leftovers().list().unwrap().iter().filter(|name| !name.ends_with(".tmp")) {
+        let disk = with_leftovers();
+        forge_header(&disk, name, |bytes| bytes[8] = later);
+        let before = contents(&disk);
+        let expected = format!("{name} has format {later}, which needs a newer Headrace");
+        assert!(recovered(&disk).unwrap_err().to_string().ends_with(&expected), "{name}");
+        let repaired = repair(&disk.folder(), true, &mut |_, _| Ok(()));
+        assert!(repaired.unwrap_err().to_string().ends_with(&expected), "{name}");
+        assert!(contents(&disk) == before, "{name}");
+    }
 }
 
 #[test]

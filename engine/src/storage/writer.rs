@@ -2,7 +2,7 @@
 
 use super::batch::{self, Batch, OVERHEAD_BYTES};
 use super::folder::File;
-use super::header::{HEADER_BYTES, Position};
+use super::header::{self, HEADER_BYTES, Position};
 use super::name::Name;
 use super::segment::SegmentPlan;
 use super::space::Space;
@@ -14,6 +14,8 @@ const KEPT_BUFFER_BYTES: usize = 4 << 20;
 /// What the loop asks of the writer.
 pub(crate) enum WriteOp {
     Append(Batch),
+    /// Later batches need this format.
+    RaiseFormat(u32),
     /// Snapshot this state, which is that after every batch so far.
     Snapshot(snapshot::Source),
     /// The outcome of [`DiskTask::Prepare`].
@@ -105,6 +107,7 @@ impl Writer {
             count += 1;
             match op {
                 WriteOp::Append(batch) => self.append(&batch)?,
+                WriteOp::RaiseFormat(format) => self.raise_format(format)?,
                 WriteOp::Snapshot(source) => {
                     // Recovery reads on from the snapshot's position, so the log must reach it.
                     self.sync()?;
@@ -154,6 +157,16 @@ impl Writer {
         Ok(())
     }
 
+    /// An older release reads a segment's header before its batches, so it stops with the right
+    /// error. The header lies within one sector, and so changes wholly or not at all.
+    fn raise_format(&mut self, format: u32) -> Result<()> {
+        let head = Position::of_segment(format, self.end.folder_id, self.end.segment);
+        self.segment.write(0, &header::encode(head.name(), &head))?;
+        self.segment.sync()?;
+        self.end.format = format;
+        Ok(())
+    }
+
     /// The seal says that a next segment exists, so that its loss is noticed. Syncing it first
     /// leaves only the last segment open to tearing.
     fn roll(&mut self, plan: SegmentPlan) -> Result<()> {
@@ -171,6 +184,7 @@ impl Writer {
     fn plan_spare(&self) -> SegmentPlan {
         let doubled = 2 * self.segment_bytes.max(self.end.offset);
         SegmentPlan {
+            format: self.end.format,
             folder_id: self.end.folder_id,
             number: self.end.segment + 1,
             size_bytes: doubled.clamp(self.first_segment_bytes, self.max_segment_bytes),

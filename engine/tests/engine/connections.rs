@@ -4,7 +4,7 @@ use std::net::Shutdown;
 use std::time::Duration;
 
 use headrace_engine::Engine;
-use headrace_wire::frame::{Greeting, Hello, PUSH_ID};
+use headrace_wire::frame::{self, Greeting, Hello, PUSH_ID};
 use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_PAYLOAD_BYTES};
 use headrace_wire::{Claim, Refusal, RefusalKind, Reply, Request};
 use tempfile::{TempDir, tempdir};
@@ -57,7 +57,7 @@ fn a_client_of_another_protocol_or_version_is_told_so() {
     let refusal = turned_away(Client::greet(&engine, &hello).1);
     assert_eq!(refusal.kind, RefusalKind::Unsupported);
     let (_, greeting) = Client::greet(&engine, &Hello { min_version: 1, ..hello });
-    assert!(matches!(greeting, Greeting::Welcome { version: 1, .. }));
+    assert!(matches!(greeting, Greeting::Welcome { version: frame::VERSION, .. }));
 }
 
 #[test]

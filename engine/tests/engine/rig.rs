@@ -82,7 +82,10 @@ impl Client {
 
     pub(crate) fn connect(engine: &Engine) -> Self {
         let (client, greeting) = Self::greet(engine, &Hello::new(fastrand::u64(..), String::new()));
-        assert!(matches!(greeting, Greeting::Welcome { version: 1, .. }), "{greeting:?}");
+        assert!(
+            matches!(greeting, Greeting::Welcome { version: frame::VERSION, .. }),
+            "{greeting:?}"
+        );
         client
     }
 

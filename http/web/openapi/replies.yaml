@@ -256,7 +256,7 @@ WorkerPage:
     busy: { type: integer }
 Member:
   type: object
-  required: [node, address, role, reachable, silent_ms, behind, disk_full, term, committed, notice]
+  required: [node, address, role, reachable, silent_ms, behind, disk_full, term, committed, notice, feature_level, supported_level]
   properties:
     node: { type: integer }
     address: { type: string }
@@ -265,6 +265,8 @@ Member:
     silent_ms: { type: [integer, "null"] }
     behind: { type: [integer, "null"], description: Committed entries that it lacks }
     disk_full: { type: boolean }
+    feature_level: { type: [integer, "null"], description: The newest version whose features the cluster may use. }
+    supported_level: { type: [integer, "null"], description: "The highest feature level that the node supports, if known." }
     term: { type: integer }
     committed: { type: integer }
     notice: { type: string, description: What the answering node waits for or finds wrong }

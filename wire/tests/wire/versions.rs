@@ -7,15 +7,10 @@ use headrace_wire::{ClusterInfo, JobSpec, MemberInfo, Reply, Request, frame};
 use crate::encoded;
 
 /// As if version 2 had brought these.
-const PRETENDED: &[Addition] = &[
+const NEW: Version = Version::NEWEST.additions(&[
     Addition::new(2, "JobSpec", 3, "priority", Reach::Log),
     Addition::new(2, "Request", 10, "Stats", Reach::Requests),
-];
-const NEW: Version = {
-    let mut version = Version::NEWEST;
-    version.additions = PRETENDED;
-    version
-};
+]);
 
 fn encoded_for(version: Version, value: &impl serde::Serialize) -> Vec<u8> {
     let mut bytes = Vec::new();

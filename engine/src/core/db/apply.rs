@@ -13,6 +13,7 @@ impl Database {
                 ensure(wall_ms <= MAX_WALL_MS, "a time is out of range")?;
                 self.counters.clock_ms = wall_ms;
             }
+            Event::LevelRaised(level) => self.raise_level(level)?,
             Event::Enqueued(new) => self.enqueue(new)?,
             Event::Leased(grant) => self.lease(grant)?,
             Event::Finished(finish) => self.finish(finish)?,

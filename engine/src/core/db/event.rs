@@ -107,6 +107,8 @@ pub(crate) enum Event {
         slot: Slot,
         alias: Alias,
     },
+    /// The events that follow may be those of this version.
+    LevelRaised(u32),
 }
 
 #[derive(Debug, Default)]

@@ -34,11 +34,14 @@ enum Item<'a> {
     /// The cursor that the changes below follow.
     FeedAfter(u64),
     Change(Cow<'a, FeedEntry>),
+    /// Comes first, so that a follower knows the format before it stores any chunk.
+    Level(u32),
 }
 
 /// The database at one instant. It shares its memory with the live database, which copies a chunk
 /// before changing it, so another thread can write it out at leisure.
 pub(crate) struct Image {
+    raised_level: Option<u32>,
     counters: Counters,
     queues: CowVec<Option<Row<Queue>>>,
     groups: CowVec<Option<Row<Group>>>,
@@ -59,8 +62,8 @@ impl Image {
         sink: &mut dyn FnMut(&[u8]) -> io::Result<()>,
     ) -> io::Result<()> {
         use Cow::Borrowed;
-        let items = [Item::Counters(self.counters)]
-            .into_iter()
+        let items = (self.raised_level.map(Item::Level).into_iter())
+            .chain([Item::Counters(self.counters)])
             .chain(self.queues.iter().map(Borrowed).map(Item::Queue))
             .chain(self.groups.iter().map(Borrowed).map(Item::Group))
             .chain(self.sets.iter().flatten().map(Borrowed).map(Item::Set))
@@ -90,6 +93,7 @@ impl Image {
 impl Database {
     pub(crate) fn image(&self) -> Image {
         Image {
+            raised_level: self.raised_level,
             counters: self.counters,
             queues: self.queues.cells(),
             groups: self.groups.cells(),
@@ -114,6 +118,7 @@ impl Database {
     fn load(&mut self, item: Item<'_>) -> Result<(), Corrupt> {
         let distinct = |id: Option<u32>| ensure(id.is_some(), "a name stands twice");
         match item {
+            Item::Level(level) => self.raise_level(level)?,
             Item::Counters(counters) => {
                 let highest = counters.position.max(counters.turn).max(counters.clock_ms);
                 ensure(highest < MAX_COUNTER, "a counter is out of range")?;

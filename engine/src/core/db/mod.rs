@@ -16,6 +16,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use compact_str::CompactString;
+use headrace_wire::frame::VERSION;
 use headrace_wire::{JobSpec, Size, sparse_serde};
 
 pub(super) use event::{Event, Finish, Grant, NewJob};
@@ -71,6 +72,8 @@ sparse_serde!(Counters { clock_ms, position, forgotten_seq, turn });
 
 #[derive(Default)]
 pub(super) struct Database {
+    /// `None` at feature level 1, which no event or item records.
+    raised_level: Option<u32>,
     pub(super) counters: Counters,
     pub(super) jobs: Table<Job>,
     /// Never removed, because their counts run from their creation.
@@ -91,6 +94,18 @@ pub(super) struct Database {
 }
 
 impl Database {
+    #[inline]
+    pub(super) fn level(&self) -> u32 {
+        self.raised_level.unwrap_or(1)
+    }
+
+    fn raise_level(&mut self, level: u32) -> Result<(), Corrupt> {
+        ensure(level > self.level(), "the feature level does not rise")?;
+        ensure(level <= VERSION, "the feature level is that of a newer Headrace")?;
+        self.raised_level = Some(level);
+        Ok(())
+    }
+
     pub(super) fn set_of(&self, job: &Job) -> Option<u32> {
         job.rules
             .as_ref()

@@ -9,7 +9,7 @@ use headrace_wire::{ClusterInfo, Refusal, RefusalKind, Reply, Request};
 
 use super::Node;
 use crate::cluster::{ChangeRequest, Replica};
-use crate::core::{ConnId, Now};
+use crate::core::{ConnId, Core, Now};
 use crate::server::Stream;
 use crate::server::peer_receiver::PeerReceiver;
 use crate::storage::Journal;
@@ -44,7 +44,8 @@ impl<S: Stream> Node<S> {
         let Self { replica: Some(replica), journal, receivers, scratch, .. } = self else { return };
         replica.set_time(now.mono_ms);
         receivers.retain_mut(|receiver| {
-            let take = |packet| replica.receive(packet, journal);
+            let version = receiver.version;
+            let take = |packet| replica.receive(packet, version, journal);
             let heard = if can_listen || !receiver.is_bulky {
                 receiver.receive(scratch, now.mono_ms, take)
             } else {
@@ -130,7 +131,7 @@ impl<S: Stream> Node<S> {
     }
 
     /// Makes a receiver of a connection that has greeted as a peer.
-    pub(super) fn welcome_peer(&mut self, conn: ConnId, identity: Identity) {
+    pub(super) fn welcome_peer(&mut self, conn: ConnId, identity: Identity, version: u32) {
         if self.replica.is_none() {
             return self.close(conn, Some(runs_alone()));
         }
@@ -141,13 +142,16 @@ impl<S: Stream> Node<S> {
         self.receivers.extend(PeerReceiver::open(
             conn,
             identity,
+            version,
             connection.into_stream(),
             self.now_ms,
         ));
     }
 
     pub(crate) fn cluster(&self) -> ClusterInfo {
-        self.replica.as_ref().map(|replica| replica.view()).unwrap_or_default()
+        let mut view = self.replica.as_ref().map(|replica| replica.view()).unwrap_or_default();
+        view.feature_level = self.core.as_ref().map_or(view.feature_level, Core::level);
+        view
     }
 
     pub(super) fn handle_cluster(&mut self, conn: ConnId, frame: RequestFrame) {

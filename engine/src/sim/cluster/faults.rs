@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 use headrace_wire::ClusterChange;
+use headrace_wire::frame::VERSION;
 
 use super::host::new_disk;
 use super::network::address_of;
@@ -25,6 +26,8 @@ pub(super) struct ClusterFaults {
     stalled_disk: f64,
     /// That a member comes, goes, loses its disk or is asked to lead, if the cluster is whole.
     change: f64,
+    /// That a node is restarted as another release, more often the newer one.
+    install: f64,
     snapshot: f64,
     broken_connection: f64,
     client_death: f64,
@@ -45,6 +48,7 @@ impl Default for ClusterFaults {
             pause: 0.0,
             stalled_disk: 0.0,
             change: 0.0,
+            install: 0.0,
             snapshot: 0.0,
             broken_connection: 0.0,
             client_death: 0.0,
@@ -66,6 +70,7 @@ impl ClusterFaults {
             pause: some_rate(rng, 0.001),
             stalled_disk: some_rate(rng, 0.0005),
             change: some_rate(rng, 0.02),
+            install: some_rate(rng, 0.003),
             snapshot: some_rate(rng, 0.01),
             broken_connection: 0.001 + some_rate(rng, 0.005),
             client_death: some_rate(rng, 0.0005),
@@ -119,6 +124,10 @@ impl World {
             if (ms + 1..ms + 5).contains(&self.host(node).frozen_until_ms) {
                 self.audit(node);
             }
+        }
+        if self.chance(|it| it.install) {
+            let version = if self.rng.u8(..4) == 0 { 1 } else { VERSION };
+            self.install(node, version);
         }
         if self.chance(|it| it.snapshot) {
             self.host(node).machine.iter_mut().for_each(|it| it.node.journal.hasten_snapshot());
@@ -218,7 +227,7 @@ impl World {
         self.operator = Some(Operator::new(change));
     }
 
-    fn wipe(&mut self, node: u16) {
+    pub(super) fn wipe(&mut self, node: u16) {
         self.host(node).disk = new_disk(&mut self.rng);
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use fastrand::Rng;
+use headrace_wire::frame::VERSION;
 
 use super::network::{PeerNetwork, address_of};
 use crate::cluster::{Cluster, Halt, Replica};
@@ -17,6 +18,8 @@ pub(super) struct Host {
     pub node: u16,
     /// What its command line says. Empty for an engine that runs alone.
     pub peers: BTreeSet<u16>,
+    /// That of the release which is installed.
+    pub version: u32,
     pub disk: SimDisk,
     pub machine: Option<Machine>,
     /// It is started again after a crash.
@@ -47,6 +50,7 @@ impl Host {
         Self {
             node,
             peers: BTreeSet::new(),
+            version: VERSION,
             disk: new_disk(rng),
             machine: None,
             is_wanted: false,
@@ -85,14 +89,14 @@ impl Host {
         rng: &mut Rng,
     ) {
         if self.machine.is_none() {
-            network.arrivals(self.node, ms);
+            network.arrivals(self.node, self.version, ms);
         }
         if ms < self.frozen_until_ms || !self.is_wanted {
             return;
         }
         self.booted_ms += std::mem::take(&mut self.unnoticed_ms);
         let outcome = match self.machine {
-            None => self.boot(ms, policy.clone(), rng),
+            None => self.boot(ms, policy.clone().with_max_feature_level(self.version), rng),
             Some(_) => self.run(ms, network, rng),
         };
         outcome.as_ref().err().inspect(|error| check_excused(error));
@@ -120,6 +124,10 @@ impl Host {
             replica.kept_bytes = 1 << rng.u8(8..18);
             Machine::new(Node::member(replica, journal, 1000, now), folder, writer)
         });
+        // The real release would refuse the folder, and its operator would have to upgrade again.
+        if self.machine.take_if(|it| it.node.journal.format() > self.version).is_some() {
+            self.version = VERSION;
+        }
         Ok(())
     }
 
@@ -133,16 +141,20 @@ impl Host {
         match rng.u8(..10) {
             0..2 => machine.deliver(|len| rng.usize(..=4 * len).saturating_sub(len).min(len)),
             2..7 => {
-                machine.hear(network.arrivals(self.node, ms), now);
+                machine.hear(network.arrivals(self.node, self.version, ms), now);
                 machine.turn(now);
             }
             7..9 if ms < self.stalled_until_ms => {}
             7..9 => machine.write_log(rng.usize(1..8))?,
             _ => machine.do_task(rng),
         }
+        let format = machine.node.journal.format();
+        assert!(format <= self.version, "node {} was sent what it cannot read", self.node);
         let Some(replica) = &mut machine.node.replica else { return Ok(()) };
+        assert!(replica.applied_level() <= format, "an older release would misread this folder");
+        let versions = replica.level()..=self.version;
         for outgoing in std::mem::take(&mut replica.outgoing) {
-            if let Some(number) = network.send(self.node, outgoing, ms, rng) {
+            if let Some(number) = network.send(self.node, &versions, outgoing, ms, rng) {
                 replica.transfer_ended(number, true);
             }
         }

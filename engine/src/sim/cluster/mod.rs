@@ -7,4 +7,5 @@ mod network;
 mod operator;
 mod scenarios;
 mod tests;
+mod upgrades;
 mod world;

@@ -1,6 +1,7 @@
 //! The network between the nodes. It does worse than TCP would, as Raft must not mind.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use fastrand::Rng;
 use headrace_wire::frame::PREFIX_BYTES;
@@ -12,10 +13,13 @@ pub(super) fn address_of(node: u16) -> String {
     format!("host{node}:1")
 }
 
+/// A frame, and the versions that its sender offers in a handshake.
+type Sent = (Vec<u8>, RangeInclusive<u32>);
+
 #[derive(Default)]
 pub(super) struct PeerNetwork {
     /// By receiver, time of arrival and serial number.
-    travelling: BTreeMap<(u16, u64, u64), Vec<u8>>,
+    travelling: BTreeMap<(u16, u64, u64), Sent>,
     /// Directions, from and to, in which nothing arrives.
     pub cuts: BTreeSet<(u16, u16)>,
     loss: f64,
@@ -42,6 +46,7 @@ impl PeerNetwork {
     pub(super) fn send(
         &mut self,
         from: u16,
+        versions: &RangeInclusive<u32>,
         it: Outgoing,
         now_ms: u64,
         rng: &mut Rng,
@@ -59,7 +64,8 @@ impl PeerNetwork {
                 let most_ms = if rng.f64() < self.straggling { 3000 } else { 4 };
                 due_ms += rng.u64(..most_ms);
                 if !self.cuts.contains(&(from, to)) && rng.f64() >= self.loss {
-                    self.travelling.insert((to, due_ms, self.sent), bytes.clone());
+                    self.travelling
+                        .insert((to, due_ms, self.sent), (bytes.clone(), versions.clone()));
                 }
             }
             Ok(())
@@ -75,8 +81,11 @@ impl PeerNetwork {
         }
     }
 
-    pub(super) fn arrivals(&mut self, to: u16, now_ms: u64) -> Vec<Packet> {
+    /// Each packet with its sender's version, less those for which the handshake would have failed.
+    pub(super) fn arrivals(&mut self, to: u16, version: u32, now_ms: u64) -> Vec<(Packet, u32)> {
         let due = self.travelling.extract_if((to, 0, 0)..(to, now_ms + 1, 0), |_, _| true);
-        due.map(|(_, bytes)| Packet::read(&bytes[PREFIX_BYTES..]).unwrap()).collect()
+        due.filter(|(_, (_, offered))| *offered.start() <= version)
+            .map(|(_, (bytes, it))| (Packet::read(&bytes[PREFIX_BYTES..]).unwrap(), *it.end()))
+            .collect()
     }
 }

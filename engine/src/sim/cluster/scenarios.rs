@@ -10,7 +10,7 @@ use crate::sim::rig::ask;
 
 impl World {
     /// The leader, and then the followers.
-    fn whole(&mut self) -> [u16; 3] {
+    pub(super) fn whole(&mut self) -> [u16; 3] {
         self.until("the cluster is whole", Self::is_whole);
         self.pass(500);
         let mut nodes = [0, 1, 2];
@@ -18,12 +18,12 @@ impl World {
         nodes
     }
 
-    fn stop(&mut self, node: u16) {
+    pub(super) fn stop(&mut self, node: u16) {
         self.host(node).crash(false);
         self.host(node).is_wanted = false;
     }
 
-    fn pass(&mut self, ms: u64) {
+    pub(super) fn pass(&mut self, ms: u64) {
         let end_ms = self.model.now.ms + ms;
         self.until("time has passed", |world| world.model.now.ms >= end_ms);
     }

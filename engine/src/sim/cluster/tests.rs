@@ -29,6 +29,7 @@ fn clusters() {
         "clusters grown from a lone engine",
         "crashes",
         "disks lost",
+        "downgrades",
         "folders repaired",
         "leaders that rebuilt their state",
         "leads handed over",
@@ -40,6 +41,7 @@ fn clusters() {
         "resent requests",
         "snapshots sent",
         "stalled disks",
+        "upgrades",
     ];
     for what in expected.into_iter().filter(|_| runs >= QUICK_RUNS) {
         assert!(total.get(what).is_some_and(|count| *count > 0), "the runs had no {what}");

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
+use headrace_wire::frame::VERSION;
 use headrace_wire::{ClusterChange, Request};
 
 use super::faults::ClusterFaults;
@@ -94,6 +95,9 @@ impl World {
 
     /// Panics when the model finds a fault.
     pub(super) fn run(mut self) -> Tally {
+        if self.rng.bool() {
+            self.hosts.iter_mut().for_each(|host| host.version = 1);
+        }
         if self.rng.u8(..4) == 0 {
             self.run_alone();
         }
@@ -105,7 +109,9 @@ impl World {
         }
         self.stop_faults();
         self.task = Task::Nothing;
+        (0..HOSTS).for_each(|node| self.install(node, VERSION));
         self.until("the cluster is whole", |it| it.operator.is_none() && it.is_whole());
+        self.until("the feature level has risen", Self::is_upgraded);
         self.until("every request is answered", Self::all_answered);
         (self.auditors, self.work_is_over, self.task) = (Vec::new(), false, Task::Drain);
         self.until("all work has ended", |world| world.work_is_over);
