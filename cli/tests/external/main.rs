@@ -7,6 +7,7 @@ mod harness;
 
 mod bazel;
 mod cluster;
+mod guides;
 mod http;
 mod peer_claims;
 mod peer_rules;

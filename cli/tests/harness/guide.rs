@@ -12,8 +12,8 @@
 //! | `LANGUAGE NAME.EXTENSION` | The block is saved as that file, in the shell's current folder |
 //!
 //! In the lines below a command, `…` stands for any text, or alone on its line for any number of
-//! lines. The width of a space does not count. A command with ` & ` is waited for until it has
-//! printed its lines.
+//! lines. The width of a space does not count. A command that starts a program with `&` is waited
+//! for until that has printed the lines.
 
 use std::fs;
 use std::io::{PipeWriter, Write};
@@ -95,13 +95,13 @@ impl Shell {
             return;
         }
         for (command, shown) in transcript(&block.body) {
-            let command = if manner == "terminal" { format!("{command} & ") } else { command };
+            let command = if manner == "terminal" { format!("{command} &") } else { command };
             let (start, mut outcome) = (Instant::now(), self.enter(&command));
             let is_right = |(succeeded, output): &(bool, String)| {
                 *succeeded != (manner == "fails") && (shown.is_empty() || shows(&shown, output))
             };
             while !is_right(&outcome) {
-                let may_change = manner == "repeat" || command.contains(" & ");
+                let may_change = manner == "repeat" || command.split(' ').any(|word| word == "&");
                 let (succeeded, output) = &outcome;
                 assert!(
                     may_change && start.elapsed() < PATIENCE,
