@@ -11,7 +11,7 @@ mod error;
 mod input;
 
 mod output {
-    pub(crate) fn say(_: impl std::fmt::Display) {}
+    pub(crate) fn print_stderr(_: impl std::fmt::Display) {}
 }
 
 use headrace_engine::calendar::Calendar;
