@@ -36,13 +36,18 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Polls until `check` gives a value.
 #[track_caller]
-pub(crate) fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
+pub(crate) fn eventually<T>(what: &str, check: impl FnMut() -> Option<T>) -> T {
+    within(PATIENCE, what, check)
+}
+
+#[track_caller]
+fn within<T>(limit: Duration, what: &str, mut check: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
     loop {
         if let Some(value) = check() {
             return value;
         }
-        assert!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        assert!(start.elapsed() < limit, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }
@@ -50,6 +55,15 @@ pub(crate) fn eventually<T>(what: &str, mut check: impl FnMut() -> Option<T>) ->
 /// A path from the root of the repository.
 pub(crate) fn in_repository(path: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
+/// The binary of a release. For the suites of `.ci/full` only.
+pub(crate) fn released_binary() -> PathBuf {
+    let path = std::env::var_os("HEADRACE_RELEASED_BINARY")
+        .expect("HEADRACE_RELEASED_BINARY names the binary that .ci/build-release prints");
+    let path = in_repository("").join(path);
+    assert!(path.is_file(), "{} is missing", path.display());
+    path
 }
 
 /// A path in the folder of outside test data. For the external suite only.

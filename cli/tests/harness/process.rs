@@ -6,12 +6,13 @@ use std::io::{Read, Seek, Write};
 use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use super::{PATIENCE, eventually};
+use super::{PATIENCE, eventually, within};
 
 /// The binary that is built from this checkout.
 pub(crate) fn current_binary() -> &'static Path {
@@ -157,7 +158,13 @@ impl Process {
     /// Waits for the end.
     #[track_caller]
     pub(crate) fn finish(&mut self) -> Finished {
-        let status = eventually(&self.name, || self.child.try_wait().unwrap()).code();
+        self.finish_within(PATIENCE)
+    }
+
+    /// Waits for the end of something that takes minutes.
+    #[track_caller]
+    pub(crate) fn finish_within(&mut self, limit: Duration) -> Finished {
+        let status = within(limit, &self.name, || self.child.try_wait().unwrap()).code();
         Finished { status, stdout: self.stdout(), stderr: self.stderr() }
     }
 }

@@ -29,13 +29,9 @@ impl Version {
     const BOTH: [Self; 2] = [Self::Released, Self::Current];
 
     fn binary(self) -> PathBuf {
-        if self == Self::Current {
-            return harness::current_binary().into();
+        match self {
+            Self::Released => harness::released_binary(),
+            Self::Current => harness::current_binary().into(),
         }
-        let path = std::env::var_os("HEADRACE_RELEASED_BINARY")
-            .expect("HEADRACE_RELEASED_BINARY names the binary that .ci/build-release prints");
-        let path = harness::in_repository("").join(path);
-        assert!(path.is_file(), "{} is missing", path.display());
-        path
     }
 }
