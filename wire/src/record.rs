@@ -152,7 +152,12 @@ macro_rules! sparse_serde {
                 type Value = ();
 
                 fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                    f.write_str(stringify!($name))
+                    // The format tests ask with `{:#}`, as serde has no other way to name the fields.
+                    f.write_str(if f.alternate() {
+                        concat!("record" $(, " ", stringify!($field))*)
+                    } else {
+                        stringify!($name)
+                    })
                 }
 
                 #[inline]

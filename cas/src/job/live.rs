@@ -156,3 +156,17 @@ impl LiveReader {
         Ok(None)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use headrace_fixtures::{Fixtures, Protobuf};
+
+    use super::*;
+
+    #[test]
+    fn every_field_keeps_its_format() {
+        let fixtures = Fixtures::of(env!("CARGO_MANIFEST_DIR"));
+        fixtures.check("output-chunk", &Protobuf::<OutputChunk>::default());
+        fixtures.check("progress", &Protobuf::<Progress>::default());
+    }
+}

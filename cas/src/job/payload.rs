@@ -147,3 +147,16 @@ impl ActionJob {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use headrace_fixtures::{Fixtures, Protobuf};
+
+    use super::*;
+
+    #[test]
+    fn every_field_keeps_its_format() {
+        let fixtures = Fixtures::of(env!("CARGO_MANIFEST_DIR"));
+        fixtures.check("payload", &Protobuf::<Payload>::default());
+    }
+}

@@ -57,3 +57,16 @@ pub async fn read_result(cas: &Cas, result: &[u8]) -> Result<ExecuteResponse> {
     let digest = Digest::required(DigestFunction::Sha256, result.stored.as_ref(), "response")?;
     cas.read_message(digest).await
 }
+
+#[cfg(test)]
+mod tests {
+    use headrace_fixtures::{Fixtures, Protobuf};
+
+    use super::*;
+
+    #[test]
+    fn every_field_keeps_its_format() {
+        let fixtures = Fixtures::of(env!("CARGO_MANIFEST_DIR"));
+        fixtures.check("result", &Protobuf::<JobResult>::default());
+    }
+}

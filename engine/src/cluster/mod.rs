@@ -9,6 +9,8 @@
 
 mod bootstrap;
 mod config;
+#[cfg(test)]
+pub(crate) mod formats;
 mod known_peers;
 mod leader;
 mod leader_transfer;

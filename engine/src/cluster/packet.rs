@@ -14,7 +14,7 @@ use crate::core::Corrupt;
 
 /// The messages that pass between nodes, by their tag. A proposal is not among them: events make
 /// sense only in the log of the leader that decided them.
-const KINDS: [MessageType; 9] = [
+pub(super) const KINDS: [MessageType; 9] = [
     MessageType::MsgAppend,
     MessageType::MsgAppendResponse,
     MessageType::MsgHeartbeat,
@@ -103,7 +103,7 @@ impl PriorData {
 /// A [`PacketBody`] without its bulk, which follows. A variant's position is its tag: add only at
 /// the end.
 #[derive(Serialize, Deserialize)]
-enum BodyFields {
+pub(super) enum BodyFields {
     Status(PeerStatus),
     Raft { kind: usize, numbers: [u64; 6], reject: bool, context: Bytes },
     Chunk { transfer: u64, number: u64 },
@@ -193,27 +193,5 @@ impl Packet {
             }
         };
         Ok(Self { header, body })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// Nodes of different releases meet in a rolling upgrade.
-    #[test]
-    fn the_packets_of_version_1_are_read_and_written() {
-        let append = [1, 2, 3, 1, 0, 7, 6, 9, 8, 0, 0, 0, 0, 10, 7, 0, 1, 42];
-        let status = [0, 2, 0, 0, 1, b'a', 2, 1, 2, 2, 5, 1];
-        let chunk = [1, 2, 3, 2, 4, 0, 1, 42];
-        let snapshot = [1, 2, 3, 3, 4, 1, 7, 9, 6, 1, 2, 1, b'a', 2, 2];
-        for body in [&append[..], &status, &chunk, &snapshot] {
-            let mut frame = Vec::new();
-            Packet::read(body).unwrap().write(&mut frame);
-            assert_eq!(&frame[PREFIX_BYTES..], body);
-        }
-        let PacketBody::Raft(it) = Packet::read(&append).unwrap().body else { panic!() };
-        assert_eq!((it.msg_type, it.term, it.index, it.commit), (MessageType::MsgAppend, 7, 9, 8));
-        assert_eq!((it.entries[0].index, &*it.entries[0].data), (10, &[42][..]));
     }
 }

@@ -26,6 +26,8 @@ use headrace_wire::{Refusal, RefusalKind, Reply, Request, check_name};
 
 pub(crate) use self::clients::{ConnId, Output, Principal};
 pub(crate) use self::clock::Now;
+#[cfg(test)]
+pub(crate) use self::db::formats;
 pub(crate) use self::db::{Corrupt, Image};
 pub(crate) use self::level::level_raised_by;
 pub(crate) use self::restore::{Restorer, describe_events};

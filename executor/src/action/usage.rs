@@ -56,7 +56,17 @@ pub(super) fn for_engine(finished: &Finished) -> Size {
 
 #[cfg(test)]
 mod tests {
+    use headrace_fixtures::{Fixtures, Protobuf};
+
     use super::*;
+
+    #[test]
+    fn every_field_keeps_its_format() {
+        let fixtures = Fixtures::of(env!("CARGO_MANIFEST_DIR"));
+        fixtures.check("resource-usage", &Protobuf::<ResourceUsage>::default());
+        let type_url = for_client(&Finished::default()).type_url;
+        assert_eq!(type_url, "type.googleapis.com/headrace.v1.ResourceUsage");
+    }
 
     #[test]
     fn cpu_is_the_mean_over_a_run_long_enough_to_measure() {

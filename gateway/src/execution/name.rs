@@ -106,3 +106,30 @@ impl fmt::Display for OperationName {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A client may bring the name that one gateway gave it to a gateway of another release.
+    #[test]
+    fn every_name_keeps_its_format() {
+        let digest = Digest::parse(DigestFunction::Blake3, &"ab".repeat(32), 7).unwrap();
+        let merged = Subject::Merged { twin: "twin".into(), own: "own".into() };
+        for subject in [Subject::Job("id".into()), merged, Subject::Action(digest)] {
+            let text = match subject {
+                Subject::Job(_) => "main/operations/id".into(),
+                Subject::Merged { .. } => "main/operations/twin+own".into(),
+                Subject::Action(_) => format!("main/operations/blake3:{}:7", "ab".repeat(32)),
+            };
+            let name = OperationName { instance: "main".into(), subject };
+            assert_eq!(name.to_string(), text);
+            assert_eq!(OperationName::parse(&text).unwrap(), name);
+            for (stream, end) in [(Stream::Stdout, "stdout"), (Stream::Stderr, "stderr")] {
+                let text = format!("{text}/{end}");
+                assert_eq!(name.stream_name(stream), text);
+                assert_eq!(OperationName::parse_stream(&text), Some((name.clone(), stream)));
+            }
+        }
+    }
+}

@@ -1,8 +1,9 @@
 //! The protocol's bytes.
 
+mod formats;
 mod frequent;
 mod garbage;
-mod golden;
+mod manual;
 mod oracle;
 mod samples;
 mod versions;

@@ -63,3 +63,23 @@ impl Marker {
 pub(super) fn parse_generation(text: &str) -> Option<u64> {
     text.parse::<u32>().ok().map(u64::from)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Gateways of different releases share a bucket.
+    #[test]
+    fn every_marker_keeps_its_format() {
+        let wrote = Marker::Wrote { generation: 1, writer: 2, bytes: 3 };
+        for marker in [Marker::Begun { generation: 4 }, wrote, Marker::Clock, Marker::Damaged] {
+            let name = match marker {
+                Marker::Begun { .. } => "v1/state/begun-4",
+                Marker::Wrote { .. } => "v1/state/wrote-1-2-3",
+                Marker::Clock => "v1/state/clock",
+                Marker::Damaged => "v1/state/damaged",
+            };
+            assert_eq!((marker.path().as_ref(), Marker::parse(&name.into())), (name, Some(marker)));
+        }
+    }
+}

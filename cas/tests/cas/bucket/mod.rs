@@ -1,6 +1,7 @@
 //! Several stores in front of one bucket.
 
 mod faults;
+mod formats;
 mod objects;
 mod retention;
 mod sharing;

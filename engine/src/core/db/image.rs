@@ -20,7 +20,7 @@ const CHUNK_BYTES: usize = 1 << 20;
 ///
 /// Queues, groups and jobs are named by number, so their vacant cells are written too.
 #[derive(Serialize, Deserialize)]
-enum Item<'a> {
+pub(super) enum Item<'a> {
     Counters(Counters),
     Queue(Cow<'a, Option<Row<Queue>>>),
     Group(Cow<'a, Option<Row<Group>>>),

@@ -5,6 +5,8 @@
 mod apply;
 mod event;
 mod feed;
+#[cfg(test)]
+pub(crate) mod formats;
 mod hints;
 mod image;
 mod job;

@@ -1,0 +1,122 @@
+//! All that gateways and executors pass each other about one action: through its job, and through
+//! the bucket. Each release's recording is in `tests/formats`.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use headrace_cas::job::{ActionJob, KIND, LiveOutput, LiveReader, Stream, read_result};
+use headrace_cas::proto::Message;
+use headrace_cas::proto::reapi::{Action, ActionResult, Command, ExecuteResponse};
+use headrace_cas::{Digest, DigestFunction};
+use headrace_fixtures::Fixtures;
+use object_store::ObjectStoreExt;
+
+use super::{SharedBucket, read};
+use crate::fixture::{digest, result_with_stdout};
+
+const OUTPUT: [(Stream, [&str; 2]); 2] =
+    [(Stream::Stdout, ["one ", "two"]), (Stream::Stderr, ["three ", "four"])];
+
+/// Fields of the job, and objects, by name.
+type Exchange = BTreeMap<String, Bytes>;
+
+fn command() -> Command {
+    Command { arguments: vec!["cc".into()], ..Default::default() }
+}
+
+fn job(function: DigestFunction) -> ActionJob {
+    let command = command().encode_to_vec();
+    let action = Action {
+        command_digest: Some(Digest::of(function, &command).to_proto()),
+        input_root_digest: Some(Digest::of(function, b"inputs").to_proto()),
+        ..Default::default()
+    };
+    let (blob, timeout) = (action.encode_to_vec(), Duration::from_millis(1500));
+    let mut job = ActionJob::new("main", Digest::of(function, &blob), &action, timeout).unwrap();
+    job.queued_at = SystemTime::UNIX_EPOCH + Duration::from_micros(1_800_000_000_000_001);
+    job.do_not_cache = function != DigestFunction::Sha256;
+    job.with_inline(blob.into()).with_inline(command.into())
+}
+
+fn success() -> ActionResult {
+    result_with_stdout(digest("blob"))
+}
+
+/// One that fits the job's result, and one that goes through the store.
+fn responses() -> [(&'static str, ExecuteResponse); 2] {
+    [
+        ("result-inline", ExecuteResponse { result: Some(success()), ..Default::default() }),
+        ("result-stored", ExecuteResponse { message: "m".repeat(4100), ..Default::default() }),
+    ]
+}
+
+async fn write_exchange() -> Exchange {
+    let bucket = SharedBucket::new(None);
+    let gateway = bucket.gateway().await;
+    let (cas, mut exchange) = (gateway.cas(), Exchange::from([("kind".into(), KIND.into())]));
+    for &function in DigestFunction::ALL {
+        exchange.insert(format!("payload-{}", function.name()), job(function).encode());
+        cas.write(vec![(Digest::of(function, b"blob"), "blob".into())]).await.unwrap();
+    }
+    for (name, response) in responses() {
+        let result = job(DigestFunction::Sha256).publish(&cas, response).await;
+        exchange.insert(name.into(), result.unwrap());
+    }
+    LiveReader::follow(cas.clone(), "job", Stream::Stdout, 0).await.unwrap();
+    let mut output = LiveOutput::new(cas, "job");
+    for (stream, pieces) in OUTPUT {
+        for piece in pieces {
+            output.append(stream, piece.as_bytes()).await.unwrap();
+        }
+    }
+    exchange.insert("progress".into(), output.progress());
+    for object in bucket.objects.under("").await {
+        let contents = bucket.objects.get(&object.location).await.unwrap().bytes().await.unwrap();
+        exchange.insert(object.location.into(), contents);
+    }
+    exchange
+}
+
+async fn read_exchange(exchange: Exchange) {
+    let bucket = SharedBucket::new(None);
+    for (name, contents) in exchange.iter().filter(|(name, _)| name.contains('/')) {
+        bucket.objects.put(&name.as_str().into(), contents.clone().into()).await.unwrap();
+    }
+    let gateway = bucket.gateway().await;
+    let cas = gateway.cas();
+    assert_eq!(exchange["kind"], KIND);
+    assert!(LiveOutput::new(cas.clone(), "job").is_followed().await.unwrap());
+    for (name, payload) in &exchange {
+        let Some(name) = name.strip_prefix("payload-") else { continue };
+        let function = *DigestFunction::ALL.iter().find(|it| it.name() == name).unwrap();
+        let decoded = ActionJob::decode(payload).unwrap();
+        assert_eq!(decoded, job(function));
+        assert_eq!(decoded.load_command(&cas).await.unwrap(), command());
+        assert_eq!(read(&gateway.store, Digest::of(function, b"blob")).await.unwrap(), b"blob");
+    }
+    for (name, response) in responses() {
+        assert_eq!(read_result(&cas, &exchange[name]).await.unwrap(), response);
+    }
+    let cached = gateway.store.result("main", job(DigestFunction::Sha256).action).await;
+    assert_eq!(cached.unwrap(), Some(success()));
+    for (stream, pieces) in OUTPUT {
+        let mut reader = LiveReader::follow(cas.clone(), "job", stream, 0).await.unwrap();
+        reader.catch_up(&exchange["progress"]).await.unwrap();
+        for piece in pieces {
+            assert_eq!(reader.next().await.unwrap().unwrap(), piece);
+        }
+        assert_eq!(reader.next().await.unwrap(), None);
+    }
+}
+
+#[tokio::test]
+async fn the_exchange_about_an_action_keeps_its_format() {
+    let line = |(name, bytes)| format!("{name} 0x{}\n", hex::encode(bytes));
+    let current: String = write_exchange().await.into_iter().map(line).collect();
+    for recording in Fixtures::of(env!("CARGO_MANIFEST_DIR")).recordings("exchange", &current) {
+        let lines = recording.lines().map(|line| line.split_once(" 0x").unwrap());
+        let entries = lines.map(|(name, hex)| (name.into(), hex::decode(hex).unwrap().into()));
+        read_exchange(entries.collect()).await;
+    }
+}
