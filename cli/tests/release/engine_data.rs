@@ -3,6 +3,7 @@
 use std::fs;
 
 use crate::Version::{Current, Released};
+use crate::assert_refused_as_newer;
 use crate::contents::{Contents, Report, force_snapshots};
 use crate::harness::{Farm, Http, eventually};
 
@@ -70,4 +71,35 @@ fn a_schedule_still_fires_with_its_jobs() {
     let before = fired(&farm);
     eventually("a tick", || (fired(&farm) > before).then_some(()));
     assert_eq!(farm.one("claim --queue ticks")["payload"], "tick");
+}
+
+#[test]
+fn the_release_refuses_an_upgraded_folder_by_name() {
+    let mut farm = Farm::start(&Released.binary(), "engine", "");
+    farm.one("enqueue --id old");
+    farm.switch_to(&Current.binary()).restart();
+    farm.one("enqueue --id new");
+    farm.server.kill();
+    farm.switch_to(&Released.binary());
+    let start = "engine --listen 127.0.0.1:0 --http 127.0.0.1:0";
+    for line in [start, "log verify", "log repair --apply", "backup saved"] {
+        let mut command = farm.command(&format!("{line} --data data"));
+        assert_refused_as_newer(&mut command, &farm.path("data"));
+    }
+}
+
+#[test]
+fn a_folder_that_is_held_at_the_releases_level_goes_back_whole() {
+    let mut farm = Farm::start(&Current.binary(), "engine", "[engine]\nmax_feature_level = 1");
+    let run = |line: &str| farm.run(line);
+    let early = Contents::fill("early-", &run);
+    force_snapshots(&run, &[Http::of(&farm.server)]);
+    let late = Contents::fill("late-", &run);
+    let before = Report::read(&run);
+
+    farm.write("headrace.toml", "");
+    farm.switch_to(&Released.binary()).restart();
+    let run = |line: &str| farm.run(line);
+    before.assert_kept_in(&Report::read(&run));
+    [early, late].iter().for_each(|contents| contents.carry_on(&run));
 }

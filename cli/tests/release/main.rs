@@ -17,7 +17,10 @@ mod engine_data;
 mod mixed;
 mod recorded;
 
-use std::path::PathBuf;
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Version {
@@ -34,4 +37,16 @@ impl Version {
             Self::Current => harness::current_binary().into(),
         }
     }
+}
+
+/// A command of the release names the newer format of `folder`, and changes nothing there.
+#[track_caller]
+fn assert_refused_as_newer(command: &mut Command, folder: &Path) {
+    let contents = || -> BTreeMap<_, _> {
+        let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+        paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
+    };
+    let before = contents();
+    harness::run(command, "").exits(1).says("which needs a newer Headrace");
+    assert!(contents() == before, "{command:?} changed the folder");
 }

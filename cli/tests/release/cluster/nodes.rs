@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::{Ipv4Addr, TcpListener};
+use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::Value;
@@ -72,9 +73,20 @@ impl Nodes {
     /// Kills a node, and starts this version on an empty folder.
     pub(super) fn replace_disk(&mut self, node: usize, version: Version) {
         self.engines[node].kill();
-        fs::remove_dir_all(self.folder.path().join(node.to_string())).unwrap();
+        fs::remove_dir_all(self.folder_of(node)).unwrap();
         self.engines[node] = self.engine(node, version);
         self.await_whole();
+    }
+
+    pub(super) fn folder_of(&self, node: usize) -> PathBuf {
+        self.folder.path().join(node.to_string())
+    }
+
+    /// Waits until a current leader reports this feature level.
+    pub(super) fn await_level(&self, level: u32) {
+        eventually(&format!("feature level {level}"), || {
+            (self.await_whole()[0]["feature_level"] == level).then_some(())
+        });
     }
 
     pub(super) fn http(&self, node: usize) -> Http {
