@@ -11,5 +11,5 @@ configMapGenerator:
     files: [engine.toml, gateway.toml, executor.toml]
 # Set newName to where you pushed each image.
 images:
-  - { name: headrace, newTag: 0.1.0 }
-  - { name: headrace-executor, newTag: 0.1.0 }
+  - { name: headrace, newTag: 0.1.1 }
+  - { name: headrace-executor, newTag: 0.1.1 }
