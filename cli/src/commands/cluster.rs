@@ -90,6 +90,9 @@ async fn best_follower(client: &Client) -> CliResult<u16> {
 fn print(cluster: &ClusterInfo, out: Printer) -> CliResult {
     if cluster.members.is_empty() {
         out.note("The engine runs alone.");
+        if cluster.feature_level > 0 {
+            out.note(format_args!("Its feature level is {}.", cluster.feature_level));
+        }
     } else if !cluster.notice.is_empty() {
         out.note(format_args!("Note: {}.", cluster.notice));
     }
