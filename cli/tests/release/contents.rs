@@ -145,7 +145,9 @@ impl Report {
 
     /// Asserts that `later` says the same of the same things. It may have more fields.
     pub(crate) fn assert_kept_in(&self, later: &Self) {
-        assert_eq!(Vec::from_iter(self.0.keys()), Vec::from_iter(later.0.keys()));
+        let differs = |name: &&String| self.0.contains_key(*name) != later.0.contains_key(*name);
+        let unmatched = Vec::from_iter(self.0.keys().chain(later.0.keys()).filter(differs));
+        assert!(unmatched.is_empty(), "lost or new: {unmatched:?}");
         for (name, before) in &self.0 {
             let after = &later.0[name];
             assert!(is_kept(before, after), "{name} was\n{before}\nand is now\n{after}");

@@ -22,6 +22,7 @@ fn use_the_queue(client: Version, engine: Version) {
     let mut farm = Farm::start(&engine.binary(), "engine", "");
     let mut events = farm.switch_to(&client.binary()).spawn("events --after 0");
     let contents = Contents::fill("mixed-", &|line| farm.run(line));
+    count_each_state(&farm);
     let [released, current] = Version::BOTH.map(|version| {
         farm.switch_to(&version.binary());
         Report::read(&|line| farm.run(line))
@@ -40,6 +41,39 @@ fn use_the_queue(client: Version, engine: Version) {
     assert_eq!(farm.one("show run/b")["result"], "HI");
     events.await_output("run/b");
     assert!(farm.run("workers").exits(0).column("worker").contains(&"mixed-drained".into()));
+}
+
+/// No two states have the same number of jobs, or two counts could change places unnoticed.
+fn count_each_state(farm: &Farm) {
+    let states = "running completed failed cancelled collapsed expired waiting pending";
+    for (state, count) in states.split(' ').zip(1..) {
+        for number in 0..count {
+            let id = format!("{state}-{number}");
+            let flags = match state {
+                // Each replaces the one before, and the first pending job replaces the last.
+                "collapsed" => "--lock counted --collapse",
+                "pending" if number == 0 => "--lock counted --collapse",
+                "expired" => "--deadline 1ms",
+                "waiting" => "--delay 1d",
+                _ => "",
+            };
+            farm.one(&format!("enqueue --id {id} --queue counted --set counted {flags}"));
+            let lease = || farm.one(&format!("claim --id {id} --ttl 1h"))["lease"].take();
+            match state {
+                "running" => lease(),
+                "completed" => farm.one(&format!("complete {id} --lease {}", lease())),
+                "failed" => farm.one(&format!("fail {id} --lease {}", lease())),
+                "cancelled" => farm.one(&format!("cancel {id}")),
+                "expired" => farm.await_state(&id, state),
+                _ => continue,
+            };
+        }
+    }
+    let queues = farm.run("stats").exits(0).lines();
+    let queue = queues.iter().find(|queue| queue["queue"] == "counted").unwrap();
+    for (state, count) in states.split(' ').zip(1..) {
+        assert_eq!(queue[state], count, "{state} in {queue}");
+    }
 }
 
 #[test]
@@ -105,7 +139,7 @@ fn run_actions(farm: &Farm, gateway: &Process) {
     let ended = http.get(&action);
     assert_eq!((&ended["exit_code"], &ended["instance"]), (&json!(0), &json!("team")));
     assert!(ended["peak_memory_bytes"].is_u64(), "{ended}");
-    assert_eq!(farm.one(&line)["cached"], true);
+    assert_eq!(farm.one(&line)["cached"], true, "the executor did not cache the result");
 
     farm.run(&format!("run --grpc {grpc} -- sh -c 'echo why; exit 7'")).exits(7).says("why");
     farm.run(&format!("run --grpc {grpc} --timeout 50ms -- sleep 600")).exits(1).says("--timeout");

@@ -75,6 +75,8 @@ pub(super) fn of_clients(binary: &Path) -> Names {
     it.farm.write("headrace.toml", CONFIG.replace("mail", "post"));
     it.run_all(&["reload", "migrate", "bench --jobs 10 --connections 1"]);
     it.run("bench --jobs 10 --connections 1 --rate 1000");
+    // A cursor that the engine does not hold gives a gap.
+    it.begin("events --after 1000000000");
     servers(&mut it);
     it.names
 }
@@ -179,8 +181,7 @@ pub(super) fn of_data_commands(binary: &Path) -> Names {
     for id in ["first", "second", "third"] {
         it.farm.run(&format!("enqueue --id {id}"));
     }
-    it.farm.restart();
-    it.run_all(&["events --after 1 --no-follow", "backup --data data saved"]);
+    it.run("backup --data data saved");
     it.run_all(&["restore --data copy saved", "log verify --data copy", "log repair --data copy"]);
     it.run("log dump --data copy");
 
