@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use headrace_wire::{Properties, properties_from_table};
-use serde::Deserialize;
+use headrace_wire::Properties;
+use serde::{Deserialize, Deserializer};
 
 use super::EngineConfig;
 
@@ -82,4 +82,10 @@ impl PolicyError {
     ) -> Self {
         Self { table, index, key, cause: cause.to_string() }
     }
+}
+
+/// The same as [`headrace_wire::properties_from_table`].
+// The check of the API against a release does not follow a re-export into another crate.
+pub fn properties_from_table<'de, D: Deserializer<'de>>(input: D) -> Result<Properties, D::Error> {
+    headrace_wire::properties_from_table(input)
 }

@@ -19,9 +19,10 @@ use std::sync::Arc;
 
 use headrace_wire::{Properties, check_name};
 
-pub use config::{GroupConfig, PolicyConfig, PolicyError, QueueConfig, RouteConfig};
+pub use config::{
+    GroupConfig, PolicyConfig, PolicyError, QueueConfig, RouteConfig, properties_from_table,
+};
 pub use explain::{Explanation, Step, Verdict};
-pub use headrace_wire::properties_from_table;
 pub use query::{Query, QueryError};
 pub use routing::Unroutable;
 pub use tuning::{EngineConfig, Tuning};
