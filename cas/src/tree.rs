@@ -115,14 +115,15 @@ fn bad_name(name: &str, fault: &str) -> Error {
 
 /// How large a directory is once written out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Extent {
+#[doc(hidden)]
+pub struct Extent {
     entries: u64,
     depth: usize,
 }
 
 impl Extent {
     /// The extent of `directory` given those of its children, if that is within the limits.
-    pub(crate) fn of(directory: &Directory, children: impl Iterator<Item = Self>) -> Result<Self> {
+    pub fn of(directory: &Directory, children: impl Iterator<Item = Self>) -> Result<Self> {
         let mut extent = Self { entries: directory.entries.len() as u64, depth: 0 };
         for child in children {
             extent.entries += child.entries;
@@ -140,7 +141,8 @@ fn check_entries(entries: u64) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn check_depth(depth: usize) -> Result<()> {
+#[doc(hidden)]
+pub fn check_depth(depth: usize) -> Result<()> {
     if depth > MAX_DEPTH {
         return Err(Error::Invalid(format!("the tree is over {MAX_DEPTH} directories deep")));
     }
@@ -149,14 +151,15 @@ pub(crate) fn check_depth(depth: usize) -> Result<()> {
 
 /// The distinct directories beneath a root, as far as they could be found.
 #[derive(Debug, Default)]
-pub(crate) struct Loaded {
-    pub(crate) directories: HashMap<Digest, Directory>,
-    pub(crate) missing: Vec<Digest>,
+#[doc(hidden)]
+pub struct Loaded {
+    pub directories: HashMap<Digest, Directory>,
+    pub missing: Vec<Digest>,
 }
 
 impl Loaded {
     /// Fetches a level at a time, and passes over the directories that `skip` accepts.
-    pub(crate) async fn load<F: Future<Output = Result<Vec<Option<Bytes>>>>>(
+    pub async fn load<F: Future<Output = Result<Vec<Option<Bytes>>>>>(
         root: Digest,
         mut skip: impl FnMut(Digest) -> bool,
         mut fetch: impl FnMut(Vec<Digest>) -> F,

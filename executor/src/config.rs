@@ -50,8 +50,10 @@ pub struct Config {
     pub uid: u32,
     /// The group that actions run as when the executor is root.
     pub gid: u32,
-    /// Give actions copies of their inputs even where read-only links would be safe.
+    /// Copy every input file by file, even where large folders could be mounted.
     pub copy_inputs: bool,
+    /// Make each action's input root its `/`, as BuildStream needs.
+    pub input_root_as_root: bool,
     /// Enforce limits by cgroup where the host delegates one, rather than by watching usage.
     pub cgroups: bool,
 
@@ -69,6 +71,8 @@ pub struct Config {
     pub tmp_size: ByteSize,
     /// The size of the input cache.
     pub cache_size: ByteSize,
+    /// The size of the cache of large input folders.
+    pub folder_cache_size: ByteSize,
 
     /// How long an action stays with an executor that has died.
     #[serde(with = "humantime_serde")]
@@ -76,6 +80,9 @@ pub struct Config {
     /// The deadline of each phase but the command: fetching, staging, collecting and uploading.
     #[serde(with = "humantime_serde")]
     pub phase_timeout: Duration,
+    /// How long a command that has timed out gets from SIGTERM to SIGKILL.
+    #[serde(with = "humantime_serde")]
+    pub kill_grace: Duration,
     /// How long running actions may go on after the signal to stop.
     #[serde(with = "humantime_serde")]
     pub drain_timeout: Duration,
@@ -99,6 +106,7 @@ impl Default for Config {
             uid: NOBODY,
             gid: NOBODY,
             copy_inputs: false,
+            input_root_as_root: false,
             cgroups: true,
             max_memory: None,
             max_processes: 8192,
@@ -107,8 +115,10 @@ impl Default for Config {
             max_log_size: ByteSize::mib(256),
             tmp_size: ByteSize::gib(4),
             cache_size: ByteSize::gib(10),
+            folder_cache_size: ByteSize::gib(10),
             lease_ttl: Duration::from_secs(8),
             phase_timeout: Duration::from_secs(600),
+            kill_grace: Duration::from_secs(10),
             drain_timeout: Duration::from_secs(20),
         }
     }
@@ -132,8 +142,11 @@ impl Config {
         if let Some((key, _)) = amounts.iter().find(|(_, amount)| *amount == 0) {
             return refuse(format!("{key} must be more than zero"));
         }
-        if self.lease_ttl.max(self.phase_timeout).max(self.drain_timeout) > MAX_DURATION {
-            return refuse("lease_ttl and the timeouts must be at most ten years".into());
+        let durations = [self.lease_ttl, self.phase_timeout, self.drain_timeout, self.kill_grace];
+        if durations.iter().any(|duration| *duration > MAX_DURATION) {
+            return refuse(
+                "lease_ttl, kill_grace and the timeouts must be at most ten years".into(),
+            );
         }
         if self.uid == u32::MAX || self.gid == u32::MAX {
             return refuse(format!("uid and gid must be below {}", u32::MAX));

@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use crate::action::{ActionRunner, Stage};
 use crate::dispatch::Dispatcher;
 use crate::inputs::Inputs;
+use crate::root::Roots;
 use crate::sandbox::Host;
 use crate::slot::Slots;
 use crate::{Config, Error, platform, workspace};
@@ -59,7 +60,8 @@ impl Executor {
         workspace::remove_path(&work).and_then(|()| fs::create_dir(&work)).map_err(unusable)?;
         headrace_cas::store::spread_subfolders(&work);
         let host = Host::probe(&config, &data, &work)?;
-        let inputs = Inputs::open(&data.join("cache"), &config, cas.clone()).map_err(unusable)?;
+        let inputs = Inputs::open(&data.join("cache"), &work, &host, &config, cas.clone());
+        let (inputs, roots) = (inputs.map_err(unusable)?, Roots::new(&host));
         let isolated = host.isolated;
         let slots = Slots::new(platform::slots(&config), work, host, &config);
         let (stage, watched) = watch::channel(Stage::Serving);
@@ -68,6 +70,7 @@ impl Executor {
             client,
             cas,
             inputs,
+            roots,
             meter,
             spec,
             config,

@@ -29,6 +29,8 @@ mod inputs;
 mod interrupt;
 mod meter;
 mod platform;
+mod root;
+mod runner;
 mod sandbox;
 mod slot;
 mod workspace;

@@ -14,8 +14,10 @@ use crate::action::CommandPlan;
 use crate::fault::{Fault, Result};
 use crate::inputs::Fetched;
 use crate::interrupt::{Interrupt, Phase};
-use crate::sandbox::{End, Finished, Host, Logs, Sandbox};
-use crate::workspace::{Collector, Outputs, Workspace};
+use crate::root::Root;
+use crate::runner::{ProcessRunner, Runner, Task};
+use crate::sandbox::{End, Finished, Host, Logs};
+use crate::workspace::{Collector, Outputs};
 
 /// An executor's slots.
 pub(crate) struct Slots {
@@ -28,8 +30,7 @@ pub(crate) struct Slots {
 
 struct SlotConfig {
     folder: Arc<Path>,
-    host: Host,
-    copies_inputs: bool,
+    host: Arc<Host>,
     phase_timeout: Duration,
     max_output_size: ByteSize,
     max_log_size: ByteSize,
@@ -42,12 +43,11 @@ impl Slots {
         host: Host,
         config: &Config,
     ) -> Arc<Self> {
-        let Config { copy_inputs, phase_timeout, max_output_size, max_log_size, .. } = *config;
+        let Config { phase_timeout, max_output_size, max_log_size, .. } = *config;
         let folder = folder.into();
         let slot_config = SlotConfig {
             folder,
-            host,
-            copies_inputs: copy_inputs,
+            host: Arc::new(host),
             phase_timeout,
             max_output_size,
             max_log_size,
@@ -121,11 +121,9 @@ impl Drop for OccupiedSlot {
     }
 }
 
-/// Both parts are made when first needed, and dropped when in doubt. Every method blocks.
+/// Its runner is made when first needed, and dropped when in doubt. Every method blocks.
 pub(crate) struct Slot {
-    // In this order, so that an action's processes end before its folder is removed.
-    sandbox: Option<Sandbox>,
-    workspace: Option<Workspace>,
+    runner: Option<ProcessRunner>,
     slot_config: Arc<SlotConfig>,
 }
 
@@ -139,75 +137,68 @@ pub(crate) struct RunOutcome {
 
 impl Slot {
     fn new(slot_config: &Arc<SlotConfig>) -> Arc<Mutex<Self>> {
-        Arc::new(Mutex::new(Self {
-            sandbox: None,
-            workspace: None,
-            slot_config: slot_config.clone(),
-        }))
+        Arc::new(Mutex::new(Self { runner: None, slot_config: slot_config.clone() }))
     }
 
     pub(crate) fn run(
         &mut self,
         plan: &CommandPlan,
+        root: &Root,
         inputs: Fetched,
         logs: &Logs,
         interrupt: &Interrupt,
     ) -> Result<RunOutcome> {
         interrupt.check()?;
         self.scrub();
-        let ran = self.try_run(plan, inputs, logs, interrupt);
+        let config = &*self.slot_config;
+        let runner = match &mut self.runner {
+            Some(runner) => runner,
+            none => none.insert(ProcessRunner::new(&config.folder, config.host.clone())?),
+        };
+        let tree = inputs.tree.clone();
+        let ran = config.run(runner, &Task { plan, root, inputs: &tree, logs, interrupt }, inputs);
         if matches!(ran, Err(Fault::Service(_))) {
-            self.discard();
+            self.runner = None;
         }
         ran
     }
 
-    fn try_run(
-        &mut self,
-        plan: &CommandPlan,
-        inputs: Fetched,
-        logs: &Logs,
-        interrupt: &Interrupt,
-    ) -> Result<RunOutcome> {
-        let SlotConfig { folder, host, copies_inputs, phase_timeout, max_output_size, .. } =
-            &*self.slot_config;
-        let workspace = match &mut self.workspace {
-            Some(workspace) => workspace,
-            none => none.insert(Workspace::create(folder, host.identity, *copies_inputs)?),
-        };
-        let staging = Phase::start("staging the inputs", interrupt, *phase_timeout);
-        workspace.stage(&inputs, &staging).map_err(|error| {
-            if interrupt.check().is_ok() {
-                inputs.files.distrust();
-            }
-            Fault::Service(format!("cannot stage the inputs: {error}"))
-        })?;
-        let function = inputs.root.function();
-        drop(inputs);
-        workspace.enter();
-        for path in &plan.folders {
-            staging.check()?;
-            workspace.make_folders(path)?;
-        }
+    pub(crate) fn open_output(&mut self, path: &str) -> io::Result<std::fs::File> {
+        self.runner.as_mut().ok_or(io::ErrorKind::NotFound)?.workspace().open_output(path)
+    }
 
-        self.sandbox.take_if(Sandbox::is_stale);
-        let sandbox = match &mut self.sandbox {
-            Some(sandbox) => sandbox,
-            none => none.insert(Sandbox::start(host, workspace.path())?),
-        };
+    /// Readies the slot for its next action.
+    pub(crate) fn scrub(&mut self) {
+        if let Some(Err(cause)) = self.runner.as_mut().map(Runner::scrub) {
+            tracing::debug!(%cause, "replacing a workspace");
+            self.runner = None;
+        }
+    }
+}
+
+impl SlotConfig {
+    /// The steps that are the same for every runner.
+    fn run(&self, runner: &mut dyn Runner, task: &Task<'_>, inputs: Fetched) -> Result<RunOutcome> {
+        let Task { plan, interrupt, .. } = *task;
+        let Fetched { layers, rest, files, .. } = inputs;
+        let staging = Phase::start("staging the inputs", interrupt, self.phase_timeout);
+        let staged = runner.workspace().stage(&rest, &files, layers, &staging);
+        staged.map_err(|error| files.blame(&error, interrupt))?;
+        drop(files);
+
         let started = SystemTime::now();
-        let finished = sandbox.run(&plan.run, logs, interrupt)?;
-        let ended = SystemTime::now();
+        let finished = runner.run(task)?;
+        let (ended, workspace) = (SystemTime::now(), runner.workspace());
         if finished.end == End::Exited && finished.exit_code != 0 && workspace.is_disk_full() {
             return Err(Fault::Service("the command failed with the executor's disk full".into()));
         }
 
-        let collecting = Phase::start("collecting the outputs", interrupt, *phase_timeout);
+        let collecting = Phase::start("collecting the outputs", interrupt, self.phase_timeout);
         let collector = Collector::new(
             workspace,
             collecting,
-            function,
-            *max_output_size,
+            plan.function,
+            self.max_output_size,
             plan.wants_directories,
         );
         let outputs = match collector.collect(&plan.outputs) {
@@ -219,23 +210,6 @@ impl Slot {
             collected => collected,
         };
         Ok(RunOutcome { started, ended, finished, outputs })
-    }
-
-    pub(crate) fn open_output(&self, path: &str) -> io::Result<std::fs::File> {
-        self.workspace.as_ref().ok_or(io::ErrorKind::NotFound)?.open_output(path)
-    }
-
-    /// Readies the slot for its next action.
-    pub(crate) fn scrub(&mut self) {
-        if let Some(Err(cause)) = self.workspace.as_mut().map(Workspace::scrub) {
-            tracing::debug!(%cause, "replacing a workspace");
-            self.discard();
-        }
-    }
-
-    fn discard(&mut self) {
-        self.sandbox = None;
-        self.workspace = None;
     }
 }
 

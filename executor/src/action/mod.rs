@@ -19,13 +19,14 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use self::backoff::FaultStreak;
-pub(crate) use self::plan::CommandPlan;
+pub(crate) use self::plan::{CommandPlan, RootChoice};
 use self::response::Times;
 pub use self::usage::ResourceUsage;
 use crate::Config;
 use crate::fault::{Fault, Result, blocking};
 use crate::inputs::{Fetched, Inputs};
 use crate::interrupt::{RaiseOnDrop, overdue};
+use crate::root::Roots;
 use crate::sandbox::{Finished, STOP_SIGNALS};
 use crate::slot::{OccupiedSlot, RunOutcome};
 use crate::workspace::Outputs;
@@ -47,6 +48,7 @@ pub(crate) struct ActionRunner {
     pub(crate) client: Client,
     pub(crate) cas: Cas,
     pub(crate) inputs: Inputs,
+    pub(crate) roots: Roots,
     pub(crate) meter: crate::Meter,
     pub(crate) spec: WorkerSpec,
     pub(crate) config: Config,
@@ -102,8 +104,12 @@ impl ActionRunner {
     }
 
     /// Brings an action's inputs into the cache.
-    pub(crate) async fn fetch_inputs(&self, action: &ActionJob) -> Result<Fetched> {
-        self.within("fetching the inputs", self.inputs.fetch(action.input_root)).await
+    pub(crate) async fn fetch_inputs(
+        &self,
+        action: &ActionJob,
+        may_mount: bool,
+    ) -> Result<Fetched> {
+        self.within("fetching the inputs", self.inputs.fetch(action.input_root, may_mount)).await
     }
 
     /// An error is a fault of the service.
@@ -153,12 +159,15 @@ impl ActionRunner {
     ) -> Result<(ExecuteResponse, Finished)> {
         let claimed = SystemTime::now();
         let command = async { Ok(action.load_command(&self.cas).await?) };
-        let (command, inputs) = tokio::try_join!(
-            self.within("fetching the command", command),
-            self.fetch_inputs(action)
+        let command = self.within("fetching the command", command).await?;
+        let mut plan = CommandPlan::new(command, job, action, &self.config)?;
+        // The folder of a persistent worker changes while it runs, which a mounted layer may not.
+        let (root, inputs) = tokio::try_join!(
+            self.within("fetching the image", self.roots.resolve(&plan)),
+            self.fetch_inputs(action, plan.worker.is_none())
         )?;
-        let plan =
-            Arc::new(CommandPlan::new(command, &job.properties, action.timeout, &self.config)?);
+        root.complete_environment(&mut plan.run);
+        let plan = Arc::new(plan);
 
         let interrupt = RaiseOnDrop::new()?;
         let logs = Arc::new(place.new_logs());
@@ -167,7 +176,7 @@ impl ActionRunner {
         let run = blocking(move || {
             let (slot, plan, logs, interrupt) = shared;
             let RunOutcome { started, ended, finished, outputs } =
-                slot.lock().run(&plan, inputs, &logs, &interrupt)?;
+                slot.lock().run(&plan, &root, inputs, &logs, &interrupt)?;
             let (mut outputs, fault) = match outputs {
                 Ok(outputs) => (outputs, None),
                 Err(Fault::Action(status)) => (Outputs::default(), Some(status)),

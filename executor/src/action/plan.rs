@@ -1,25 +1,62 @@
 //! From a client's `Command` to what a slot does, with every path and string checked.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
 
+use headrace_cas::DigestFunction;
+use headrace_cas::job::ActionJob;
 use headrace_cas::proto::reapi::{self, command::OutputDirectoryFormat};
+use headrace_client::Claimed;
 use headrace_wire::Properties;
 use headrace_wire::limits::MAX_DURATION;
 
 use crate::Config;
 use crate::fault::{Fault, Result, shortened};
 use crate::platform::{self, MEMORY_KEY, WRAPPER_KEY};
-use crate::sandbox::{DEFAULT_PATH, Run};
+use crate::sandbox::Run;
 use crate::workspace::Declared;
 
 const MAX_PATH_BYTES: usize = 4000;
 /// Below this not even the sandbox fits, and the failure would look like the executor's.
 const MIN_MEMORY_BYTES: u64 = 8 << 20;
 
-#[derive(Debug)]
+/// What an action asks to find at `/`.
+pub(crate) enum RootChoice {
+    Host,
+    Inputs,
+    Image {
+        /// As the property gives it, with `docker://`.
+        reference: String,
+        /// A user and a password for the registry.
+        #[expect(dead_code, reason = "for images")]
+        login: Option<(String, String)>,
+    },
+}
+
+/// The client's word that the command can be served by a persistent worker.
+#[expect(dead_code, reason = "for persistent workers")]
+pub(crate) struct WorkerHint {
+    pub(crate) key: String,
+    pub(crate) protocol: WorkerProtocol,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum WorkerProtocol {
+    Proto,
+    Json,
+}
+
 pub(crate) struct CommandPlan {
+    /// Its environment lacks the defaults, which come from the root.
     pub(crate) run: Run,
+    pub(crate) root: RootChoice,
+    pub(crate) worker: Option<WorkerHint>,
+    /// The group of the token that submitted the action, or empty.
+    #[expect(dead_code, reason = "for images and persistent workers")]
+    pub(crate) tenant: String,
+    #[expect(dead_code, reason = "for persistent workers")]
+    pub(crate) instance: String,
+    /// That of the outputs.
+    pub(crate) function: DigestFunction,
     /// The working directory and the parents of the outputs, which must exist beforehand.
     pub(crate) folders: BTreeSet<String>,
     pub(crate) outputs: Vec<Declared>,
@@ -31,10 +68,11 @@ pub(crate) struct CommandPlan {
 impl CommandPlan {
     pub(crate) fn new(
         command: reapi::Command,
-        properties: &Properties,
-        timeout: Duration,
+        job: &Claimed,
+        action: &ActionJob,
         config: &Config,
     ) -> Result<Self> {
+        let properties = &job.properties;
         let directory = join("", &command.working_directory, "working directory")?;
         let outputs = outputs(&command, &directory)?;
         let parents = outputs.iter().filter_map(|output| Some(output.path.rsplit_once('/')?.0));
@@ -48,6 +86,17 @@ impl CommandPlan {
         let max_memory_bytes =
             asked.filter(|bytes| *bytes > 0).chain(config.max_memory.map(|size| size.0)).min();
         Ok(Self {
+            root: root(properties, config),
+            worker: properties.get("persistentWorkerKey").map(|key| WorkerHint {
+                key: key.into(),
+                protocol: match properties.get("persistentWorkerProtocol") {
+                    Some("json") => WorkerProtocol::Json,
+                    _ => WorkerProtocol::Proto,
+                },
+            }),
+            tenant: String::new(),
+            instance: action.instance.clone(),
+            function: action.input_root.function(),
             wants_directories: command.output_directory_format() != OutputDirectoryFormat::TreeOnly,
             has_output_paths: !command.output_paths.is_empty(),
             run: Run {
@@ -55,13 +104,25 @@ impl CommandPlan {
                 arguments: arguments(command.arguments, properties, config)?,
                 directory,
                 network,
-                timeout: timeout.min(MAX_DURATION),
+                timeout: action.timeout.min(MAX_DURATION),
+                kill_grace: config.kill_grace,
+                max_millicores: None,
                 max_memory_bytes: max_memory_bytes.map(|bytes| bytes.max(MIN_MEMORY_BYTES)),
                 max_processes: config.max_processes.into(),
             },
             folders,
             outputs,
         })
+    }
+}
+
+fn root(properties: &Properties, config: &Config) -> RootChoice {
+    let offers_its_own = config.properties.get("container-image").is_some();
+    match properties.get("container-image").filter(|_| !offers_its_own && !config.allow_unmatched) {
+        _ if config.input_root_as_root => RootChoice::Inputs,
+        _ if properties.get("dockerChrootPath") == Some(".") => RootChoice::Inputs,
+        Some(reference) => RootChoice::Image { reference: reference.into(), login: None },
+        None => RootChoice::Host,
     }
 }
 
@@ -83,7 +144,7 @@ fn arguments(own: Vec<String>, properties: &Properties, config: &Config) -> Resu
 }
 
 fn environment(command: &reapi::Command) -> Result<Vec<String>> {
-    let mut variables = BTreeMap::from([("PATH", DEFAULT_PATH)]);
+    let mut variables = BTreeMap::new();
     for reapi::command::EnvironmentVariable { name, value } in &command.environment_variables {
         if name.is_empty() || name.contains(['=', '\0']) || value.contains('\0') {
             let name = shortened(name);

@@ -194,7 +194,8 @@ impl Prober<'_> {
             {
                 let runner = self.dispatcher.runner.clone();
                 // The attempt itself meets any fault again, and reports it.
-                self.prefetches.spawn(async move { drop(runner.fetch_inputs(&action).await) });
+                self.prefetches
+                    .spawn(async move { drop(runner.fetch_inputs(&action, true).await) });
             }
         }
     }

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use crate::fault::{Fault, Result};
+use crate::interrupt::Interrupt;
 
 const BLOCK_BYTES: u64 = 4096;
 
@@ -21,10 +22,10 @@ pub(super) type Transfer = watch::Receiver<Option<Result<()>>>;
 
 /// A blob's place in the cache.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct CachedFile {
+pub(super) struct CachedFile {
     pub(super) digest: Digest,
-    /// Its mode, which every link to it shares.
-    pub(crate) executable: bool,
+    /// Its mode, which is part of its name.
+    pub(super) executable: bool,
     /// Never used twice, so that removing an evicted file cannot hit its successor.
     serial: u64,
 }
@@ -232,13 +233,21 @@ pub(crate) struct Pinned {
 }
 
 impl Pinned {
-    /// One of the pinned files, and where it is.
-    pub(crate) fn get(&self, digest: &Digest) -> Option<(CachedFile, PathBuf)> {
-        self.files.get(digest).map(|file| (*file, self.cache.path(file)))
+    /// Where one of the pinned files is.
+    pub(crate) fn path(&self, digest: &Digest) -> Option<PathBuf> {
+        self.files.get(digest).map(|file| self.cache.path(file))
     }
 
-    /// Has the next action check each of these files before it trusts it.
-    pub(crate) fn distrust(&self) {
+    /// The fault for a failure to stage these files. One of them may be damaged or gone, so the
+    /// next action checks each before it trusts it.
+    pub(crate) fn blame(&self, error: &io::Error, interrupt: &Interrupt) -> Fault {
+        if interrupt.check().is_ok() {
+            self.distrust();
+        }
+        Fault::Service(format!("cannot stage the inputs: {error}"))
+    }
+
+    fn distrust(&self) {
         let mut index = self.cache.index.lock();
         for digest in self.files.keys() {
             if let Some(entry @ Entry { state: State::Ready, .. }) = index.entries.get_mut(digest) {

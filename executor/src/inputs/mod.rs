@@ -1,133 +1,138 @@
-//! Getting an action's inputs onto the local disk.
+//! Getting an action's inputs onto the local disk, at a cost that follows what is new in them.
+//!
+//! The large parts of a tree become [layers](layers), which the sandbox mounts. The rest is copied
+//! file by file into the workspace, as is all of the tree where nothing can be mounted.
 
 mod cache;
 mod fetch;
+mod folder;
+mod layers;
+mod split;
 
-use std::collections::HashMap;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use bytes::Bytes;
 use bytesize::ByteSize;
-use headrace_cas::tree::{Node, Tree};
 use headrace_cas::{Cas, Digest};
-use lru::LruCache;
-use parking_lot::Mutex;
 
 use self::cache::Cache;
-use self::cache::Pinned;
+pub(crate) use self::cache::Pinned;
 use self::fetch::Fetcher;
+use self::folder::{Contents, Folders};
+pub(crate) use self::folder::{Folder, Node};
+pub(crate) use self::layers::Layer;
+use self::layers::Layers;
+use self::split::Part;
 use crate::Config;
-use crate::fault::{Fault, Result};
+use crate::fault::{Fault, Result, blocking};
+use crate::interrupt::{Phase, RaiseOnDrop};
+use crate::sandbox::Host;
+use crate::workspace;
 
-/// Memory for encoded directories, most of which one action shares with the next.
-const MAX_DIRECTORY_CACHE_BYTES: usize = 32 << 20;
-const DIRECTORY_OVERHEAD_BYTES: usize = 128;
-
-/// A tree whose files are all in the cache, and stay there while this lives.
+/// A tree that is on the disk, and stays there while this lives.
 pub(crate) struct Fetched {
-    pub(crate) root: Digest,
-    pub(crate) tree: Tree,
+    pub(crate) tree: Arc<Folder>,
+    pub(crate) layers: Vec<Layer>,
+    /// All of the tree that is in no layer.
+    pub(crate) rest: Arc<Folder>,
+    /// The files of `rest`.
     pub(crate) files: Pinned,
 }
 
 pub(crate) struct Inputs {
     cas: Cas,
     fetcher: Arc<Fetcher>,
-    directories: Mutex<Directories>,
+    folders: Folders,
+    /// `None` where layers cannot be mounted.
+    layers: Option<Layers>,
     max_input_size: ByteSize,
-}
-
-struct Directories {
-    blobs: LruCache<Digest, Bytes>,
-    size_bytes: usize,
+    phase_timeout: Duration,
 }
 
 impl Inputs {
-    pub(crate) fn open(folder: &Path, config: &Config, cas: Cas) -> io::Result<Self> {
-        let cache = Cache::open(folder, config.cache_size.0)?;
+    /// Blocks.
+    pub(crate) fn open(
+        cache: &Path,
+        work: &Path,
+        host: &Host,
+        config: &Config,
+        cas: Cas,
+    ) -> io::Result<Self> {
+        let cache = Cache::open(cache, config.cache_size.0)?;
+        let mut mounts = host.isolated && !config.copy_inputs;
+        if mounts && let Err(cause) = workspace::try_mounting(work, host) {
+            tracing::warn!(%cause, "large input folders must be copied file by file, which is slow");
+            mounts = false;
+        }
         Ok(Self {
             fetcher: Fetcher::new(cache, cas.clone(), config.phase_timeout),
-            directories: Mutex::new(Directories { blobs: LruCache::unbounded(), size_bytes: 0 }),
+            folders: Folders::default(),
+            layers: mounts.then(|| Layers::new(work, host.identity, config.folder_cache_size.0)),
             max_input_size: config.max_input_size,
+            phase_timeout: config.phase_timeout,
             cas,
         })
     }
 
-    pub(crate) async fn fetch(&self, root: Digest) -> Result<Fetched> {
-        let tree = Tree::load(root, |level| self.read_directories(level)).await?;
-        let mut walk = TreeWalk { tree: &tree, sizes: HashMap::new(), files: HashMap::new() };
-        let size = ByteSize(walk.expanded_bytes(root));
-        if size > self.max_input_size {
-            let limit = self.max_input_size;
+    /// Without `may_mount`, the tree has no layers.
+    pub(crate) async fn fetch(&self, root: Digest, may_mount: bool) -> Result<Fetched> {
+        let tree = self.folders.load(&self.cas, root).await?;
+        let (size, limit) = (ByteSize(tree.size_bytes), self.max_input_size);
+        if size > limit {
             return Err(Fault::invalid(format!("the inputs come to {size}; the limit is {limit}")));
         }
-        let files = self.fetcher.fetch(walk.files).await?;
-        Ok(Fetched { root, tree, files })
-    }
-
-    async fn read_directories(
-        &self,
-        level: Vec<Digest>,
-    ) -> headrace_cas::Result<Vec<Option<Bytes>>> {
-        let mut blobs: Vec<_> = {
-            let mut known = self.directories.lock();
-            level.iter().map(|digest| known.blobs.get(digest).cloned()).collect()
-        };
-        let absent: Vec<_> = (0..level.len()).filter(|index| blobs[*index].is_none()).collect();
-        let wanted: Vec<_> = absent.iter().map(|index| level[*index]).collect();
-        let read = self.cas.try_read(&wanted).await?;
-        let mut known = self.directories.lock();
-        for (index, blob) in absent.into_iter().zip(read) {
-            if let Some(blob) = &blob {
-                known.insert(level[index], blob);
-            }
-            blobs[index] = blob;
-        }
-        Ok(blobs)
-    }
-}
-
-impl Directories {
-    fn insert(&mut self, digest: Digest, blob: &[u8]) {
-        // A copy, because the blob may be a slice that keeps a whole batch alive.
-        if self.blobs.put(digest, Bytes::copy_from_slice(blob)).is_none() {
-            self.size_bytes += blob.len() + DIRECTORY_OVERHEAD_BYTES;
-        }
-        while self.size_bytes > MAX_DIRECTORY_CACHE_BYTES
-            && let Some((_, oldest)) = self.blobs.pop_lru()
-        {
-            self.size_bytes -= oldest.len() + DIRECTORY_OVERHEAD_BYTES;
-        }
-    }
-}
-
-/// Visits each distinct directory once, however often the tree repeats it.
-struct TreeWalk<'a> {
-    tree: &'a Tree,
-    sizes: HashMap<Digest, u64>,
-    /// Each distinct content, and whether its first use is executable.
-    files: HashMap<Digest, bool>,
-}
-
-impl TreeWalk<'_> {
-    fn expanded_bytes(&mut self, directory: Digest) -> u64 {
-        if let Some(known) = self.sizes.get(&directory) {
-            return *known;
-        }
-        let mut total = 0_u64;
-        for (_, node) in self.tree.directory(&directory).into_iter().flat_map(|it| it.entries()) {
-            total = total.saturating_add(match node {
-                Node::File { digest, executable } => {
-                    self.files.entry(*digest).or_insert(*executable);
-                    digest.size_bytes()
+        let (layers, rest) = match self.layers.as_ref().filter(|_| may_mount) {
+            None => (Vec::new(), tree.clone()),
+            Some(cache) => {
+                let (parts, rest) = split::split(&tree);
+                match self.stage_layers(cache, parts).await {
+                    Ok(layers) => (layers, rest),
+                    // Fetching the whole tree names all that is missing, not only one part's files.
+                    Err(Fault::Action(_)) => (Vec::new(), tree.clone()),
+                    Err(fault) => return Err(fault),
                 }
-                Node::Directory(child) => self.expanded_bytes(*child),
-                Node::Symlink(_) => 0,
-            });
+            }
+        };
+        let mut contents = Contents::default();
+        contents.add(&Node::Folder(rest.clone()));
+        Ok(Fetched { tree, layers, rest, files: self.fetcher.fetch(contents.files).await? })
+    }
+
+    async fn stage_layers(&self, cache: &Layers, parts: Vec<Part>) -> Result<Vec<Layer>> {
+        if parts.is_empty() {
+            return Ok(Vec::new());
         }
-        self.sizes.insert(directory, total);
-        total
+        let (layers, evicted) = cache.assign(&parts);
+        if !evicted.is_empty() {
+            let _ = tokio::task::spawn_blocking(move || drop(evicted)).await;
+        }
+        // One at a time: a part's files are pinned only while it is staged, so no action holds
+        // room in the cache while it waits for more.
+        for (layer, part) in layers.iter().zip(parts) {
+            self.stage_layer(layer, part).await?;
+        }
+        Ok(layers)
+    }
+
+    async fn stage_layer(&self, layer: &Layer, Part { path, folder }: Part) -> Result<()> {
+        // Those who want the same part wait here for the first of them.
+        let mut layer = layer.folder.clone().lock_owned().await;
+        if layer.holds(&path, &folder) {
+            return Ok(());
+        }
+        let mut lacking = Contents::default();
+        layer.for_each_lacking(&folder, &mut |node| lacking.add(node));
+        let files = self.fetcher.fetch(lacking.files).await?;
+        let (raise, timeout) = (RaiseOnDrop::new()?, self.phase_timeout);
+        let interrupt = raise.0.clone();
+        blocking(move || {
+            let phase = Phase::start("staging the inputs", &interrupt, timeout);
+            layer
+                .stage(path, &folder, &files, &phase)
+                .map_err(|error| files.blame(&error, &interrupt))
+        })
+        .await
     }
 }

@@ -1,8 +1,9 @@
 //! The daemon's end of one slot's sandbox.
 
+use std::borrow::Cow;
 use std::io;
 use std::net::Shutdown;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::os::unix::net::UnixStream;
@@ -19,7 +20,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::cgroup::Cgroup;
 use super::counter::Counter;
-use super::protocol::{self, End, Finished, KEEPER_VARIABLE, Run, Setup};
+use super::protocol::{self, End, Finished, KEEPER_VARIABLE, Request, Run, Setup, View};
 use super::{During, Host, Logs};
 use crate::interrupt::Interrupt;
 
@@ -49,13 +50,14 @@ pub(crate) struct Sandbox {
 }
 
 impl Sandbox {
-    pub(crate) fn start(host: &Host, workspace: &Path) -> io::Result<Self> {
+    pub(crate) fn start(host: &Host, workspace: &Path, view: &View) -> io::Result<Self> {
         let bytes = |path: &Path| path.as_os_str().as_bytes().to_vec();
         let cgroup = host.cgroups.map(Cgroup::create).transpose()?;
         let hide = if host.isolated { &host.hide[..] } else { &[] };
         let hidden = hide.iter().map(|path| (path.clone(), identify(path))).collect();
         let setup = Setup {
             isolated: host.isolated,
+            view: view.clone(),
             workspace: bytes(workspace),
             hide: hide.iter().filter_map(|path| Some(bytes(&path.canonicalize().ok()?))).collect(),
             cgroups: cgroup.iter().flat_map(Cgroup::paths).map(bytes).collect(),
@@ -105,13 +107,44 @@ impl Sandbox {
         logs: &Logs,
         interrupt: &Interrupt,
     ) -> io::Result<Finished> {
+        let (stdout, stderr) = (self.pipe()?, self.pipe()?);
+        self.spawn(run, [stdout.1.as_fd(), stderr.1.as_fd()], None)?;
+        let patience = run.timeout + run.kill_grace + PATIENCE;
+        self.pump([&stdout.0, &stderr.0], logs, interrupt, patience)?;
+        self.finish()
+    }
+
+    /// Lays the workspace over `layers` for the next command, and gives the result's root. The
+    /// names start in the workspace's parent, and `scratch` is an empty folder.
+    pub(crate) fn mount(&mut self, layers: Vec<String>, scratch: String) -> io::Result<OwnedFd> {
+        protocol::send(&self.socket, &Request::Mount { layers, scratch }, &[])?;
+        let ((), mut files) = self.answer_with_files()?;
+        files.pop().ok_or_else(|| io::Error::other("the sandbox's keeper sent no folder"))
+    }
+
+    /// Starts a command. The sandbox becomes readable once [`Self::finish`] has its ending.
+    pub(crate) fn spawn(
+        &mut self,
+        run: &Run,
+        logs: [BorrowedFd<'_>; 2],
+        stdin: Option<BorrowedFd<'_>>,
+    ) -> io::Result<()> {
         if let Some(cgroup) = &mut self.cgroup {
             cgroup.limit(run)?;
         }
-        let (stdout, stderr) = (self.pipe()?, self.pipe()?);
         drop(FORKING.write());
-        protocol::send(&self.socket, run, &[stdout.1.as_fd(), stderr.1.as_fd()])?;
-        self.pump([&stdout.0, &stderr.0], logs, interrupt, run.timeout + PATIENCE)?;
+        let files: Vec<_> = logs.into_iter().chain(stdin).collect();
+        protocol::send(&self.socket, &Request::Run(Cow::Borrowed(run)), &files)
+    }
+
+    /// Ends the command as its timeout would.
+    #[expect(dead_code, reason = "for persistent workers")]
+    pub(crate) fn terminate(&self) -> io::Result<()> {
+        protocol::send(&self.socket, &Request::Terminate, &[])
+    }
+
+    /// How the command ended. After an error the sandbox must be dropped.
+    pub(crate) fn finish(&mut self) -> io::Result<Finished> {
         let answer = self.answer::<Finished>();
         match (answer, self.cgroup.as_mut().and_then(Cgroup::breach)) {
             // The kernel may pick the keeper itself when memory runs out.
@@ -139,7 +172,7 @@ impl Sandbox {
     }
 
     /// Logs go through pipes, because `> /dev/stderr` would truncate a file.
-    fn pipe(&self) -> io::Result<(OwnedFd, OwnedFd)> {
+    pub(crate) fn pipe(&self) -> io::Result<(OwnedFd, OwnedFd)> {
         let (read, write) = pipe_with(PipeFlags::CLOEXEC)?;
         rustix::fs::fcntl_setfl(&read, rustix::fs::OFlags::NONBLOCK)?;
         if self.owner.is_some() {
@@ -186,9 +219,13 @@ impl Sandbox {
     }
 
     fn answer<T: serde::de::DeserializeOwned>(&self) -> io::Result<T> {
-        let (answer, _) = protocol::receive::<Result<T, String>>(&self.socket)
+        self.answer_with_files().map(|(answer, _)| answer)
+    }
+
+    fn answer_with_files<T: serde::de::DeserializeOwned>(&self) -> io::Result<(T, Vec<OwnedFd>)> {
+        let (answer, files) = protocol::receive::<Result<T, String>>(&self.socket)
             .during("hear from the sandbox's keeper")?;
-        answer.map_err(io::Error::other)
+        Ok((answer.map_err(io::Error::other)?, files))
     }
 
     fn stop(&mut self) {
@@ -209,6 +246,12 @@ impl Sandbox {
             std::thread::sleep(Duration::from_millis(1));
         }
         tracing::warn!("an action's processes are stuck in the kernel and cannot be killed yet");
+    }
+}
+
+impl AsFd for Sandbox {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use super::cgroup::Parents;
-use super::{Identity, Sandbox};
+use super::{Identity, Sandbox, View};
 use crate::{Config, Error, Isolation};
 
 /// Where tools keep credentials beneath the daemon's home.
@@ -43,7 +43,7 @@ impl Host {
             tmp_bytes: config.tmp_size.0,
         };
         if host.isolated
-            && let Err(cause) = Sandbox::start(&host, work)
+            && let Err(cause) = Sandbox::start(&host, work, &View::default())
         {
             if config.isolation == Isolation::Required {
                 return Err(Error::Sandbox(format!("isolation is required, but {cause}")));
@@ -59,12 +59,13 @@ impl Host {
             if !work.ancestors().all(is_open_to_all) && host.identity.take().is_some() {
                 tracing::warn!("other users cannot reach the data folder, so actions run as root");
             }
-            Sandbox::start(&host, work).map_err(|cause| Error::Sandbox(cause.to_string()))?;
+            Sandbox::start(&host, work, &View::default())
+                .map_err(|cause| Error::Sandbox(cause.to_string()))?;
         }
         if config.cgroups {
             let tried = Parents::delegated().and_then(|parents| {
                 host.cgroups = Some(parents);
-                Sandbox::start(&host, work)
+                Sandbox::start(&host, work, &View::default())
             });
             if let Err(cause) = tried {
                 tracing::info!(%cause, "no cgroup is delegated; limits hold by watching usage");

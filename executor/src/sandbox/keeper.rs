@@ -90,7 +90,7 @@ fn shed_inheritance() {
 
 fn keep_plain(mut supervisor: Supervisor<'_>) -> io::Result<()> {
     supervisor.announce()?;
-    supervisor.serve_while(|| true)
+    supervisor.serve_while(None, || true)
 }
 
 fn keep_isolated(setup: &Setup, mut supervisor: Supervisor<'_>) -> io::Result<()> {
@@ -103,12 +103,13 @@ fn keep_isolated(setup: &Setup, mut supervisor: Supervisor<'_>) -> io::Result<()
         let mut supervise = || {
             let mut serve = || {
                 process::set_parent_process_death_signal(Some(Signal::KILL))?;
-                mounts::enter_action_view(setup)?;
+                let overlays = mounts::enter_action_view(setup)?;
                 if !std::mem::replace(&mut announced, true) {
                     supervisor.announce()?;
                 }
                 let mut leftovers = setup.identity.and_then(|_| Leftovers::watch().ok());
-                supervisor.serve_while(|| leftovers.as_mut().is_some_and(Leftovers::erase))
+                let is_clean = || leftovers.as_mut().is_some_and(Leftovers::erase);
+                supervisor.serve_while(Some(overlays), is_clean)
             };
             served = Some(serve());
         };

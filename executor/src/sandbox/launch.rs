@@ -51,11 +51,13 @@ impl ExecArguments {
 pub(super) struct Launcher {
     stack: Stack,
     identity: Option<Identity>,
+    /// The workspace becomes the command's `/`.
+    changes_root: bool,
 }
 
 impl Launcher {
-    pub(super) fn new(identity: Option<Identity>) -> Self {
-        Self { stack: Stack::new(), identity }
+    pub(super) fn new(identity: Option<Identity>, changes_root: bool) -> Self {
+        Self { stack: Stack::new(), identity, changes_root }
     }
 
     /// Gives the command's process. A program that cannot be run ends as it would under a shell,
@@ -65,8 +67,12 @@ impl Launcher {
         run: &Run,
         workspace: &Path,
         [stdout, stderr]: &[OwnedFd; 2],
+        stdin: Option<&OwnedFd>,
     ) -> io::Result<Result<Pid, i32>> {
-        let exec_arguments = ExecArguments::new(run, workspace)?;
+        let root = self.changes_root.then(|| CString::new(workspace.as_os_str().as_bytes()));
+        let root = root.transpose()?;
+        let exec_arguments =
+            ExecArguments::new(run, if root.is_some() { Path::new("/") } else { workspace })?;
         // The spare first entry lets a shell be put in front.
         let mut arguments =
             [vec![c"/bin/sh".as_ptr()], pointers(&exec_arguments.arguments)].concat();
@@ -76,6 +82,8 @@ impl Launcher {
         let mut child = || {
             let ready = rustix::stdio::dup2_stdout(stdout)
                 .and_then(|()| rustix::stdio::dup2_stderr(stderr))
+                .and_then(|()| stdin.map_or(Ok(()), rustix::stdio::dup2_stdin))
+                .and_then(|()| root.as_deref().map_or(Ok(()), process::chroot))
                 .and_then(|()| become_command(identity))
                 .and_then(|()| process::chdir(&*exec_arguments.directory));
             failure = Some(

@@ -17,11 +17,13 @@ mod cgroup;
 mod counter;
 mod handle;
 mod host;
+mod image;
 mod keeper;
 mod launch;
 mod leftovers;
 mod mounts;
 mod network;
+mod overlay;
 mod processes;
 mod protocol;
 mod spool;
@@ -33,7 +35,7 @@ use std::io;
 pub(crate) use cgroup::memory_limit_bytes;
 pub(crate) use handle::Sandbox;
 pub(crate) use host::Host;
-pub(crate) use protocol::{End, Finished, Identity, Run};
+pub(crate) use protocol::{End, Finished, Identity, RootMount, Run, View};
 pub(crate) use spool::{Logs, Spool};
 
 /// What a service manager or a terminal stops a daemon with.

@@ -7,32 +7,40 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::symlink;
 use std::path::Path;
 
-use rustix::mount::{MountFlags, MountPropagationFlags, mount, mount_bind, mount_change};
+use rustix::mount::{
+    MountFlags, MountPropagationFlags, mount, mount_bind, mount_bind_recursive, mount_change,
+};
 use rustix::process::{getegid, geteuid};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use super::keeper::path;
-use super::protocol::Setup;
-use super::{During, checked};
+use super::overlay::Overlays;
+use super::protocol::{RootMount, Setup};
+use super::{During, checked, image, network};
 
 /// The same in every slot of every executor, so that paths which leak into outputs agree.
-const WORKSPACE: &CStr = c"/run/action";
+pub(super) const WORKSPACE: &CStr = c"/run/action";
 /// All that an action may write to beside its workspace. `/var/tmp` is another name for the first.
 pub(super) const SCRATCH_FOLDERS: [&str; 2] = ["/tmp", "/dev/shm"];
-const PLAIN: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
+pub(super) const PLAIN: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
 
-/// Moves the keeper into the view that its actions start from: the host read-only, without the
-/// hidden paths or the sockets and secrets of `/run`. Gives the workspace's path in that view.
+/// Moves the keeper into the view that its actions start from: an image, or the host without the
+/// hidden paths and the sockets and secrets of `/run`. Either is read-only. Gives the workspace's
+/// path in that view.
 pub(super) fn enter_slot_view(setup: &Setup) -> io::Result<&'static Path> {
     unshare_mounts()?;
     mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC)
         .during("make the mounts private")?;
-    let workspace = File::open(path(&setup.workspace)).during("open the workspace")?;
+    // These are opened first, because they lie in folders that are about to be covered.
+    let work = File::open(path(&setup.workspace).join("..")).during("open the workspace")?;
+    let layers = match &setup.view.root {
+        RootMount::Image(layers) => Some(image::open_layers(layers)?),
+        RootMount::Host | RootMount::Inputs => None,
+    };
     replace_run()?;
-    let inside = path(WORKSPACE.to_bytes());
-    fs::create_dir(inside)?;
-    mount_bind(format!("/proc/self/fd/{}", workspace.as_raw_fd()), inside)
-        .during("mount the workspace")?;
+    if !setup.view.host_network {
+        network::enter_small_host()?;
+    }
     for hidden in setup.hide.iter().map(|bytes| path(bytes)) {
         hide(hidden).during(format_args!("hide {}", hidden.display()))?;
     }
@@ -41,6 +49,13 @@ pub(super) fn enter_slot_view(setup: &Setup) -> io::Result<&'static Path> {
         mount("devpts", "/dev/pts", "devpts", MountFlags::NOSUID, options)
             .during("hide the host's terminals")?;
     }
+    let root = layers.as_deref().map(image::mount_root).transpose()?;
+    let inside = path(WORKSPACE.to_bytes());
+    let target = format!("{}{}", root.unwrap_or_default(), inside.display());
+    fs::create_dir(&target)?;
+    // The layers are beside the workspace. Each supervisor covers all of this with the workspace.
+    mount_bind(path_of(&work), &target).during("mount the workspace")?;
+    root.map(image::enter_root).transpose()?;
     let sealed = libc::MOUNT_ATTR_RDONLY | libc::MOUNT_ATTR_NOSUID;
     set_attributes(c"/", sealed, 0).during("make the host read-only (needs Linux 5.12)")?;
     set_attributes(WORKSPACE, 0, libc::MOUNT_ATTR_RDONLY).during("open the workspace to writes")?;
@@ -49,7 +64,8 @@ pub(super) fn enter_slot_view(setup: &Setup) -> io::Result<&'static Path> {
 }
 
 /// Adds what no action may find used. The caller is PID 1 of a new PID and mount namespace.
-pub(super) fn enter_action_view(setup: &Setup) -> io::Result<()> {
+pub(super) fn enter_action_view(setup: &Setup) -> io::Result<Overlays> {
+    let overlays = Overlays::cover_with(path(&setup.workspace))?;
     // Root owns the files of /proc/sys, and needs no capability to write them.
     let stays_root = setup.identity.is_none() && geteuid().is_root();
     let access = if stays_root { MountFlags::RDONLY } else { MountFlags::empty() };
@@ -59,10 +75,24 @@ pub(super) fn enter_action_view(setup: &Setup) -> io::Result<()> {
     let [tmp, shm] = SCRATCH_FOLDERS;
     mount("tmpfs", tmp, "tmpfs", PLAIN, &*options).during("mount /tmp")?;
     if_present(mount("tmpfs", shm, "tmpfs", PLAIN, &*options)).during("mount /dev/shm")?;
-    if_present(mount_bind(tmp, "/var/tmp")).during("mount /var/tmp")
+    if_present(mount_bind(tmp, "/var/tmp")).during("mount /var/tmp")?;
+    Ok(overlays)
 }
 
-fn if_present(mounted: rustix::io::Result<()>) -> rustix::io::Result<()> {
+/// Gives a workspace that is about to be a command's `/` the folders that only the kernel can fill.
+pub(super) fn furnish_workspace() -> io::Result<()> {
+    ["dev", "proc"].into_iter().try_for_each(|name| {
+        mount_bind_recursive(format!("/{name}"), path(WORKSPACE.to_bytes()).join(name))
+            .during(format_args!("mount /{name} in the input root"))
+    })
+}
+
+/// Names an open file, even one whose own path is covered.
+pub(super) fn path_of(file: &File) -> String {
+    format!("/proc/self/fd/{}", file.as_raw_fd())
+}
+
+pub(super) fn if_present(mounted: rustix::io::Result<()>) -> rustix::io::Result<()> {
     mounted.or_else(|error| if error == rustix::io::Errno::NOENT { Ok(()) } else { Err(error) })
 }
 

@@ -1,14 +1,58 @@
-//! A network with nothing on it but loopback.
+//! A network with nothing on it but loopback, on what looks like a small host of its own.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
 
+use rustix::mount::{MountFlags, mount, mount_bind, mount_bind_recursive};
 use rustix::net::{AddressFamily, SocketType, socket};
 use rustix::thread::{LinkNameSpaceType, UnshareFlags, move_into_link_name_space, unshare_unsafe};
 
+use super::mounts::{PLAIN, if_present, path_of};
 use super::{During, checked};
+
+/// The same on every executor, so that outputs which hold it agree.
+const HOST_NAME: &str = "headrace";
+
+/// Gives the keeper a host name that leads to loopback, and a `/sys` that shows no other interface.
+/// Call it once the keeper has a `/run` of its own.
+pub(super) fn enter_small_host() -> io::Result<()> {
+    // SAFETY: the file table stays as it is.
+    unsafe { unshare_unsafe(UnshareFlags::NEWUTS) }.during("make a namespace for the host name")?;
+    rustix::system::sethostname(HOST_NAME.as_bytes()).during("set the host name")?;
+    let hosts = hosts_file(&fs::read_to_string("/etc/hosts").unwrap_or_default());
+    for (name, content) in [("hosts", hosts), ("hostname", format!("{HOST_NAME}\n"))] {
+        let own = format!("/run/headrace-{name}");
+        fs::write(&own, content)?;
+        if_present(mount_bind(own, format!("/etc/{name}")))
+            .during(format_args!("mount /etc/{name}"))?;
+    }
+
+    // `/sys` shows the network of whoever mounted it. The keeper's stays unused, and so looks like
+    // each action's when that is new.
+    Network::create()?;
+    let cgroups = File::open("/sys/fs/cgroup");
+    let flags = PLAIN | MountFlags::NOEXEC | MountFlags::RDONLY;
+    let mounted = match (mount("sysfs", "/sys", "sysfs", flags, None), cgroups) {
+        (Ok(()), Ok(cgroups)) => mount_bind_recursive(path_of(&cgroups), "/sys/fs/cgroup"),
+        (Ok(()), Err(_)) => Ok(()),
+        // The kernel refuses where a container has masked parts of `/sys`.
+        (Err(_), _) => mount("tmpfs", "/sys/class/net", "tmpfs", flags, c"mode=755"),
+    };
+    if_present(mounted).during("mount /sys")
+}
+
+/// Keeps those of the host's names that work without its network.
+fn hosts_file(hosts: &str) -> String {
+    let is_loopback = |line: &&str| {
+        let address = line.split_whitespace().next().and_then(|it| it.parse::<IpAddr>().ok());
+        address.is_some_and(|address| address.is_loopback())
+    };
+    let kept: String = hosts.lines().filter(is_loopback).map(|line| format!("{line}\n")).collect();
+    format!("127.0.0.1 localhost\n::1 localhost\n127.0.1.1 {HOST_NAME}\n{kept}")
+}
 
 /// A network namespace that serves one action at a time.
 ///

@@ -1,5 +1,7 @@
 //! What the daemon and a keeper say to each other. Both are the same build of the same program.
 
+use std::borrow::Cow;
+use std::ffi::OsString;
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -25,10 +27,29 @@ pub(crate) struct Identity {
     pub(crate) gid: u32,
 }
 
+/// What all the actions of one sandbox see of the world.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct View {
+    pub(crate) root: RootMount,
+    pub(crate) host_network: bool,
+}
+
+/// What is at `/`. Without namespaces it is always the host's.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) enum RootMount {
+    #[default]
+    Host,
+    Inputs,
+    /// The folders of an image's layers, the top one first. Equal paths must mean equal contents,
+    /// so a layer that is unpacked again needs a new one.
+    Image(Vec<OsString>),
+}
+
 /// The first message to a keeper, which answers with a `Result<(), String>`. Paths are raw bytes.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Setup {
     pub(super) isolated: bool,
+    pub(super) view: View,
     pub(super) workspace: Vec<u8>,
     pub(super) hide: Vec<Vec<u8>>,
     pub(super) cgroups: Vec<Vec<u8>>,
@@ -37,8 +58,20 @@ pub(super) struct Setup {
     pub(super) identity: Option<Identity>,
 }
 
-/// A command to run. It travels with its stdout and stderr, and gets a `Result<Finished, String>`.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+/// Every later message.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Request<'a> {
+    /// Lays the workspace over these folders until the next command has ended. The names start in
+    /// the workspace's parent. The answer is a `Result<(), String>`, with the overlay's root.
+    Mount { layers: Vec<String>, scratch: String },
+    /// Travels with its stdout, its stderr and perhaps its stdin. Gets a `Result<Finished, String>`.
+    Run(Cow<'a, Run>),
+    /// Ends the running command, if there is one, as its timeout would. It has no answer.
+    Terminate,
+}
+
+/// A command to run.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Run {
     pub(crate) arguments: Vec<String>,
     /// Each is `NAME=value`.
@@ -47,7 +80,10 @@ pub(crate) struct Run {
     pub(crate) directory: String,
     pub(crate) network: bool,
     pub(crate) timeout: Duration,
+    /// From the SIGTERM that the timeout brings to the SIGKILL.
+    pub(crate) kill_grace: Duration,
     pub(crate) max_memory_bytes: Option<u64>,
+    pub(crate) max_millicores: Option<u64>,
     pub(crate) max_processes: u64,
 }
 
@@ -85,7 +121,7 @@ pub(super) fn send(
     codec::encode(message, &mut frame);
     let len = frame.len() as u32 - 4;
     frame[..4].copy_from_slice(&len.to_le_bytes());
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(3))];
     let mut control = SendAncillaryBuffer::new(&mut space);
     if !files.is_empty() {
         control.push(SendAncillaryMessage::ScmRights(files));
@@ -100,7 +136,7 @@ pub(super) fn receive<T: DeserializeOwned>(
     mut socket: &UnixStream,
 ) -> io::Result<(T, Vec<OwnedFd>)> {
     let mut len = [0; 4];
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(3))];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let read = retry_on_intr(|| {
         recvmsg(socket, &mut [IoSliceMut::new(&mut len)], &mut control, RecvFlags::CMSG_CLOEXEC)

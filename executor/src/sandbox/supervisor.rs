@@ -1,7 +1,7 @@
 //! Seeing a command through, from the request until its last process is gone.
 
 use std::io;
-use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -11,8 +11,9 @@ use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 
 use super::launch::Launcher;
 use super::network::Network;
-use super::protocol::{self, End, Finished, Run, Setup};
-use super::{During, STOP_SIGNALS, checked, processes};
+use super::overlay::Overlays;
+use super::protocol::{self, End, Finished, Request, RootMount, Run, Setup, View};
+use super::{During, STOP_SIGNALS, checked, mounts, processes};
 
 /// The shortest time between two looks at an action's processes.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
@@ -23,13 +24,12 @@ pub(super) struct Supervisor<'a> {
     socket: &'a UnixStream,
     workspace: PathBuf,
     isolated: bool,
+    view: View,
     /// No cgroup enforces the limits.
     enforces_limits: bool,
     launcher: Launcher,
     child_exits: OwnedFd,
     network: Option<Network>,
-    /// A request for the next supervisor.
-    deferred: Option<(Run, Vec<OwnedFd>)>,
 }
 
 impl<'a> Supervisor<'a> {
@@ -38,68 +38,88 @@ impl<'a> Supervisor<'a> {
             socket,
             workspace: workspace.into(),
             isolated: setup.isolated,
+            view: setup.view.clone(),
             enforces_limits: setup.cgroups.is_empty(),
-            launcher: Launcher::new(setup.identity),
+            launcher: Launcher::new(setup.identity, setup.view.root == RootMount::Inputs),
             child_exits: take_signals().during("block signals")?,
             network: None,
-            deferred: None,
         })
     }
 
     /// Tells the daemon that the sandbox works, once the last of its parts has been tried.
-    pub(super) fn announce(&mut self) -> io::Result<()> {
-        if self.isolated {
-            // A child makes the network, because there is no way back to the host's.
-            let mut made = None;
-            let mut make = || made = Some(Network::create());
-            // SAFETY: a keeper starts no thread and blocks every signal. Only a SIGKILL from the
-            // host can stop the child, and then we stop too.
-            let child = unsafe { super::vfork::Stack::new().run(libc::CLONE_FILES, &mut make) }?;
-            let Some(made) = made else { std::process::abort() };
-            rustix::process::waitpid(Some(child), rustix::process::WaitOptions::empty())?;
-            self.network = Some(made?);
-        }
+    pub(super) fn announce(&self) -> io::Result<()> {
         protocol::send(self.socket, &Ok::<(), String>(()), &[])
     }
 
-    /// Answers a request, and more for as long as `is_clean`. After an error the keeper must end.
-    pub(super) fn serve_while(&mut self, mut is_clean: impl FnMut() -> bool) -> io::Result<()> {
-        let mut has_left_host_network = false;
+    /// Runs a command, and more for as long as `is_clean`. After an error the keeper must end.
+    pub(super) fn serve_while(
+        &mut self,
+        mut overlays: Option<Overlays>,
+        mut is_clean: impl FnMut() -> bool,
+    ) -> io::Result<()> {
+        // Over the host's abstract sockets a command can give another action its open folders.
+        let serves_once = self.isolated && (self.view.host_network || self.changes_root());
+        self.enter_network()?;
         loop {
-            let (run, files) =
-                self.deferred.take().map_or_else(|| protocol::receive(self.socket), Ok)?;
-            if run.network && has_left_host_network {
-                self.deferred = Some((run, files));
-                return Ok(());
-            }
-            has_left_host_network = self.isolated && !run.network;
-            // Over the host's abstract sockets it can give another action its open folders.
-            let could_share_mounts = self.isolated && run.network;
-            self.serve(run, files)?;
-            if could_share_mounts || !is_clean() {
-                return Ok(());
+            match (protocol::receive(self.socket)?, &mut overlays) {
+                ((Request::Run(run), files), overlays) => {
+                    self.serve(&run, files, overlays)?;
+                    if serves_once || !is_clean() {
+                        return Ok(());
+                    }
+                    if self.network.is_none() {
+                        self.enter_network()?;
+                    }
+                }
+                ((Request::Mount { layers, scratch }, _), Some(overlays)) => {
+                    let root = overlays.mount(&layers, &scratch)?;
+                    protocol::send(self.socket, &Ok::<(), String>(()), &[root.as_fd()])?;
+                }
+                ((Request::Mount { .. }, _), None) => {
+                    return Err(io::Error::other("nothing can be mounted without namespaces"));
+                }
+                ((Request::Terminate, _), _) => {}
             }
         }
     }
 
-    fn serve(&mut self, run: Run, files: Vec<OwnedFd>) -> io::Result<()> {
+    fn changes_root(&self) -> bool {
+        self.view.root == RootMount::Inputs
+    }
+
+    fn enter_network(&mut self) -> io::Result<()> {
+        match &self.network {
+            _ if !self.isolated || self.view.host_network => Ok(()),
+            Some(network) => network.enter(),
+            None => Network::create().map(|network| self.network = Some(network)),
+        }
+    }
+
+    fn serve(
+        &mut self,
+        run: &Run,
+        mut files: Vec<OwnedFd>,
+        overlays: &mut Option<Overlays>,
+    ) -> io::Result<()> {
+        let stdin = files.split_off(files.len().min(2)).pop();
         let logs = files.try_into().map_err(|_| io::Error::other("a request lacks its logs"))?;
-        if self.isolated && !run.network {
-            match &self.network {
-                Some(network) => network.enter()?,
-                None => self.network = Some(Network::create()?),
-            }
+        if self.changes_root() {
+            mounts::furnish_workspace()?;
         }
         let mut finished = Finished::default();
-        let watched = self.launcher.launch(&run, &self.workspace, &logs).and_then(|launched| {
-            match launched {
-                Ok(command) => return self.watch(command, &run, &mut finished),
-                Err(exit_code) => finished.exit_code = exit_code,
+        let launched = self.launcher.launch(run, &self.workspace, &logs, stdin.as_ref());
+        // A long-lived command's pipes must close when it does.
+        drop((logs, stdin));
+        let watched = launched.and_then(|launched| match launched {
+            Ok(command) => self.watch(command, run, &mut finished),
+            Err(exit_code) => {
+                finished.exit_code = exit_code;
+                Ok(())
             }
-            Ok(())
         });
         self.kill_all(&mut finished);
         watched?;
+        overlays.as_mut().map_or(Ok(()), Overlays::unmount)?;
         finished.saw_stop_signal = take_stop_signal();
         protocol::send(self.socket, &Ok::<_, String>(finished), &[])?;
         self.network.take_if(|network| !network.is_unused());
@@ -108,54 +128,67 @@ impl<'a> Supervisor<'a> {
 
     fn watch(&self, command: Pid, run: &Run, finished: &mut Finished) -> io::Result<()> {
         let started = Instant::now();
-        let mut next_sample = SAMPLE_INTERVAL;
+        // At the first deadline every process gets SIGTERM, and at the second SIGKILL.
+        let (mut deadline, mut next_sample) = (run.timeout, SAMPLE_INTERVAL);
+        finished.exit_code = 128 + libc::SIGKILL;
         let watched = loop {
-            let pause = next_sample.min(run.timeout).saturating_sub(started.elapsed());
-            if let Err(error) = self.sleep(pause) {
-                break Err(error);
+            match self.sleep(next_sample.min(deadline).saturating_sub(started.elapsed())) {
+                Ok(true) if finished.end == End::Exited => deadline = Duration::ZERO,
+                Ok(_) => {}
+                Err(error) => break Err(error),
             }
             finished.wall_time = started.elapsed();
-            while let Reaped::Process(pid, exit_code) = reap(finished) {
-                if pid == command.as_raw_pid() {
-                    finished.exit_code = exit_code;
-                    return Ok(());
-                }
+            if reap_all(command, finished) {
+                return Ok(());
             }
-            if finished.wall_time >= run.timeout {
-                finished.end = End::TimedOut;
+            if finished.wall_time >= deadline {
+                if std::mem::replace(&mut finished.end, End::TimedOut) == End::TimedOut {
+                    break Ok(());
+                }
+                deadline = finished.wall_time + run.kill_grace;
+                self.signal_all(Signal::TERM);
             } else if finished.wall_time >= next_sample {
-                self.sample(run, finished);
+                if let Some(breach) = self.sample(run, finished) {
+                    if finished.end == End::Exited {
+                        finished.end = breach;
+                    }
+                    break Ok(());
+                }
                 let took = started.elapsed() - finished.wall_time;
                 let pause =
                     (took * SAMPLE_PAUSE_FACTOR).clamp(SAMPLE_INTERVAL, SAMPLE_INTERVAL * 10);
                 next_sample = started.elapsed() + pause;
             }
-            if finished.end != End::Exited {
-                break Ok(());
-            }
         };
         // One signal to the group stops most of a tree that forks faster than it can be listed.
-        let _ = kill_process_group(command, Signal::KILL);
-        finished.exit_code = 128 + libc::SIGKILL;
+        // After a SIGTERM the command may be reaped, and its id another's.
+        if finished.end != End::TimedOut {
+            let _ = kill_process_group(command, Signal::KILL);
+        }
         watched
     }
 
-    /// Returns early when a child exits, and fails when the daemon hangs up.
-    fn sleep(&self, pause: Duration) -> io::Result<()> {
+    /// Returns early when a child exits, or with `true` when the daemon asks for the command's
+    /// end. Fails when the daemon hangs up.
+    fn sleep(&self, pause: Duration) -> io::Result<bool> {
         let mut sources = [
             PollFd::new(self.socket, PollFlags::IN),
             PollFd::new(&self.child_exits, PollFlags::IN),
         ];
         let pause = Timespec::try_from(pause).map_err(io::Error::other)?;
         rustix::io::retry_on_intr(|| poll(&mut sources, Some(&pause)))?;
-        if !sources[0].revents().is_empty() {
-            return Err(io::Error::other("the action was stopped"));
-        }
         let _ = rustix::io::read(&self.child_exits, &mut [0; size_of::<libc::signalfd_siginfo>()]);
-        Ok(())
+        if sources[0].revents().is_empty() {
+            return Ok(false);
+        }
+        match protocol::receive(self.socket) {
+            Ok((Request::Terminate, _)) => Ok(true),
+            _ => Err(io::Error::other("the action was stopped")),
+        }
     }
 
-    fn sample(&self, run: &Run, finished: &mut Finished) {
+    /// Gives the limit that the action is past, if any.
+    fn sample(&self, run: &Run, finished: &mut Finished) -> Option<End> {
         let all = processes::descendants();
         let mut memory_bytes = all.iter().map(|process| process.resident_bytes).sum();
         if all.len() > 1 && memory_bytes > finished.peak_memory_bytes {
@@ -163,13 +196,13 @@ impl<'a> Supervisor<'a> {
         }
         finished.peak_memory_bytes = finished.peak_memory_bytes.max(memory_bytes);
         if !self.enforces_limits {
-            return;
+            return None;
         }
         if run.max_memory_bytes.is_some_and(|limit| memory_bytes > limit) {
-            finished.end = End::OutOfMemory;
-        } else if all.iter().map(|process| process.threads).sum::<u64>() > run.max_processes {
-            finished.end = End::TooManyProcesses;
+            return Some(End::OutOfMemory);
         }
+        let threads: u64 = all.iter().map(|process| process.threads).sum();
+        (threads > run.max_processes).then_some(End::TooManyProcesses)
     }
 
     /// Orphans become the supervisor's children, so with no child left there is no descendant.
@@ -180,17 +213,39 @@ impl<'a> Supervisor<'a> {
                 Reaped::Process(..) => continue,
                 Reaped::AllRunning => {}
             }
-            if self.isolated && rustix::process::getpid().is_init() {
-                // SAFETY: no memory is involved. From PID 1 this reaches its own namespace only.
-                unsafe { libc::kill(-1, libc::SIGKILL) };
-            } else {
-                for process in processes::descendants() {
-                    let _ = kill_process(process.pid, Signal::KILL);
-                }
-            }
+            self.signal_all(Signal::KILL);
             if matches!(reap(finished), Reaped::AllRunning) {
                 std::thread::sleep(Duration::from_millis(1));
             }
+        }
+    }
+
+    fn signal_all(&self, signal: Signal) {
+        if self.isolated && rustix::process::getpid().is_init() {
+            // SAFETY: no memory is involved. From PID 1 this reaches its own namespace only.
+            unsafe { libc::kill(-1, signal.as_raw()) };
+        } else {
+            for process in processes::descendants() {
+                let _ = kill_process(process.pid, signal);
+            }
+        }
+    }
+}
+
+/// Reaps what has exited, and says whether the action is over. After a SIGTERM that takes every
+/// process: a wrapper script dies at once, while the test beneath it is still printing its stacks.
+fn reap_all(command: Pid, finished: &mut Finished) -> bool {
+    loop {
+        match reap(finished) {
+            Reaped::Process(pid, exit_code) if pid == command.as_raw_pid() => {
+                finished.exit_code = exit_code;
+                if finished.end == End::Exited {
+                    return true;
+                }
+            }
+            Reaped::Process(..) => {}
+            Reaped::AllRunning => return false,
+            Reaped::NoChildren => return true,
         }
     }
 }

@@ -4,10 +4,17 @@
 //! action are those of the last, so the folder is not emptied in between: a *scrub* removes all
 //! that the action added or touched, and *staging* makes up the difference to the next tree.
 //!
+//! Large parts of a tree are not here but in [layers](layer). This folder is then the top of an
+//! overlay, which takes whatever the action writes.
+//!
+//! Every input is a file of its own, belongs to the action's user, and has the same times.
+//!
 //! An action may have left anything here, so every step goes from an open folder to one name in
 //! it, and none lets the kernel follow a symlink.
 
 mod collect;
+mod layer;
+mod overlay;
 mod remove;
 mod resolve;
 mod scrub;
@@ -22,18 +29,25 @@ use std::time::SystemTime;
 
 use headrace_cas::Digest;
 use rustix::fs::{
-    AtFlags, CWD, Dir, FileType, Gid, Mode, OFlags, Stat, Uid, chmodat, fchmod, fchown, mkdirat,
-    openat,
+    AtFlags, CWD, Dir, FileType, Gid, IFlags, Mode, OFlags, Stat, Timespec, Timestamps, Uid,
+    chmodat, fchmod, fchown, futimens, ioctl_getflags, ioctl_setflags, mkdirat, openat,
 };
 use rustix::io::Errno;
 use rustix::path::Arg;
 
 pub(crate) use self::collect::{Blob, Collector, Declared, Outputs};
+pub(crate) use self::layer::LayerFolder;
+pub(crate) use self::overlay::try_mounting;
 pub(crate) use self::remove::remove_path;
+use crate::inputs::Layer;
 use crate::sandbox::Identity;
 
 const FOLDER_MODE: u32 = 0o755;
 const MIN_FREE_BYTES: u64 = 1 << 20;
+/// The start of 2000. Zip files hold no time before 1980, and some tools take zero for "missing".
+const INPUT_TIME: Timespec = Timespec { tv_sec: 946_684_800, tv_nsec: 0 };
+const INPUT_TIMES: Timestamps =
+    Timestamps { last_access: INPUT_TIME, last_modification: INPUT_TIME };
 
 /// The mode of an input file, in the cache and in a workspace.
 pub(crate) fn input_mode(executable: bool) -> u32 {
@@ -47,9 +61,10 @@ pub(crate) struct Workspace {
     root: OwnedFd,
     /// Who actions run as, if not as the daemon's user.
     owner: Option<Identity>,
-    /// Inputs are hard links into the cache, which is safe because actions do not own those.
-    links_inputs: bool,
     staged: Staged,
+    /// The action's root, where that is this folder over its layers.
+    overlay: Option<OwnedFd>,
+    layers: Vec<Layer>,
     /// When an action was let in, unless a scrub has followed.
     entered: Option<SystemTime>,
 }
@@ -75,6 +90,7 @@ struct Stamp {
     inode: u64,
     uid: u32,
     mode: u32,
+    modified_seconds: i64,
     /// Seconds and nanoseconds.
     changed: (i64, u32),
 }
@@ -82,17 +98,30 @@ struct Stamp {
 impl Stamp {
     fn of(stat: &Stat) -> Self {
         let changed = (stat.st_ctime as _, stat.st_ctime_nsec as _);
-        Self { inode: stat.st_ino as _, uid: stat.st_uid, mode: stat.st_mode, changed }
+        Self {
+            inode: stat.st_ino as _,
+            uid: stat.st_uid,
+            mode: stat.st_mode,
+            modified_seconds: stat.st_mtime as _,
+            changed,
+        }
     }
 }
 
 impl Workspace {
-    pub(crate) fn create(parent: &Path, owner: Option<Identity>, copies: bool) -> io::Result<Self> {
+    pub(crate) fn create(parent: &Path, owner: Option<Identity>) -> io::Result<Self> {
         std::fs::create_dir_all(parent)?;
         let path = parent.join(format!("{:016x}", fastrand::u64(..)));
         let root = make_folder(CWD, &*path, owner)?;
-        let links_inputs = owner.is_some() && !copies;
-        Ok(Self { path, root, owner, links_inputs, staged: Staged::default(), entered: None })
+        // All beneath inherits this, which spares the scrub from resetting each file that was read.
+        let _ = ioctl_getflags(&root).and_then(|set| ioctl_setflags(&root, set | IFlags::NOATIME));
+        let (staged, layers) = (Staged::default(), Vec::new());
+        Ok(Self { path, root, owner, staged, overlay: None, layers, entered: None })
+    }
+
+    /// The folder as the action sees it.
+    fn action_root(&self) -> &OwnedFd {
+        self.overlay.as_ref().unwrap_or(&self.root)
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -106,16 +135,11 @@ impl Workspace {
             (disk.f_blocks > 0 && lacks_blocks) || (disk.f_files > 0 && disk.f_favail == 0)
         })
     }
-
-    /// Notes that an action is about to run here.
-    pub(crate) fn enter(&mut self) {
-        self.entered = Some(SystemTime::now());
-    }
 }
 
 impl Drop for Workspace {
     fn drop(&mut self) {
-        if let Err(error) = remove_path(&self.path) {
+        if let Err(error) = self.unmount_layers().and(remove_path(&self.path)) {
             tracing::warn!(path = %self.path.display(), %error, "cannot remove a workspace");
         }
     }
@@ -164,6 +188,10 @@ fn make_folder(
     let folder = open_folder(parent, name)?;
     give(folder.as_fd(), owner)?;
     Ok(folder)
+}
+
+fn fix_times(file: BorrowedFd<'_>) -> rustix::io::Result<()> {
+    futimens(file, &INPUT_TIMES)
 }
 
 fn give(file: BorrowedFd<'_>, owner: Option<Identity>) -> rustix::io::Result<()> {

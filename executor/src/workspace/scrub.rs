@@ -8,11 +8,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, SystemTime};
 
 use headrace_cas::Digest;
-use rustix::fs::{FileType, OFlags, flistxattr, fremovexattr, fstat, readlinkat};
+use rustix::fs::{
+    AtFlags, FileType, OFlags, Stat, flistxattr, fremovexattr, fstat, readlinkat, utimensat,
+};
 
 use super::remove::remove;
 use super::{
-    Entry, Staged, Stamp, Workspace, kind, names, open_entry, open_folder, restore_mode, stat_entry,
+    Entry, INPUT_TIME, INPUT_TIMES, Staged, Stamp, Workspace, fix_times, kind, names, open_entry,
+    open_folder, restore_mode, stat_entry,
 };
 
 /// The kernel stamps files from a clock that ticks at least this often.
@@ -27,11 +30,12 @@ impl Workspace {
     /// Call it once the action's processes are gone. After an error the workspace must be dropped.
     pub(crate) fn scrub(&mut self) -> io::Result<()> {
         let Some(entered) = self.entered.take() else { return Ok(()) };
+        self.unmount_layers()?;
         if rustix::fs::lstat(&self.path)?.st_ino != fstat(&self.root)?.st_ino {
             return Err(io::Error::other("the workspace was replaced"));
         }
         restore_mode(self.root.as_fd())?;
-        let scrubber = Scrubber { entered, links: self.links_inputs };
+        let scrubber = Scrubber { entered };
         if !scrubber.scrub(self.root.as_fd(), &mut self.staged)? {
             return Err(io::Error::other("the workspace has grown too large to keep"));
         }
@@ -41,7 +45,6 @@ impl Workspace {
 
 struct Scrubber {
     entered: SystemTime,
-    links: bool,
 }
 
 impl Scrubber {
@@ -51,7 +54,7 @@ impl Scrubber {
         if fstat(folder)?.st_size as u64 > MAX_SPARE_FOLDER_BYTES + count as u64 * MAX_ENTRY_BYTES {
             return Ok(false);
         }
-        remove_attributes(folder)?;
+        attributes(folder)?.iter().try_for_each(|name| fremovexattr(folder, &name[..]))?;
         let mut expected = std::mem::replace(&mut staged.entries, HashMap::with_capacity(count));
         for name in names(folder)? {
             let name = name?;
@@ -70,6 +73,7 @@ impl Scrubber {
         if staged.entries.len() < count {
             staged.complete = None;
         }
+        fix_times(folder)?;
         Ok(true)
     }
 
@@ -80,18 +84,23 @@ impl Scrubber {
                 self.scrub(open_folder(folder, name)?.as_fd(), inner)?
             }
             (Entry::Symlink(target), FileType::Symlink) => {
-                readlinkat(folder, name, Vec::new())?.as_bytes() == target.as_bytes()
-            }
-            // The action could neither change this file nor make another with the same owner.
-            (Entry::File { stamp, .. }, FileType::RegularFile) if self.links => {
-                Stamp { changed: stamp.changed, ..Stamp::of(&found) } == *stamp
+                let is_same = readlinkat(folder, name, Vec::new())?.as_bytes() == target.as_bytes();
+                restore_times(folder, name, &stat_entry(folder, name)?)?;
+                is_same
             }
             (Entry::File { digest, stamp, .. }, FileType::RegularFile) => {
-                Stamp::of(&found) == *stamp
-                    && (self.predates_action(stamp) || {
-                        let file = File::from(open_entry(folder, name, OFlags::empty())?);
-                        Digest::of_file(digest.function(), &file)? == *digest
-                    })
+                let mut found = found;
+                let mut is_same = Stamp::of(&found) == *stamp;
+                if is_same && !self.predates_action(stamp) {
+                    let file = File::from(open_entry(folder, name, OFlags::empty())?);
+                    is_same = Digest::of_file(digest.function(), &file)? == *digest
+                        && attributes(file.as_fd())?.is_empty();
+                    found = fstat(&file)?;
+                }
+                if is_same && restore_times(folder, name, &found)? {
+                    *stamp = Stamp::of(&stat_entry(folder, name)?);
+                }
+                is_same
             }
             _ => false,
         })
@@ -106,17 +115,25 @@ impl Scrubber {
     }
 }
 
-/// A default ACL, say, would set the modes of the next action's files.
-fn remove_attributes(folder: BorrowedFd<'_>) -> io::Result<()> {
+/// Says whether they had changed, which reading alone can do.
+fn restore_times(folder: BorrowedFd<'_>, name: &CStr, found: &Stat) -> io::Result<bool> {
+    let times = [(found.st_atime, found.st_atime_nsec), (found.st_mtime, found.st_mtime_nsec)];
+    let has_changed = times != [(INPUT_TIME.tv_sec as _, 0); 2];
+    if has_changed {
+        utimensat(folder, name, &INPUT_TIMES, AtFlags::SYMLINK_NOFOLLOW)?;
+    }
+    Ok(has_changed)
+}
+
+/// The extended attributes that an action or an overlay can have set. A default ACL, say, would
+/// set the modes of the next action's files.
+fn attributes(file: BorrowedFd<'_>) -> io::Result<Vec<Vec<u8>>> {
+    const PREFIXES: [&[u8]; 3] = [b"user.", b"system.posix_acl", b"trusted.overlay."];
     let mut list = [0; 1024];
-    let len = match flistxattr(folder, &mut list) {
+    let len = match flistxattr(file, &mut list) {
         Err(rustix::io::Errno::OPNOTSUPP) => 0,
         listed => listed?,
     };
-    for name in list[..len].split(|byte| *byte == 0) {
-        if name.starts_with(b"user.") || name.starts_with(b"system.posix_acl") {
-            fremovexattr(folder, name)?;
-        }
-    }
-    Ok(())
+    let names = list[..len].split(|byte| *byte == 0);
+    Ok(names.filter(|name| PREFIXES.iter().any(|it| name.starts_with(it))).map(Vec::from).collect())
 }

@@ -18,7 +18,7 @@ fn descendants(sleeper: &Sleeper) -> String {
 #[test]
 fn a_timeout_gives_partial_output_and_leaves_no_descendant() {
     for mode in MODES {
-        let (rig, sleeper) = (Rig::new(mode), Sleeper::new());
+        let (rig, sleeper) = (Rig::new(&format!("{mode}\nkill_grace = '200ms'")), Sleeper::new());
         let action =
             sh(format!("echo so far | tee out; {} sleep 100", descendants(&sleeper))).output("out");
         let done = rig.run(action.with(|action| action.timeout = Duration::from_secs(2)));
