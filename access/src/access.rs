@@ -11,7 +11,8 @@ use subtle::ConstantTimeEq;
 use crate::identity::{Fingerprint, fingerprint};
 use crate::rules::Rules;
 use crate::{
-    AccessConfig, ClientTls, ConfigError, Credentials, Denied, Identity, Role, Secret, Unusable,
+    AccessConfig, ClientTls, ConfigError, Credentials, Denied, Identity, Role, Scope, Secret,
+    Unusable,
 };
 
 /// Headers that hold a bare token. Build tools are often set up with the second one already.
@@ -43,6 +44,7 @@ pub struct Access(Arc<Shared>);
 #[derive(Default)]
 struct Shared {
     rules: RwLock<Rules>,
+    scope: Scope,
     reloads: AtomicU64,
     is_member: AtomicBool,
     own: OnceLock<(Secret, Identity)>,
@@ -56,7 +58,19 @@ fn anonymous() -> Identity {
 impl Access {
     /// Checks `config`, and reads the files and variables that it names.
     pub fn load(config: &AccessConfig) -> Result<Self, ConfigError> {
-        Ok(Self(Arc::new(Shared { rules: Rules::load(config)?.into(), ..Shared::default() })))
+        Self::load_for(config, Scope::All)
+    }
+
+    /// Like [`load`](Self::load), but a secret that `scope` does not need may be absent, now and at
+    /// each reload. Nobody is then let in as that token, and callers still need a token.
+    pub fn load_for(config: &AccessConfig, scope: Scope) -> Result<Self, ConfigError> {
+        let rules = Rules::load(config, scope)?.into();
+        Ok(Self(Arc::new(Shared { rules, scope, ..Shared::default() })))
+    }
+
+    /// The names of the tokens whose secrets are absent.
+    pub fn absent_secrets(&self) -> Vec<String> {
+        self.rules().absent.clone()
     }
 
     /// Puts `config` in force. On an error nothing changes.
@@ -64,7 +78,7 @@ impl Access {
     /// A listener's address was allowed for the protection that it had, so a reload cannot drop
     /// the last token, nor turn TLS or client certificates on or off.
     pub fn reload(&self, config: &AccessConfig) -> Result<(), ConfigError> {
-        let new = Rules::load(config)?;
+        let new = Rules::load(config, self.0.scope)?;
         let mut old = self.0.rules.write().unwrap_or_else(PoisonError::into_inner);
         if old.has_tokens() && !new.has_tokens() {
             return Err(ConfigError::token(0, "name", "removing the last token takes a restart"));

@@ -26,6 +26,7 @@ mod net;
 mod pem;
 mod role;
 mod rules;
+mod scope;
 mod secret;
 mod server;
 mod verifier;
@@ -38,6 +39,7 @@ pub use identity::{Denied, Identity};
 pub use net::{Acceptor, HandshakeError, Stream};
 pub use role::{Permission, Role};
 pub use rustls;
+pub use scope::Scope;
 pub use secret::Secret;
 
 /// A secret, certificate or key that cannot be used. The text never holds a secret.

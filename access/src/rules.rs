@@ -1,18 +1,21 @@
 //! The tokens and certificates that are in force between two reloads.
 
 use std::collections::HashSet;
+use std::fs::File;
 
 use subtle::{Choice, ConditionallySelectable, ConstantTimeEq};
 
 use crate::config::TokenConfig;
 use crate::identity::{Fingerprint, fingerprint};
 use crate::server::ServerTls;
-use crate::{AccessConfig, ConfigError, Identity, Role, Secret};
+use crate::{AccessConfig, ConfigError, Identity, Role, Scope, Secret};
 
 /// Holds only fingerprints of secrets, but for the one that a node shows to its peers.
 #[derive(Default)]
 pub(crate) struct Rules {
     tokens: Vec<(Fingerprint, Identity)>,
+    /// The names of the tokens whose secrets this server does without.
+    pub absent: Vec<String>,
     /// Whoever has a client certificate and no token.
     pub certified: Option<Identity>,
     pub peer_token: Option<Secret>,
@@ -20,10 +23,14 @@ pub(crate) struct Rules {
 }
 
 impl Rules {
-    pub(crate) fn load(config: &AccessConfig) -> Result<Self, ConfigError> {
+    pub(crate) fn load(config: &AccessConfig, scope: Scope) -> Result<Self, ConfigError> {
         config.validate()?;
         let (mut rules, mut seen) = (Self::default(), HashSet::new());
         for (index, token) in config.token.0.iter().enumerate() {
+            if !scope.needs_secret(&token.roles) && is_absent(token, config) {
+                rules.absent.push(token.name.clone());
+                continue;
+            }
             let (key, secret) = read_secret(token, config);
             let secret = secret.map_err(|cause| ConfigError::token(index, key, cause))?;
             let print = fingerprint(secret.expose());
@@ -38,15 +45,15 @@ impl Rules {
             }
         }
         if let Some(tls) = &config.tls {
-            rules.tls = Some(ServerTls::load(tls, config)?);
-            rules.certified = (!tls.client_roles.is_empty())
+            rules.tls = Some(ServerTls::load(tls, config, scope)?);
+            rules.certified = (scope.serves_grpc() && !tls.client_roles.is_empty())
                 .then(|| Identity::new("client certificate", &tls.client_roles, None, None));
         }
         Ok(rules)
     }
 
     pub(crate) fn has_tokens(&self) -> bool {
-        !self.tokens.is_empty()
+        !self.tokens.is_empty() || !self.absent.is_empty()
     }
 
     pub(crate) fn checks_clients(&self) -> bool {
@@ -63,6 +70,12 @@ impl Rules {
         }
         bool::from(found).then(|| &self.tokens[found_at as usize].1)
     }
+}
+
+/// A file that belongs to another server's user is as good as absent.
+fn is_absent(token: &TokenConfig, config: &AccessConfig) -> bool {
+    token.secret_file.as_ref().is_some_and(|path| File::open(config.resolve(path)).is_err())
+        || token.secret_env.as_ref().is_some_and(|name| std::env::var_os(name).is_none())
 }
 
 /// The key that gives the secret, and the secret.

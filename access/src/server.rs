@@ -7,7 +7,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::server::WebPkiClientVerifier;
 use rustls::sign::SingleCertAndKey;
 
-use crate::{AccessConfig, ClientTls, ConfigError, Listener, TlsConfig, pem};
+use crate::{AccessConfig, ClientTls, ConfigError, Listener, Scope, TlsConfig, pem};
 
 pub(crate) struct ServerTls {
     pub certificate: CertificateDer<'static>,
@@ -20,14 +20,19 @@ pub(crate) struct ServerTls {
 }
 
 impl ServerTls {
-    pub(crate) fn load(tls: &TlsConfig, config: &AccessConfig) -> Result<Self, ConfigError> {
+    pub(crate) fn load(
+        tls: &TlsConfig,
+        config: &AccessConfig,
+        scope: Scope,
+    ) -> Result<Self, ConfigError> {
         let chain = pem::certificates(&config.resolve(&tls.certificate))
             .map_err(|cause| ConfigError::tls("certificate", cause))?;
         let certificate = chain[0].clone();
         let key = pem::key_of(chain, &config.resolve(&tls.key))
             .map_err(|cause| ConfigError::tls("key", cause))?;
         let anyone = WebPkiClientVerifier::no_client_auth();
-        let grpc_clients = match &tls.client_ca {
+        let client_ca = tls.client_ca.as_ref().filter(|_| scope.serves_grpc());
+        let grpc_clients = match client_ca {
             None => anyone.clone(),
             Some(path) => {
                 let roots = pem::roots(&config.resolve(path))
@@ -46,11 +51,12 @@ impl ServerTls {
             config.alpn_protocols.extend(protocol.map(Vec::from));
             Arc::new(config)
         };
-        let peers = tls.peer_ca.as_ref().map(|path| ClientTls::new(Some(&config.resolve(path))));
+        let peer_ca = tls.peer_ca.as_ref().filter(|_| scope.has_peers());
+        let peers = peer_ca.map(|path| ClientTls::new(Some(&config.resolve(path))));
         Ok(Self {
             peers: peers.transpose().map_err(|cause| ConfigError::tls("peer_ca", cause))?,
             certificate,
-            checks_clients: tls.client_ca.is_some(),
+            checks_clients: client_ca.is_some(),
             engine: for_listener(anyone.clone(), None),
             grpc: for_listener(grpc_clients, Some("h2")),
             http: for_listener(anyone, Some("http/1.1")),

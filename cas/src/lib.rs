@@ -20,7 +20,7 @@ pub mod tree;
 
 pub use blocking::blocking;
 pub use client::channel;
-pub use client::{Backend, Cas, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, RetryPolicy};
+pub use client::{Backend, Cas, Check, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, RetryPolicy};
 pub use digest::{Digest, DigestFunction, Hasher};
 pub use error::{Error, Result};
 pub use store::Store;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use headrace_access::{Access, AccessConfig, ConfigError, TlsConfig, Tokens};
+use headrace_access::{Access, AccessConfig, ConfigError, Scope, TlsConfig, Tokens};
 use headrace_engine::policy::{
     EngineConfig, GroupConfig, Policy, PolicyConfig, QueueConfig, RouteConfig,
 };
@@ -88,12 +88,19 @@ impl Config {
         if let Some(s3) = &mut config.gateway.s3 {
             s3.resolve_paths(&config.access.folder);
         }
+        // The first release started these paths at the working folder, and what it hid stays hidden.
+        let hide = &mut config.executor.hide;
+        let relative = hide.iter().filter(|path| path.is_relative());
+        hide.extend(relative.map(|path| config.access.folder.join(path)).collect::<Vec<_>>());
         Ok(config)
     }
 
     /// Reads the secrets and certificates, which only a server that listens needs to have.
-    pub(crate) fn load_access(&self) -> CliResult<Access> {
-        Ok(Access::load(&self.access).map_err(|error| access_error(&self.source, &error))?)
+    pub(crate) fn load_access(&self, scope: Scope) -> CliResult<Access> {
+        let access = Access::load_for(&self.access, scope)
+            .map_err(|error| access_error(&self.source, &error))?;
+        log_absent_secrets(&access);
+        Ok(access)
     }
 
     /// Reads the file again and, if all of it is sound, puts its tokens and certificates in force.
@@ -102,6 +109,7 @@ impl Config {
         access
             .reload(&config.access)
             .map_err(|error| access_error(&config.source, &error).to_string())?;
+        log_absent_secrets(access);
         Ok(config)
     }
 
@@ -132,6 +140,13 @@ impl Config {
             parsed.map_err(|error| refuse("executor", format!("executor, `selector`: {error}")))?;
         }
         Ok(Self { policy, access, source, gateway, executor })
+    }
+}
+
+fn log_absent_secrets(access: &Access) {
+    let tokens = access.absent_secrets().join(", ");
+    if !tokens.is_empty() {
+        tracing::info!(tokens, "this server does without the secrets that it cannot read");
     }
 }
 

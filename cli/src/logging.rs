@@ -1,11 +1,21 @@
 //! The log on standard error.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
 use clap::Args;
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{Targets, dynamic_filter_fn};
 use tracing_subscriber::fmt::format::debug_fn;
 use tracing_subscriber::prelude::*;
 
 use crate::output::printable;
+
+static OWN_ENGINE_STOPS: AtomicBool = AtomicBool::new(false);
+
+/// The process is about to stop its own engine. The HTTP listener's clients live until the process
+/// ends, and would each report the lost connection as a fault.
+pub(crate) fn expect_disconnection() {
+    OWN_ENGINE_STOPS.store(true, SeqCst);
+}
 
 #[derive(Args)]
 pub(crate) struct LogFlags {
@@ -33,6 +43,9 @@ impl LogFlags {
         } else {
             layer.fmt_fields(fields.delimited(" ")).boxed()
         };
-        tracing_subscriber::registry().with(layer).with(self.log.clone()).init();
+        let is_news = dynamic_filter_fn(|event, _| {
+            !(OWN_ENGINE_STOPS.load(SeqCst) && event.target().starts_with("headrace_client::"))
+        });
+        tracing_subscriber::registry().with(layer).with(is_news).with(self.log.clone()).init();
     }
 }

@@ -13,7 +13,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use crate::action::{ActionRunner, Stage};
-use crate::dispatch::Dispatcher;
+use crate::dispatch::{Dispatcher, GatewayMonitor};
 use crate::inputs::Inputs;
 use crate::root::Roots;
 use crate::sandbox::Host;
@@ -65,10 +65,12 @@ impl Executor {
         let isolated = host.isolated;
         let slots = Slots::new(platform::slots(&config), work, host, &config);
         let (stage, watched) = watch::channel(Stage::Serving);
-        let meter = crate::Meter::new(slots.count());
+        let gateway = GatewayMonitor::new(cas.clone());
+        let meter = crate::Meter::new(slots.count(), gateway.subscribe());
         let runner = Arc::new(ActionRunner {
             client,
             cas,
+            gateway,
             inputs,
             roots,
             meter,
@@ -103,9 +105,18 @@ impl Executor {
     /// Works until `stop` resolves, then drains: it claims no more, lets running actions finish,
     /// and hands back those that outlast [`Config::drain_timeout`], with no attempt spent.
     ///
-    /// It waits out any outage of the engine or the store. Dropping the future kills the running
-    /// actions.
+    /// It waits out any outage of the engine or the store. While the store is unusable it claims
+    /// nothing, and hands back the actions that it cannot finish. Dropping the future kills the
+    /// running actions.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        tokio::select! {
+            biased;
+            never = self.runner.gateway.run() => match never {},
+            outcome = self.serve_and_drain(stop) => outcome,
+        }
+    }
+
+    async fn serve_and_drain(&self, stop: impl Future<Output = ()>) -> Result<(), Error> {
         let mut dispatcher = Dispatcher::new(self.runner.clone(), self.slots.clone());
         let outcome = tokio::select! {
             biased;

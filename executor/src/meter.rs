@@ -5,6 +5,9 @@ use std::time::{Duration, Instant};
 
 use headrace_client::Outcome;
 use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::dispatch::GatewayState;
 
 /// An executor's slots and attempts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,25 +31,36 @@ pub struct Counts {
 
 /// Reads an executor's [`Counts`], also while it runs. Cheap to clone.
 #[derive(Clone, Debug)]
-pub struct Meter(Arc<Mutex<Counts>>);
+pub struct Meter {
+    counts: Arc<Mutex<Counts>>,
+    gateway: watch::Receiver<GatewayState>,
+}
 
 impl Meter {
-    pub(crate) fn new(slots: u32) -> Self {
-        Self(Arc::new(Counts { slots, ..Counts::default() }.into()))
+    pub(crate) fn new(slots: u32, gateway: watch::Receiver<GatewayState>) -> Self {
+        Self { counts: Arc::new(Counts { slots, ..Counts::default() }.into()), gateway }
+    }
+
+    /// Why the executor claims no actions, if it has no gateway to use. Just after the start, this
+    /// waits up to `patience` for the first check of the gateway.
+    pub async fn why_paused(&self, patience: Duration) -> Option<&'static str> {
+        let mut gateway = self.gateway.clone();
+        let _ = tokio::time::timeout(patience, gateway.wait_for(|state| state.checked)).await;
+        gateway.borrow().why_unusable()
     }
 
     /// The counts now.
     pub fn counts(&self) -> Counts {
-        *self.0.lock()
+        *self.counts.lock()
     }
 
     pub(crate) fn begin(&self) -> Instant {
-        self.0.lock().running += 1;
+        self.counts.lock().running += 1;
         Instant::now()
     }
 
     pub(crate) fn end(&self, began: Instant, outcome: Option<Outcome>) {
-        let counts = &mut *self.0.lock();
+        let counts = &mut *self.counts.lock();
         counts.running -= 1;
         counts.attempt_time += began.elapsed();
         *match outcome {

@@ -97,9 +97,26 @@ impl Gateway {
         config: Config,
     ) -> Result<Self, Error> {
         config.validate()?;
-        let cannot_listen = |cause| Error::Listen { address, cause };
-        let listener = TcpListener::bind(address).await.map_err(cannot_listen)?;
-        let local_addr = listener.local_addr().map_err(cannot_listen)?;
+        Self::open(Self::listen(address).await?, folder, config).await
+    }
+
+    /// The first half of [`bind`](Self::bind). From now on, connections wait and are not refused.
+    pub async fn listen(address: SocketAddr) -> Result<std::net::TcpListener, Error> {
+        let socket = TcpListener::bind(address).await.and_then(TcpListener::into_std);
+        socket.map_err(|cause| Error::Listen { address, cause })
+    }
+
+    /// The second half of [`bind`](Self::bind), for a socket that listens already.
+    pub async fn open(
+        socket: std::net::TcpListener,
+        folder: impl AsRef<Path>,
+        config: Config,
+    ) -> Result<Self, Error> {
+        config.validate()?;
+        let unusable = |cause: io::Error| Error::Serve(format!("its socket is unusable: {cause}"));
+        let local_addr = socket.local_addr().map_err(unusable)?;
+        socket.set_nonblocking(true).map_err(unusable)?;
+        let listener = TcpListener::from_std(socket).map_err(unusable)?;
         let (path, max_bytes) = (folder.as_ref().to_owned(), config.max_store_size);
         let mut store = blocking(move || Store::open(path, max_bytes.map(|size| size.as_u64())))
             .await

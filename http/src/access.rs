@@ -3,13 +3,14 @@
 use std::sync::{Mutex, PoisonError};
 
 use axum::http::{HeaderMap, header};
-use headrace_access::{Access, Identity, Permission};
+use headrace_access::{Access, Denied, Identity, Permission};
 use headrace_client::{Client, Error, Options, Refusal};
 use serde_json::json;
 
 use crate::browser;
 use crate::error::ApiResult;
 use crate::request::ApiRequest;
+use crate::unknown_tokens::UnknownTokens;
 
 /// What a route asks of its caller.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +50,8 @@ impl RequiredRole {
 }
 
 pub(crate) struct Caller {
-    /// `None` on a server without tokens, and on a route that needs nothing.
+    /// `None` on a server without tokens, on a route that needs nothing, and for a reader whom only
+    /// the engine knows.
     identity: Option<Identity>,
     pub(crate) engine: Client,
 }
@@ -81,6 +83,8 @@ pub(crate) struct Authorizer {
     /// One for each token in use, so the engine applies its own rules to that token, and no
     /// caller acts with the server's own rights.
     clients: Mutex<Vec<(Identity, Client)>>,
+    /// Only for a server without the API, whose handlers never act for the caller.
+    unknown_tokens: Option<UnknownTokens>,
 }
 
 impl Authorizer {
@@ -88,13 +92,26 @@ impl Authorizer {
         access: Access,
         mut host_names: Vec<String>,
         connection: Options,
+        has_api: bool,
     ) -> Result<Self, Error> {
         host_names.push("localhost".into());
         let engine = connection.clone().connect_lazy()?;
-        Ok(Self { access, host_names, connection, engine, clients: Mutex::default() })
+        let unknown_tokens = (!has_api).then(|| UnknownTokens::new(connection.clone()));
+        Ok(Self {
+            access,
+            host_names,
+            connection,
+            engine,
+            clients: Mutex::default(),
+            unknown_tokens,
+        })
     }
 
-    pub(crate) fn authorize(&self, headers: &HeaderMap, role: RequiredRole) -> ApiResult<Caller> {
+    pub(crate) async fn authorize(
+        &self,
+        headers: &HeaderMap,
+        role: RequiredRole,
+    ) -> ApiResult<Caller> {
         let anonymous = || Caller { identity: None, engine: self.engine.clone() };
         if role == RequiredRole::Public {
             return Ok(anonymous());
@@ -105,7 +122,14 @@ impl Authorizer {
             return browser::check_host(headers, &self.host_names).map(|()| anonymous());
         }
         let token = bearer_token(headers).unwrap_or_default();
-        let identity = self.access.authenticate(token).map_err(Refusal::from)?;
+        let identity = match (self.access.authenticate(token), &self.unknown_tokens) {
+            (Err(Denied::UnknownToken), Some(unknown))
+                if role == RequiredRole::ReadOnly && !self.access.absent_secrets().is_empty() =>
+            {
+                return unknown.require_reader(token).await.map(|()| anonymous());
+            }
+            (known, _) => known.map_err(Refusal::from)?,
+        };
         let caller = Caller { engine: self.client(&identity, token)?, identity: Some(identity) };
         caller.require_role(role)?;
         Ok(caller)

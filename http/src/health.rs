@@ -1,6 +1,7 @@
 //! Liveness and readiness.
 
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
@@ -9,6 +10,8 @@ use headrace_engine::Health;
 use crate::error::ApiResult;
 use crate::request::ApiRequest;
 use crate::{AppState, PROBE_TIMEOUT};
+
+const FIRST_CHECK_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Fails only where a restart would help. A component that fails ends the process by itself.
 pub(crate) async fn live(request: ApiRequest) -> ApiResult<Response> {
@@ -36,6 +39,11 @@ impl AppState {
     pub(crate) async fn why_not_ready(&self) -> Option<&'static str> {
         if self.components.stopping.load(Relaxed) {
             return Some("the server is stopping");
+        }
+        if let Some(executor) = &self.components.executor
+            && let Some(cause) = executor.why_paused(FIRST_CHECK_TIMEOUT).await
+        {
+            return Some(cause);
         }
         let answer = self.authorizer.engine.with_timeout(PROBE_TIMEOUT).ping().await;
         answer.err().map(|_| "the engine does not answer")

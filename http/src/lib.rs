@@ -16,6 +16,7 @@ mod metrics;
 pub mod rates;
 mod request;
 mod routes;
+mod unknown_tokens;
 pub mod views;
 
 use std::io;
@@ -62,7 +63,7 @@ pub struct Components {
     pub engine: Option<headrace_engine::Handle>,
     /// The gateway, for its builds, the output of actions and its metrics.
     pub gateway: Option<GatewayHandle>,
-    /// The executor, for its metrics.
+    /// The executor, for its readiness and metrics.
     pub executor: Option<headrace_executor::Meter>,
     /// Set this once the process has begun to stop, and `/readyz` fails.
     pub stopping: Arc<AtomicBool>,
@@ -121,7 +122,7 @@ pub fn start(listener: TcpListener, config: Config, components: Components) -> R
     listener.set_nonblocking(true)?;
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let app = Arc::new(AppState {
-        authorizer: Authorizer::new(access.clone(), host_names, connection)?,
+        authorizer: Authorizer::new(access.clone(), host_names, connection, components.has_api())?,
         components,
         queues: ListCache::default(),
         workers: ListCache::default(),

@@ -146,7 +146,7 @@ pub(crate) fn router(app: &Arc<AppState>) -> Router {
 /// The only way to a handler. Nothing of the body is read before the caller is authorized.
 async fn handle(route: &Route, app: Arc<AppState>, incoming: Request) -> ApiResult<Response> {
     let (mut head, body) = incoming.into_parts();
-    let caller = app.authorizer.authorize(&head.headers, route.role)?;
+    let caller = app.authorizer.authorize(&head.headers, route.role).await?;
     let query = head.uri.query().unwrap_or_default().to_owned();
     let mut name = String::new();
     if route.path.contains('{') {

@@ -2,23 +2,25 @@
 
 mod backend;
 pub mod channel;
+mod gateways;
 mod remote;
 mod retry;
 
 use std::collections::HashMap;
 use std::fs::File;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use headrace_access::Credentials;
 
 pub use self::backend::Backend;
-use self::remote::Remote;
+use self::gateways::Gateways;
 pub use self::retry::RetryPolicy;
 use crate::proto::reapi::ActionResult;
 use crate::proto::{self, Message};
 use crate::tree::Tree;
-use crate::{Digest, Error, Result};
+use crate::{Digest, DigestFunction, Error, Result};
 
 /// Most blob bytes in one batch call. With its framing, a batch stays under the 4 MiB that most
 /// gRPC clients accept.
@@ -26,23 +28,39 @@ pub const MAX_BATCH_BYTES: u64 = 2 << 20;
 /// Largest gRPC message, and largest action, command or result.
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
 const MAX_BATCH_BLOBS: usize = 4000;
+const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How far [`Cas::check`] looks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Check {
+    /// The gateway answers, and lets the caller write results. A store in this process passes.
+    Gateway,
+    /// Also, the store can look a blob up, which takes a request to its bucket if it has one.
+    Store,
+}
 
 /// A handle on a blob store, cheap to clone. Every call has a deadline and retries while the store
 /// is unavailable. Lists may have any length; all data is checked against its digest.
 #[derive(Clone, Debug)]
 pub struct Cas {
     backend: Arc<dyn Backend>,
+    /// The backend again, if it is reached by gRPC.
+    gateways: Option<Arc<Gateways>>,
     retry: RetryPolicy,
 }
 
 impl Cas {
     /// Uses a store in this process, or any other backend.
     pub fn new(backend: impl Backend, retry: RetryPolicy) -> Self {
-        Self { backend: Arc::new(backend), retry }
+        Self { backend: Arc::new(backend), gateways: None, retry }
     }
 
     /// Uses the gateway at `grpc://HOST:PORT`. Connects at the first call, and again as needed.
     /// Call it inside a Tokio runtime.
+    ///
+    /// `url` may list several gateways that share a store, with commas between them. A call that
+    /// one refuses goes to the next. Only a [check](Self::check) moves on from one that hangs.
     pub fn connect(url: &str, retry: RetryPolicy) -> Result<Self> {
         Self::connect_as(url, Credentials::default(), retry)
     }
@@ -50,8 +68,25 @@ impl Cas {
     /// Like [`connect`](Self::connect), with a token. `grpcs://HOST:PORT` means TLS, with the
     /// system's roots if `credentials` name none.
     pub fn connect_as(url: &str, credentials: Credentials, retry: RetryPolicy) -> Result<Self> {
-        let channel = channel::open(url, credentials, retry.timeout)?;
-        Ok(Self::new(Remote { channel, stall_timeout: retry.timeout }, retry))
+        let gateways = Arc::new(Gateways::open(url, &credentials, retry.timeout)?);
+        Ok(Self { backend: gateways.clone(), gateways: Some(gateways), retry })
+    }
+
+    /// Whether an executor could use the store now. It gives a gateway one try of 5 s. Later calls
+    /// go to the first gateway of the list that passes, as do those that wait on one that fails.
+    pub async fn check(&self, depth: Check) -> Result<()> {
+        match (&self.gateways, depth) {
+            (Some(gateways), _) => gateways.check(depth).await,
+            (None, Check::Gateway) => Ok(()),
+            (None, Check::Store) => {
+                retry::within(CHECK_TIMEOUT, look_up_absent_blob(&*self.backend)).await?
+            }
+        }
+    }
+
+    /// The URL of the gateway in use, unless that is the first of the list.
+    pub fn fallback(&self) -> Option<&str> {
+        self.gateways.as_ref()?.fallback()
     }
 
     /// Those of `digests` that the store lacks. Asking keeps the others from eviction for longer.
@@ -149,6 +184,12 @@ impl Cas {
     ) -> Result<()> {
         self.retry.run(0, || self.backend.cache_result(instance, action, result)).await
     }
+}
+
+/// A gateway remembers no absence, so this reaches its bucket.
+async fn look_up_absent_blob(backend: &dyn Backend) -> Result<()> {
+    let absent = Digest::of(DigestFunction::Sha256, &fastrand::u128(..).to_le_bytes());
+    backend.missing(&[absent]).await.map(drop)
 }
 
 /// Sorts by digest, and drops repeats and the empty blob.

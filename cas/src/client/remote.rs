@@ -18,6 +18,7 @@ use crate::blocking::{blocking, read_exact_at};
 use crate::proto::bytestream::byte_stream_client::ByteStreamClient;
 use crate::proto::bytestream::{ReadRequest, ReadResponse, WriteRequest};
 use crate::proto::reapi::action_cache_client::ActionCacheClient;
+use crate::proto::reapi::capabilities_client::CapabilitiesClient;
 use crate::proto::reapi::content_addressable_storage_client::ContentAddressableStorageClient;
 use crate::proto::{reapi, rpc};
 use crate::{Digest, Error, Hasher, Result};
@@ -34,6 +35,17 @@ impl Remote {
     fn storage(&self) -> ContentAddressableStorageClient<Channel> {
         ContentAddressableStorageClient::new(self.channel.clone())
             .max_decoding_message_size(MAX_MESSAGE_BYTES)
+    }
+
+    /// Every role that may write results may also read and write blobs.
+    pub(super) async fn check_permissions(&self) -> Result<()> {
+        let mut client = CapabilitiesClient::new(self.channel.clone());
+        let reply = client.get_capabilities(reapi::GetCapabilitiesRequest::default()).await?;
+        let cache = reply.into_inner().cache_capabilities.unwrap_or_default();
+        if cache.action_cache_update_capabilities.is_some_and(|update| update.update_enabled) {
+            return Ok(());
+        }
+        Err(Error::Denied("the token may not write results: that takes the role worker".into()))
     }
 
     async fn open(&self, digest: Digest) -> Result<Download> {

@@ -108,7 +108,10 @@ pub(super) async fn start(
         let mut ended = pin!(spawn_blocking(|| engine.wait()));
         tokio::select! {
             ended = &mut ended => return Ok(ended??),
-            () = stop => handle.stop(),
+            () = stop => {
+                crate::logging::expect_disconnection();
+                handle.stop();
+            }
         }
         Ok(ended.await??)
     });

@@ -1,12 +1,12 @@
 //! The gateway as a component of a server process.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 
 use clap::Args;
 use headrace_access::Listener;
 use headrace_cas::Cas;
 use headrace_client::Options;
-use headrace_gateway::{Error, Gateway};
+use headrace_gateway::Gateway;
 
 use super::process::{ServerProcess, address, cannot_listen};
 use crate::error::CliResult;
@@ -19,23 +19,27 @@ pub(super) struct GatewayFlags {
     grpc: SocketAddr,
 }
 
+/// Takes the address before anything slow starts, so that clients wait and are not refused.
+pub(super) async fn listen(
+    process: &mut ServerProcess,
+    flags: GatewayFlags,
+) -> CliResult<TcpListener> {
+    let address = process.check_listen_address(Listener::Grpc, "--grpc", flags.grpc)?;
+    let socket = Gateway::listen(address).await.map_err(|error| cannot_listen("--grpc", error))?;
+    process.grpc_socket = Some(socket.try_clone()?);
+    Ok(socket)
+}
+
 /// Returns the gateway's store, for an executor in the same process.
 pub(super) async fn start(
     process: &mut ServerProcess,
-    flags: GatewayFlags,
+    socket: TcpListener,
     engine: Options,
 ) -> CliResult<Cas> {
     process.connection = Some(engine.clone());
     let client = engine.connect_lazy()?;
-    let (grpc, store) = (
-        process.check_listen_address(Listener::Grpc, "--grpc", flags.grpc)?,
-        process.flags.data.join("store"),
-    );
-    let gateway = Gateway::bind(grpc, store, process.config.gateway.clone()).await;
-    let gateway = gateway.map_err(|error| match error {
-        Error::Listen { .. } => cannot_listen("--grpc", error),
-        _ => error.into(),
-    })?;
+    let store = process.flags.data.join("store");
+    let gateway = Gateway::open(socket, store, process.config.gateway.clone()).await?;
     let gateway = gateway.with_access(process.access()?);
 
     let (bound, cas) = (gateway.local_addr(), gateway.cas());

@@ -8,6 +8,7 @@ mod process;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use clap::Args;
+use headrace_access::Scope;
 use headrace_cas::{Cas, RetryPolicy};
 
 use crate::connection::ConnectionFlags;
@@ -69,10 +70,11 @@ pub(crate) struct GatewayArgs {
 
 #[derive(Args)]
 pub(crate) struct ExecutorArgs {
-    /// The gateway that holds the blobs; grpcs:// for TLS
-    #[arg(long, env = "HEADRACE_CAS", value_name = "grpc://ADDR")]
+    /// The gateway that holds the blobs, or several that share a store, in order of preference;
+    /// grpcs:// for TLS
+    #[arg(long, env = "HEADRACE_CAS", value_name = "grpc://ADDR[,…]", value_delimiter = ',')]
     #[arg(default_value = "grpc://127.0.0.1:8980")]
-    cas: String,
+    cas: Vec<String>,
     #[command(flatten)]
     certificate: CertificateFlags,
     #[command(flatten)]
@@ -83,9 +85,10 @@ pub(crate) struct ExecutorArgs {
 
 pub(crate) fn up(args: UpArgs, out: Printer) -> CliResult {
     let (http, EngineArgs { engine, server, .. }) = (args.engine.http(), args.engine);
-    process::run(server, http, out, async |process| {
+    process::run(server, Scope::All, http, out, async |process| {
+        let socket = gateway::listen(process, args.gateway).await?;
         let engine = engine::start(process, engine).await?;
-        let cas = gateway::start(process, args.gateway, engine.clone()).await?;
+        let cas = gateway::start(process, socket, engine.clone()).await?;
         executor::start(process, args.executor, engine, cas).await
     })
 }
@@ -94,25 +97,26 @@ pub(crate) fn engine(args: EngineArgs, out: Printer) -> CliResult {
     // Huge pages keep about 30 MB resident and unused. `up` keeps them: its actions would inherit this.
     _ = rustix::thread::disable_transparent_huge_pages(true);
     let http = args.http();
-    process::run(args.server, http, out, async |process| {
+    process::run(args.server, Scope::Engine, http, out, async |process| {
         engine::start(process, args.engine).await.map(drop)
     })
 }
 
 pub(crate) fn gateway(args: GatewayArgs, out: Printer) -> CliResult {
     let StandaloneFlags { connection, http, server } = args.standalone;
-    process::run(server, http, out, async |process| {
-        gateway::start(process, args.gateway, connection.options()?).await.map(drop)
+    process::run(server, Scope::Gateway, http, out, async |process| {
+        let socket = gateway::listen(process, args.gateway).await?;
+        gateway::start(process, socket, connection.options()?).await.map(drop)
     })
 }
 
 pub(crate) fn executor(args: ExecutorArgs, out: Printer) -> CliResult {
     let StandaloneFlags { connection, http, server } = args.standalone;
-    process::run(server, http, out, async |process| {
+    process::run(server, Scope::Executor, http, out, async |process| {
         let credentials = connection.credentials.load()?;
         let engine = connection.options_with(credentials.clone());
         let credentials = args.certificate.add_to(credentials)?;
-        let cas = Cas::connect_as(&args.cas, credentials, RetryPolicy::default())?;
+        let cas = Cas::connect_as(&args.cas.join(","), credentials, RetryPolicy::default())?;
         let private = [&connection.credentials.token_file, &args.certificate.tls_key];
         process.config.executor.hide.extend(private.into_iter().flatten().cloned());
         executor::start(process, args.executor, engine, cas).await

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use clap::Args;
-use headrace_access::{Access, Listener};
+use headrace_access::{Access, Listener, Scope};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{Map, Value};
 use tokio::net::TcpListener;
@@ -57,8 +57,12 @@ pub(super) type StopFuture = Pin<Box<dyn Future<Output = ()> + Send>>;
 pub(super) struct ServerProcess {
     pub(super) flags: ServerFlags,
     pub(super) config: Config,
+    scope: Scope,
     /// Loaded for the first listener.
     access: Option<Access>,
+    /// Open until the process ends. Build tools soon give up on an address that refuses them, but
+    /// wait on one that is slow to answer.
+    pub(super) grpc_socket: Option<std::net::TcpListener>,
     /// How the process reaches its engine.
     pub(super) connection: Option<headrace_client::Options>,
     /// What HTTP reports on. SIGHUP reloads the engine.
@@ -72,6 +76,7 @@ pub(super) struct ServerProcess {
 /// Runs the components that `start` adds until a signal comes or one of them ends.
 pub(super) fn run(
     flags: ServerFlags,
+    scope: Scope,
     http: Option<SocketAddr>,
     out: Printer,
     start: impl AsyncFnOnce(&mut ServerProcess) -> CliResult,
@@ -87,7 +92,9 @@ pub(super) fn run(
         let mut process = ServerProcess {
             flags,
             config,
+            scope,
             access: None,
+            grpc_socket: None,
             connection: None,
             components: Default::default(),
             startup_info,
@@ -132,7 +139,7 @@ impl ServerProcess {
 
     /// The tokens and certificates that every listener of the process shares.
     pub(super) fn access(&mut self) -> CliResult<Access> {
-        let access = self.access.take().map_or_else(|| self.config.load_access(), Ok)?;
+        let access = self.access.take().map_or_else(|| self.config.load_access(self.scope), Ok)?;
         Ok(self.access.insert(access).clone())
     }
 

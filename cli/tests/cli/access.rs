@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use headrace_access::{ClientTls, rustls};
 use rustix::process::Signal;
 
-use crate::harness::{Farm, PATIENCE, Process, Secured, eventually, run};
+use crate::harness::{Farm, Http, PATIENCE, Process, Secured, eventually, run};
 
 fn https_get(files: &Secured, server: &Process, path: &str, token: &str) -> String {
     let address = server.address("http");
@@ -81,6 +81,67 @@ fn lone_servers_reach_each_other_with_a_token_and_a_client_certificate() {
     gateway.signal(Signal::HUP);
     gateway.await_output("reloaded on SIGHUP");
     remote("successor", certified).exits(0);
+}
+
+#[test]
+fn an_executor_needs_only_its_own_secret_and_still_guards_its_metrics() {
+    let roles = ["read-only", "cache-read", "worker", "admin"];
+    let files = Secured::new(&roles, "client_ca = 'client.pem'\npeer_ca = 'client.pem'");
+    let mut engine = files.server("engine");
+    for name in ["read-only.token", "cache-read.token", "admin.token", "client.pem"] {
+        std::fs::remove_file(files.path(name)).unwrap();
+    }
+    let line = "executor --config headrace.toml --http 127.0.0.1:0 --cas grpc://127.0.0.1:1";
+    let mut command = files.client(&engine, "worker", line);
+    let mut executor = Process::server(&mut command);
+    let scrape =
+        |executor: &Process, role| https_get(&files, executor, "/metrics", &Secured::secret(role));
+    assert_eq!(https_get(&files, &executor, "/healthz", ""), "200");
+    assert_eq!(https_get(&files, &executor, "/metrics", ""), "401");
+    for (role, status) in
+        [("worker", "200"), ("read-only", "200"), ("cache-read", "403"), ("stranger", "401")]
+    {
+        assert_eq!(scrape(&executor, role), status, "{role}");
+    }
+
+    // With no secret at all, the listener is still closed.
+    std::fs::remove_file(files.path("worker.token")).unwrap();
+    executor.signal(Signal::HUP);
+    executor.await_output("reloaded on SIGHUP");
+    assert_eq!(https_get(&files, &executor, "/metrics", ""), "401");
+    assert_eq!(scrape(&executor, "worker"), "200");
+    engine.kill();
+    assert_eq!(scrape(&executor, "worker"), "503");
+}
+
+#[test]
+fn an_engine_without_tokens_cannot_vouch_for_the_callers_of_an_executor() {
+    let farm = Farm::engine("");
+    farm.write("own.toml", "[[token]]\nname = 'a'\nroles = ['admin']\nsecret_file = 'absent'");
+    let line = "executor --config own.toml --http 127.0.0.1:0 --cas grpc://127.0.0.1:1";
+    let executor = Process::server(&mut farm.command(line));
+    let stranger = Http::of(&executor).with("Authorization", "Bearer the-secret-of-nobody");
+    stranger.refuses("GET /metrics", "", 401, "does not know");
+}
+
+#[test]
+fn a_lone_engine_or_gateway_needs_only_the_secrets_of_its_own_callers() {
+    let files = Secured::new(&["producer", "cache-read", "peer"], "");
+    let without = |role: &str| {
+        for role in ["producer", "cache-read", "peer"] {
+            files.write(&format!("{role}.token"), Secured::secret(role));
+        }
+        std::fs::remove_file(files.path(&format!("{role}.token"))).unwrap();
+    };
+    without("cache-read");
+    let engine = files.server("engine");
+    let line = "gateway --config headrace.toml --grpc 127.0.0.1:0";
+    let gateway = || files.client(&engine, "producer", line);
+    run(&mut gateway(), "").exits(1).says("token 2, `secret_file`");
+    without("peer");
+    Process::server(&mut gateway());
+    let line = "engine --config headrace.toml --data other --listen 127.0.0.1:0 --http 127.0.0.1:0";
+    run(&mut files.command(line), "").exits(1).says("token 3, `secret_file`");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::harness::{Farm, eventually};
+use crate::harness::{Farm, Process, Secured, eventually, run};
 
 fn await_worker(farm: &Farm) -> Value {
     eventually("the executor to register", || farm.run("workers").lines().pop())
@@ -16,6 +16,42 @@ fn up_serves_all_three_parts_and_prints_the_bazel_flag() {
     assert!(farm.server.http_get("/healthz").starts_with("HTTP/1.1 200"));
     assert_eq!(await_worker(&farm)["properties"]["cores"].as_str().map(str::is_empty), Some(false));
     farm.server.terminate().exits(0);
+}
+
+#[test]
+fn an_orderly_stop_logs_no_lost_connection() {
+    for mut farm in [Farm::up("", 1), Farm::engine("")] {
+        eventually("readiness", || farm.server.http_get("/readyz").contains(" 200 ").then_some(()));
+        let log = farm.server.terminate().exits(0).stderr;
+        assert!(log.contains("stopping") && !log.contains("lost the connection"), "{log}");
+    }
+}
+
+#[test]
+fn a_relative_path_is_hidden_beside_the_config_file_and_in_the_working_folder() {
+    let files = Secured::new(&[], "");
+    for folder in ["etc/private", "private", "public"] {
+        std::fs::create_dir_all(files.path(folder)).unwrap();
+        files.write(&format!("{folder}/file"), format!("{folder}\n"));
+    }
+    files.write("etc/headrace.toml", "[executor]\nhide = ['private']");
+    let any = "127.0.0.1:0";
+    let line = format!("up --config etc/headrace.toml --listen {any} --grpc {any} --http {any}");
+    let up = Process::server(&mut files.command(&line));
+    let script = "cd \"$0\"; cat etc/private/file private/file; cat public/file";
+    let mut cat = files.command(&format!("run --grpc {} -- sh -c", up.address("grpc")));
+    let seen = run(cat.arg(script).arg(files.path("")), "").exits(0).stdout;
+    let isolated = !up.stdout().contains("not isolated");
+    assert_eq!(seen, if isolated { "public\n" } else { "etc/private\nprivate\npublic\n" });
+}
+
+#[test]
+fn up_holds_its_grpc_address_before_its_engine_starts() {
+    let farm = Farm::up("", 1);
+    // The engine's folder is taken too, so the error shows which comes first.
+    let (any, taken) = ("127.0.0.1:0", farm.server.address("grpc"));
+    let line = format!("up --data data --listen {any} --http {any} --grpc {taken}");
+    farm.run(&line).exits(1).says("give another with --grpc");
 }
 
 #[test]

@@ -13,6 +13,7 @@ pub(crate) mod guide;
 mod http;
 pub(crate) mod markdown;
 mod process;
+mod relay;
 mod s3;
 mod secured;
 mod terminal;
@@ -27,6 +28,7 @@ pub(crate) use http::Http;
 pub(crate) use process::{
     Finished, Process, current_binary, headrace, headrace_at, path_with_headrace, run,
 };
+pub(crate) use relay::{Passage, Relay};
 pub(crate) use s3::S3;
 pub(crate) use secured::Secured;
 pub(crate) use terminal::Terminal;

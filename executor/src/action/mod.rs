@@ -2,6 +2,7 @@
 
 mod backoff;
 mod live;
+mod outage;
 mod plan;
 mod response;
 mod upload;
@@ -47,6 +48,7 @@ pub(crate) enum Stage {
 pub(crate) struct ActionRunner {
     pub(crate) client: Client,
     pub(crate) cas: Cas,
+    pub(crate) gateway: crate::dispatch::GatewayMonitor,
     pub(crate) inputs: Inputs,
     pub(crate) roots: Roots,
     pub(crate) meter: crate::Meter,
@@ -61,6 +63,13 @@ impl ActionRunner {
         let lease = self.client.hold(&job);
         let id = &job.lease.id;
         let began = self.meter.begin();
+        let attempt = async {
+            let mark = self.gateway.mark();
+            match self.attempt(&job, &lease, &place).await {
+                Ok(report) => report,
+                Err(cause) => self.spoiled(&job, mark, cause).await,
+            }
+        };
         let report = tokio::select! {
             biased;
             loss = lease.lost() => {
@@ -68,11 +77,7 @@ impl ActionRunner {
                 None
             }
             () = self.reached(Stage::Evicting) => Some(handed_back()),
-            attempted = self.attempt(&job, &lease, &place) => Some(attempted.unwrap_or_else(|cause| {
-                tracing::warn!(job = id, cause, "an attempt failed");
-                let reason = format!("executor {}: {cause}", self.spec.name);
-                Report::default().outcome(Outcome::Retry).reason(reason)
-            })),
+            report = attempt => Some(report),
         };
         let outcome = report.as_ref().map(|report| report.outcome);
         self.meter.end(began, outcome);
@@ -85,7 +90,7 @@ impl ActionRunner {
             // This also waits for the death of a command that was interrupted.
             let slot = place.slot.clone();
             let _ = spawn_blocking(move || slot.lock().scrub()).await;
-            if outcome == Some(Outcome::Retry) {
+            if matches!(outcome, Some(Outcome::Retry | Outcome::Release)) {
                 tokio::select! {
                     () = self.faults.back_off() => {}
                     () = self.reached(Stage::Draining) => {}
@@ -121,6 +126,7 @@ impl ActionRunner {
     ) -> Result<Report, String> {
         // Perhaps a newer executor can read it.
         let action = ActionJob::decode(&job.payload).map_err(|error| error.to_string())?;
+        self.check_store(action.action).await?;
         let (response, finished) = match self.execute(&action, job, lease, place).await {
             Ok(executed) => executed,
             Err(Fault::Action(status)) => {
@@ -131,6 +137,7 @@ impl ActionRunner {
         if self.was_stopped_with_us(&finished).await {
             return Ok(handed_back());
         }
+        self.check_store(action.action).await?;
         let report = match &response.status {
             Some(status) => Report::default().outcome(Outcome::Fail).reason(&*status.message),
             None if finished.exit_code == 0 => Report::default().used(usage::for_engine(&finished)),
@@ -219,6 +226,7 @@ impl ActionRunner {
 
     async fn within<T>(&self, phase: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
         let limit = self.config.phase_timeout;
+        let work = self.unless_cut_off(phase, work);
         timeout(limit, work).await.unwrap_or_else(|_| Err(overdue(phase, limit).into()))
     }
 }

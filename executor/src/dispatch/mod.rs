@@ -1,5 +1,6 @@
 //! Keeping the slots filled.
 
+mod gateway;
 mod probe;
 mod pull;
 mod reservations;
@@ -11,11 +12,14 @@ use headrace_client::{Claim, Claimed, Error};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 
+pub(crate) use self::gateway::{GatewayMonitor, GatewayState, Mark};
 use crate::Dispatch;
 use crate::action::ActionRunner;
 use crate::slot::Slots;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// Renewals do not say what a busy executor offers, which an engine forgets when it restarts.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(crate) struct Dispatcher {
     runner: Arc<ActionRunner>,
@@ -29,7 +33,24 @@ impl Dispatcher {
     }
 
     /// Claims until dropped, which withdraws its open claims, or until the engine refuses for good.
+    /// It claims nothing while it has no gateway to use.
     pub(crate) async fn serve(&mut self) -> Error {
+        let runner = self.runner.clone();
+        loop {
+            tokio::select! {
+                biased;
+                () = runner.gateway.usable() => {}
+                refusal = heartbeats(&runner, Duration::ZERO) => return refusal,
+            }
+            tokio::select! {
+                biased;
+                () = runner.gateway.unusable() => {}
+                refusal = self.claim_actions() => return refusal,
+            }
+        }
+    }
+
+    async fn claim_actions(&mut self) -> Error {
         let Err(refusal) = match self.runner.config.dispatch {
             Dispatch::Pull => self.pull().await,
             Dispatch::Probe => self.probe().await,
@@ -49,6 +70,17 @@ impl Dispatcher {
     fn start(&mut self, job: Claimed, vacancy: OwnedSemaphorePermit) {
         while self.running.try_join_next().is_some() {}
         self.running.spawn(self.runner.clone().run_attempt(job, self.slots.occupy(vacancy)));
+    }
+}
+
+/// Keeps the executor in the engine's registry, until the engine refuses for good.
+async fn heartbeats(runner: &ActionRunner, mut delay: Duration) -> Error {
+    loop {
+        tokio::time::sleep(delay).await;
+        if let Err(refusal) = outlasting(runner.client.heartbeat(runner.spec.clone())).await {
+            return refusal;
+        }
+        delay = HEARTBEAT_INTERVAL;
     }
 }
 

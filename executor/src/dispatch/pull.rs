@@ -7,15 +7,11 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use headrace_client::Error;
-use tokio::time::sleep;
 
-use super::{Dispatcher, outlasting};
+use super::{Dispatcher, HEARTBEAT_INTERVAL, heartbeats, outlasting};
 
 /// Each new claim also tells the engine's registry that the executor lives.
 const CLAIM_WAIT: Duration = Duration::from_secs(10);
-
-/// Renewals do not say what a busy executor offers, which an engine forgets when it restarts.
-const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 
 impl Dispatcher {
     /// A slot that comes free sends its claim at once, and does not wait for an earlier one's
@@ -23,15 +19,8 @@ impl Dispatcher {
     pub(super) async fn pull(&mut self) -> Result<Infallible, Error> {
         let (client, slots) = (self.runner.client.clone(), self.slots.clone());
         let mut claims = FuturesUnordered::new();
-        let spec = self.runner.spec.clone();
-        let mut heartbeats = pin!(async {
-            loop {
-                sleep(HEARTBEAT_INTERVAL).await;
-                if let Err(refusal) = outlasting(client.heartbeat(spec.clone())).await {
-                    break refusal;
-                }
-            }
-        });
+        let runner = self.runner.clone();
+        let mut heartbeats = pin!(heartbeats(&runner, HEARTBEAT_INTERVAL));
         loop {
             tokio::select! {
                 biased;

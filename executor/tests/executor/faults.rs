@@ -59,9 +59,32 @@ fn a_command_that_is_signalled_with_its_executor_has_not_failed() {
 }
 
 #[test]
-fn a_failing_store_costs_an_attempt_and_frees_the_slot() {
+fn a_store_that_is_down_costs_no_attempt() {
+    let rig = Rig::new("");
+    *rig.observed.health.lock() = Health::Down;
+    let id = rig.submit(sh("cat in").file("in", "text").with(|action| action.job.attempts = 1));
+    let (end, reason) = await_end_of_attempt(&rig, &id);
+    assert!(end == AttemptEnd::Released && reason.contains("the store is down"), "{reason}");
+    *rig.observed.health.lock() = Health::Good;
+    let done = rig.finish(&id).exits(0);
+    assert_eq!((&*done.stdout, done.job.history.len()), ("text", 2));
+}
+
+#[test]
+fn an_action_that_brings_the_store_down_each_time_runs_out_of_attempts() {
+    let rig = Rig::new("");
+    *rig.observed.health.lock() = Health::CrashesOnReads;
+    let id = rig.submit(sh("cat in").file("in", "text").with(|action| action.job.attempts = 1));
+    let job = rig.end_of(&id);
+    let ends: Vec<_> = job.history.iter().filter_map(|attempt| attempt.end).collect();
+    // The history keeps only the last two hand-backs before a lease.
+    assert_eq!(ends, [AttemptEnd::Released, AttemptEnd::Released, AttemptEnd::Failed]);
+    assert_eq!(job.state, State::Failed);
+}
+
+#[test]
+fn a_store_that_fails_only_an_actions_transfers_costs_an_attempt_and_frees_the_slot() {
     for (health, cause) in [
-        (Health::Down, "the store is down"),
         (Health::SilentOnReads, "took over 2s"),
         (Health::SilentOnWrites, "uploading the outputs took over 2s"),
     ] {

@@ -23,7 +23,7 @@ paths:
     get:
       operationId: ready
       x-role: none
-      summary: Readiness; 503 with the cause while the server stops or its engine is away
+      summary: Readiness; 503 with the cause while the server stops, its engine is away, or its executor has no gateway
       responses:
         "200": { description: Done, content: { text/plain: { schema: { type: string } } } }
         "503": { description: The cause, content: { text/plain: { schema: { type: string } } } }

@@ -18,6 +18,9 @@ pub(crate) enum Health {
     Distant(Duration),
     SilentOnReads,
     SilentOnWrites,
+    /// A read fails, and so does the look-up after it, as if the read had crashed the gateway.
+    CrashesOnReads,
+    Crashed,
 }
 
 #[derive(Clone, Debug)]
@@ -38,6 +41,10 @@ impl ObservedStore {
         let health = *self.health.lock();
         match health {
             Health::Down => Err(Error::Unavailable("the store is down".into())),
+            Health::CrashesOnReads | Health::Crashed => {
+                *self.health.lock() = Health::Crashed;
+                Err(Error::Unavailable("the store has crashed".into()))
+            }
             Health::Distant(delay) if silent == Health::SilentOnReads => {
                 tokio::time::sleep(delay).await;
                 Ok(())
@@ -51,7 +58,15 @@ impl ObservedStore {
 #[async_trait::async_trait]
 impl Backend for ObservedStore {
     async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
-        self.store.missing(digests).await
+        let health = *self.health.lock();
+        match health {
+            Health::Down => Err(Error::Unavailable("the store is down".into())),
+            Health::Crashed => {
+                *self.health.lock() = Health::CrashesOnReads;
+                Err(Error::Unavailable("the store is starting".into()))
+            }
+            _ => self.store.missing(digests).await,
+        }
     }
 
     async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {
