@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy};
 
-use crate::harness::{Farm, Process, S3, eventually, run, visible_folder};
+use crate::harness::{Farm, Passage, Process, Relay, S3, eventually, run, visible_folder};
 use crate::python_client::play;
 
 const SECRET: &str = S3::SECRET;
@@ -32,6 +32,24 @@ fn a_client_on_one_gateway_is_served_by_an_executor_on_another() {
     for scenario in ["live_output_merging_and_cancel", "outputs_and_cache", "transfers"] {
         play(&clients, &[scenario]);
     }
+}
+
+#[test]
+fn an_executor_whose_gateway_has_lost_the_bucket_costs_no_attempt() {
+    let s3 = S3::start();
+    let (farm, relay) = (Farm::engine(&s3.table()), Relay::to(s3.address()));
+    let clients = gateway(&farm, "clients");
+    farm.write("headrace.toml", s3.table().replace(&s3.address(), &relay.address));
+    let executors = gateway(&farm, "executors");
+    let mut executor = farm.executor("far", &executors, "--slots 1");
+    relay.set(Passage::Closed);
+    let line = format!("run --grpc {} -- echo done", clients.address("grpc"));
+    let mut command = Process::spawn(&mut farm.command(&line));
+    executor.await_output("the executor claims no actions");
+    executor.await_output("handing an action back");
+    relay.set(Passage::Open);
+    assert_eq!(command.finish().exits(0).stdout, "done\n");
+    assert_eq!(farm.one("list")["attempt"], 1);
 }
 
 #[tokio::test]

@@ -18,11 +18,15 @@ impl S3 {
         Self(server)
     }
 
+    pub(crate) fn address(&self) -> String {
+        self.0.address("http")
+    }
+
     pub(crate) fn table(&self) -> String {
         format!(
             "[gateway.s3]\nendpoint = 'http://{}'\nbucket = 'cache'\n\
              access_key_id = 'test'\nsecret_access_key = '{}'\n",
-            self.0.address("http"),
+            self.address(),
             Self::SECRET
         )
     }

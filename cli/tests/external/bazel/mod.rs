@@ -1,6 +1,7 @@
 //! Real Bazel against real server processes. `HEADRACE_BAZEL` chooses its version.
 
 mod failover;
+mod restart;
 
 use std::fs;
 use std::process::Command;
