@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
 
@@ -15,6 +15,9 @@ use super::{During, checked};
 
 /// The same on every executor, so that outputs which hold it agree.
 const HOST_NAME: &str = "headrace";
+/// The name's address, as on Debian. Loopback gets it as a second one, because the C library
+/// resolves no name for `AI_ADDRCONFIG` on a host that has only 127.0.0.1.
+const HOST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 0, 1, 1);
 
 /// Gives the keeper a host name that leads to loopback, and a `/sys` that shows no other interface.
 /// Call it once the keeper has a `/run` of its own.
@@ -51,7 +54,7 @@ fn hosts_file(hosts: &str) -> String {
         address.is_some_and(|address| address.is_loopback())
     };
     let kept: String = hosts.lines().filter(is_loopback).map(|line| format!("{line}\n")).collect();
-    format!("127.0.0.1 localhost\n::1 localhost\n127.0.1.1 {HOST_NAME}\n{kept}")
+    format!("127.0.0.1 localhost\n::1 localhost\n{HOST_ADDRESS} {HOST_NAME}\n{kept}")
 }
 
 /// A network namespace that serves one action at a time.
@@ -96,8 +99,18 @@ fn raise_loopback() -> io::Result<()> {
     let socket = socket(AddressFamily::INET, SocketType::DGRAM, None)?;
     // SAFETY: the struct is plain data, for which zeros are valid.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    request.ifr_name[..2].copy_from_slice(&[b'l' as _, b'o' as _]);
+    let send = |command, request: &libc::ifreq| {
+        // SAFETY: both commands below read one `ifreq`.
+        checked(unsafe { libc::ioctl(socket.as_raw_fd(), command as _, &raw const *request) })
+    };
+    request.ifr_name[..2].copy_from_slice(&b"lo".map(|byte| byte as _));
     request.ifr_ifru.ifru_flags = libc::IFF_UP as _;
-    // SAFETY: this request reads one `ifreq`.
-    checked(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFFLAGS as _, &raw const request) })
+    send(libc::SIOCSIFFLAGS, &request)?;
+
+    // As in a `sockaddr_in`, the address follows two bytes of port.
+    let mut address = libc::sockaddr { sa_family: libc::AF_INET as _, sa_data: [0; 14] };
+    address.sa_data[2..6].copy_from_slice(&HOST_ADDRESS.octets().map(|byte| byte as _));
+    request.ifr_name[..4].copy_from_slice(&b"lo:0".map(|byte| byte as _));
+    request.ifr_ifru.ifru_addr = address;
+    send(libc::SIOCSIFADDR, &request)
 }
