@@ -122,6 +122,10 @@ pub struct Extent {
 }
 
 impl Extent {
+    pub(crate) fn entries(self) -> u64 {
+        self.entries
+    }
+
     /// The extent of `directory` given those of its children, if that is within the limits.
     pub fn of(directory: &Directory, children: impl Iterator<Item = Self>) -> Result<Self> {
         let mut extent = Self { entries: directory.entries.len() as u64, depth: 0 };

@@ -13,12 +13,14 @@ use parking_lot::Mutex;
 
 use super::index::{Index, Listed, charge};
 use super::layout::{FileId, Found, Key, Layout};
+use super::recent::RecentTrees;
 use super::results;
 use crate::{Digest, Result};
 
 #[derive(Debug)]
 pub(super) struct Disk {
     pub(super) index: Mutex<Index>,
+    pub(super) recent_trees: RecentTrees,
     layout: Layout,
     next_serial: AtomicU64,
     /// Many requests for one unchecked blob wait for one of them to hash it.
@@ -43,7 +45,22 @@ impl Disk {
         }
         layout.remove(index.reserve(0)?);
         let (index, next_serial) = (Mutex::new(index), AtomicU64::new(next_serial));
-        Ok(Self { index, layout, next_serial, checking: Default::default() })
+        Ok(Self {
+            index,
+            layout,
+            next_serial,
+            checking: Default::default(),
+            recent_trees: Default::default(),
+        })
+    }
+
+    /// Sets room aside, and gives the files to delete for it.
+    fn reserve(&self, bytes: u64) -> Result<Vec<FileId>> {
+        let reserve = || self.index.lock().reserve(bytes);
+        reserve().or_else(|_| {
+            self.recent_trees.clear();
+            reserve()
+        })
     }
 
     pub(super) fn touch(&self, key: Key) -> Option<Listed> {
@@ -164,7 +181,7 @@ impl NewFile {
     pub(super) fn append(&mut self, data: &[u8]) -> Result<()> {
         let grown_bytes = self.size_bytes + data.len() as u64;
         let more_bytes = charge(grown_bytes).saturating_sub(self.reserved_bytes);
-        let evicted = self.disk.index.lock().reserve(more_bytes)?;
+        let evicted = self.disk.reserve(more_bytes)?;
         self.reserved_bytes += more_bytes;
         self.disk.layout.remove(evicted);
         let file = match &mut self.file {

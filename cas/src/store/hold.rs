@@ -5,40 +5,65 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
+use std::time::Instant;
 
 use bytesize::ByteSize;
 use parking_lot::Mutex;
 
-use super::Store;
+use super::disk::Disk;
 use super::index::charge;
+use super::{Bucket, Store, Usage};
 use crate::tree::{Directory, Extent, Loaded, check_depth};
 use crate::{Digest, Error, Result};
 
 pub(super) type HeldDirectories = Mutex<HashMap<Digest, Weak<Held>>>;
 
+/// A smaller tree is checked again in less time than an action takes to start.
+const MIN_RECENT_TREE_ENTRIES: u64 = 256;
+
 /// Keeps blobs in the store until it is dropped.
 #[derive(Debug)]
 pub struct Hold {
-    _top: Held,
+    tree: Arc<Held>,
+    _others: Held,
+    store: Store,
 }
 
-#[derive(Debug)]
+impl Drop for Hold {
+    fn drop(&mut self) {
+        if self.tree.extent.entries() >= MIN_RECENT_TREE_ENTRIES {
+            self.store.disk.recent_trees.keep(self.tree.clone(), Instant::now());
+            self.store.release_recent_if_crowded();
+        }
+    }
+}
+
 pub(super) struct Held {
-    store: Store,
+    /// Weak, because the disk keeps the recent trees.
+    disk: Weak<Disk>,
+    bucket: Option<Arc<Bucket>>,
+    held: Arc<HeldDirectories>,
     directory: Option<Digest>,
     blobs: Vec<Digest>,
     children: Vec<Arc<Held>>,
     extent: Extent,
 }
 
+impl std::fmt::Debug for Held {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Held").field(&self.directory).finish()
+    }
+}
+
 impl Drop for Held {
     fn drop(&mut self) {
-        match &self.store.bucket {
-            Some(bucket) => bucket.unpin(&self.blobs),
-            None => self.store.disk.index.lock().unpin(&self.blobs),
+        match (&self.bucket, self.disk.upgrade()) {
+            (Some(bucket), _) => bucket.unpin(&self.blobs),
+            (None, Some(disk)) => disk.index.lock().unpin(&self.blobs),
+            (None, None) => {}
         }
         if let Some(digest) = &self.directory {
-            let mut held = self.store.held.lock();
+            let mut held = self.held.lock();
             if held.get(digest).is_some_and(|other| other.strong_count() == 0) {
                 held.remove(digest);
             }
@@ -72,7 +97,17 @@ impl Store {
             return Err(Error::Missing(missing));
         }
         let tree = self.hold_directory(root, 0, &directories, &mut known)?;
-        Ok(Hold { _top: self.pin(None, also.to_vec(), vec![tree], Extent::default())? })
+        let _others = self.pin(None, also.to_vec(), Vec::new(), Extent::default())?;
+        self.release_recent_if_crowded();
+        Ok(Hold { tree, _others, store: self.clone() })
+    }
+
+    /// So that [`Usage::held_bytes`] past this share is always that of live actions.
+    fn release_recent_if_crowded(&self) {
+        let Usage { held_bytes, max_bytes, .. } = self.usage();
+        if held_bytes > max_bytes / 2 {
+            self.disk.recent_trees.clear();
+        }
     }
 
     pub(super) async fn load(
@@ -117,7 +152,9 @@ impl Store {
             Some(bucket) => bucket.pin(&blobs),
             None => self.disk.index.lock().pin(&blobs)?,
         }
-        Ok(Held { store: self.clone(), directory, blobs, children, extent })
+        let (disk, bucket, held) =
+            (Arc::downgrade(&self.disk), self.bucket.clone(), self.held.clone());
+        Ok(Held { disk, bucket, held, directory, blobs, children, extent })
     }
 
     fn check_fit(&self, blobs: Vec<Digest>, mut unvisited: Vec<&Arc<Held>>) -> Result<()> {

@@ -16,6 +16,7 @@ mod hold;
 mod index;
 mod layout;
 mod local;
+mod recent;
 mod results;
 mod shared;
 mod shared_results;
@@ -47,7 +48,7 @@ pub struct Usage {
     pub max_bytes: u64,
     /// What files take, counted in blocks of 4 KiB, uploads in progress included.
     pub used_bytes: u64,
-    /// What the inputs of live actions take.
+    /// What the inputs of live actions take, and the large trees of those that have just ended.
     pub held_bytes: u64,
     /// Blobs and results.
     pub files: u64,
@@ -81,6 +82,7 @@ impl Store {
 
     /// How full the store is.
     pub fn usage(&self) -> Usage {
+        self.disk.recent_trees.expire(Instant::now());
         self.disk.index.lock().usage()
     }
 

@@ -74,6 +74,7 @@ impl Store {
     }
 
     async fn renew_holds(&self, bucket: &Arc<Bucket>) -> Result<()> {
+        self.disk.recent_trees.expire(std::time::Instant::now());
         // If an input is gone all the same, the executor will say which.
         self.ensure_all_in_bucket(bucket, &bucket.pinned(), false).await.map(drop)
     }

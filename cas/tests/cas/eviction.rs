@@ -87,3 +87,34 @@ async fn racing_writers_and_evictions_keep_index_and_disk_in_step() {
     assert_eq!(usage.used_bytes, usage.files * BLOCK);
     assert!(usage.files <= 16 && usage.evicted_files > 0, "{usage:?}");
 }
+
+/// A tree of 300 files of one block each.
+async fn large_tree(f: &Fixture) -> headrace_cas::Digest {
+    let mut files = Vec::new();
+    for number in 0..300 {
+        files.push((number.to_string(), f.put(format!("input {number}")).await));
+    }
+    let files: Vec<_> = files.iter().map(|(name, digest)| (&**name, *digest)).collect();
+    f.put_message(&directory(&files, &[])).await
+}
+
+#[tokio::test]
+async fn a_large_tree_stays_held_after_its_action_until_the_room_is_needed() {
+    let f = Fixture::with_blocks(1000);
+    drop(f.store.hold(large_tree(&f).await, &[]).await.unwrap());
+    assert!(f.store.usage().held_bytes > 300 * 4096);
+    f.put(vec![1; 900 * 4096]).await;
+    assert_eq!(f.store.usage().held_bytes, 0);
+
+    let crowded = Fixture::with_blocks(500);
+    drop(crowded.store.hold(large_tree(&crowded).await, &[]).await.unwrap());
+    assert_eq!(crowded.store.usage().held_bytes, 0);
+}
+
+#[tokio::test]
+async fn a_recent_tree_does_not_keep_the_folder_locked() {
+    let f = Fixture::with_blocks(1000);
+    let root = large_tree(&f).await;
+    drop(f.store.hold(root, &[]).await.unwrap());
+    assert!(Fixture::open(f.close(), 1000).has(root).await);
+}
