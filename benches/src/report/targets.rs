@@ -29,9 +29,9 @@ enum Figure {
 }
 
 /// Each holds for every case of its scenario that has the metric.
-const TARGETS: [(&str, &str, Figure, Bound); 16] = {
+const TARGETS: &[(&str, &str, Figure, Bound)] = {
     use {Bound::*, Figure::*};
-    [
+    &[
         ("pipelined", "jobs_per_second", Over("headrace", "valkey"), AtLeast(10.0)),
         ("pipelined", "jobs_per_second", Over("headrace-cluster", "valkey"), AtLeast(1.0)),
         ("concurrent", "jobs_per_second", Over("headrace", "valkey"), AtLeast(2.0)),
@@ -47,6 +47,9 @@ const TARGETS: [(&str, &str, Figure, Bound); 16] = {
         ("graphs", "server_cpu_us", Growth, AtMost(2.0)),
         ("soak", "peak_mib", Growth, AtMost(1.1)),
         ("actions", "actions_per_second", Over("headrace", "bare spawns"), AtLeast(0.3)),
+        ("trees", "mean_ms", Over("20,000 files", "20 files"), AtMost(5.0)),
+        ("trees", "mean_ms", Over("200,000 files", "20 files"), AtMost(10.0)),
+        ("runfiles", "seconds", Over("headrace", "local sandbox"), AtMost(0.5)),
         ("action-latency", "p50_ms", Of("headrace"), AtMost(8.0)),
         ("bazel", "seconds", Over("headrace", "local sandbox"), AtMost(1.0)),
     ]
@@ -54,7 +57,7 @@ const TARGETS: [(&str, &str, Figure, Bound); 16] = {
 
 pub(super) fn judge(measurements: &[Measurement]) -> Vec<Verdict> {
     let mut verdicts = Vec::new();
-    for (scenario, metric, figure, bound) in TARGETS {
+    for &(scenario, metric, figure, bound) in TARGETS {
         let rows = measurements.iter().filter(|m| m.scenario == scenario && m.metric == metric);
         for case in super::group_by(rows, |row| &row.case) {
             let named = |subject| case.iter().find(|row| row.subject == subject);

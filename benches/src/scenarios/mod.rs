@@ -51,6 +51,10 @@ pub(crate) enum Scenario {
     Actions,
     /// One small action, from Execute to its result.
     ActionLatency,
+    /// Actions that share a folder of 20,000 or 200,000 files, against one of 20.
+    Trees,
+    /// Bazel with 50 tests that share 20,000 runfiles, beside its local sandbox.
+    Runfiles,
     /// A large blob up and down, beside the hash and the disk.
     Blobs,
     /// Bazel with 1,000 trivial genrules, beside its local sandbox.
@@ -64,7 +68,15 @@ impl Scenario {
     }
 
     pub(crate) fn is_remote(self) -> bool {
-        matches!(self, Self::Actions | Self::ActionLatency | Self::Blobs | Self::Bazel)
+        matches!(
+            self,
+            Self::Actions
+                | Self::ActionLatency
+                | Self::Trees
+                | Self::Runfiles
+                | Self::Blobs
+                | Self::Bazel
+        )
     }
 
     async fn measure(self, settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
@@ -86,8 +98,10 @@ impl Scenario {
             Self::Soak => soak::measure(settings, out).await,
             Self::Actions => remote::actions::throughput(settings, out).await,
             Self::ActionLatency => remote::actions::latency(settings, out).await,
+            Self::Trees => remote::trees::measure(settings, out).await,
+            Self::Runfiles => remote::bazel::runfiles(settings, out).await,
             Self::Blobs => remote::blobs::measure(settings, out).await,
-            Self::Bazel => remote::bazel::measure(settings, out).await,
+            Self::Bazel => remote::bazel::genrules(settings, out).await,
         }
     }
 }

@@ -97,7 +97,7 @@ async fn execute_all(settings: &Settings, count: u64, in_flight: usize) -> Resul
     Ok(summary)
 }
 
-fn digest(data: &[u8]) -> Digest {
+pub(super) fn digest(data: &[u8]) -> Digest {
     Digest::of(DigestFunction::Sha256, data)
 }
 
@@ -136,7 +136,7 @@ fn distinct_actions(count: u64) -> (Vec<Digest>, Vec<(Digest, Bytes)>) {
 }
 
 /// Gives the microseconds from Execute to a result, which must be right and not from the cache.
-async fn execute(mut client: ExecutionClient<Channel>, action: &Digest) -> Result<u32> {
+pub(super) async fn execute(mut client: ExecutionClient<Channel>, action: &Digest) -> Result<u32> {
     let request =
         reapi::ExecuteRequest { action_digest: Some(action.to_proto()), ..Default::default() };
     let started = Instant::now();
