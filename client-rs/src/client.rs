@@ -85,6 +85,12 @@ impl Client {
         self.session().is_connected()
     }
 
+    /// Whether the engine that it last reached obeys [`headrace_wire::matching`].
+    #[doc(hidden)]
+    pub fn knows_reserved_attributes(&self) -> bool {
+        self.session().wire_version() >= 2
+    }
+
     /// A fresh id of the kind that a job without one gets. Set it yourself to be able to look the
     /// job up after [`Error::OutcomeUnknown`](crate::Error::OutcomeUnknown).
     pub fn new_job_id(&self) -> String {

@@ -35,6 +35,8 @@ pub struct Config {
     pub resources: BTreeMap<String, u64>,
     /// Take actions with properties that the executor does not mention.
     pub allow_unmatched: bool,
+    /// Take only actions that have these properties, such as `Pool`.
+    pub exclusive: Vec<String>,
     /// How the executor finds its actions.
     pub dispatch: Dispatch,
     /// Commands to put before an action's own, by the name in its `process-wrapper` property.
@@ -98,6 +100,7 @@ impl Default for Config {
             properties: Properties::default(),
             resources: BTreeMap::new(),
             allow_unmatched: false,
+            exclusive: Vec::new(),
             dispatch: Dispatch::default(),
             process_wrappers: BTreeMap::new(),
             isolation: Isolation::default(),

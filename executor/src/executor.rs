@@ -53,13 +53,13 @@ impl Executor {
         let unusable = |cause| Error::Data { path: path.into(), cause };
         let (lock, tag) = take_folder(path).map_err(unusable)?;
         let data = path.canonicalize().map_err(unusable)?;
-        let spec = platform::describe(&config, &tag);
-        spec.validate().map_err(|refusal| Error::Config(refusal.message))?;
 
         let work = data.join("work");
         workspace::remove_path(&work).and_then(|()| fs::create_dir(&work)).map_err(unusable)?;
         headrace_cas::store::spread_subfolders(&work);
         let host = Host::probe(&config, &data, &work)?;
+        let spec = platform::describe(&config, &host, &tag);
+        spec.validate().map_err(|refusal| Error::Config(refusal.message))?;
         let inputs = Inputs::open(&data.join("cache"), &work, &host, &config, cas.clone());
         let (inputs, roots) = (inputs.map_err(unusable)?, Roots::new(&host));
         let isolated = host.isolated;

@@ -35,8 +35,11 @@ pub struct Config {
     /// How often an open stream repeats its operation's state. 15 seconds by default.
     #[serde(with = "humantime_serde")]
     pub update_interval: Duration,
-    /// Platform properties that play no part in scheduling, such as `container-image`.
+    /// Platform properties to treat as if an action did not have them, such as `container-image`.
     pub ignore_properties: Vec<String>,
+    /// Bazel tests that get the network unless their platform says otherwise, as patterns such as
+    /// `//integration/...`.
+    pub network_tests: Vec<String>,
     /// Instances where a request that names no digest function means BLAKE3, as Buck2's can.
     pub blake3_instances: Vec<String>,
     /// A bucket that gateways share. With it, the store on the disk is only a cache.
@@ -55,6 +58,7 @@ impl Default for Config {
             engine_grace: Duration::from_mins(5),
             update_interval: Duration::from_secs(15),
             ignore_properties: Vec::new(),
+            network_tests: Vec::new(),
             blake3_instances: Vec::new(),
             s3: None,
         }
@@ -85,6 +89,11 @@ impl Config {
         }
         if self.max_store_size.is_some_and(|size| size < ByteSize::kib(64)) {
             return refuse("max_store_size", "must be at least 64KiB; write it like \"100GiB\"");
+        }
+        let is_pattern =
+            |it: &String| it.contains("//") && (it.ends_with("/...") || it.contains(':'));
+        if !self.network_tests.iter().all(is_pattern) {
+            return refuse("network_tests", "takes patterns like //a/..., //a:all and //a:test");
         }
         // Executors reach SHA-256 blobs through the unnamed instance.
         if self

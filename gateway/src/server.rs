@@ -178,6 +178,7 @@ impl Gateway {
             disk_turns: Semaphore::new(MAX_WRITES_AT_THE_DISK),
             room_turns: Default::default(),
             waiters: Default::default(),
+            labels: Default::default(),
             stopping: Default::default(),
         }));
         let _stop_if_dropped = service.stopping.drop_guard_ref();

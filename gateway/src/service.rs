@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Response, Status};
 
 use crate::bytestream::Uploads;
-use crate::execution::Waiters;
+use crate::execution::{Labels, Waiters};
 use crate::{Config, instance};
 
 pub(crate) type Reply<T> = Result<Response<T>, Status>;
@@ -34,6 +34,7 @@ pub(crate) struct Shared {
     /// The queue of actions whose inputs the store has no room to hold yet.
     pub(crate) room_turns: Mutex<()>,
     pub(crate) waiters: Waiters,
+    pub(crate) labels: Labels,
     /// Ends the streams that could otherwise stay open for hours.
     pub(crate) stopping: CancellationToken,
 }

@@ -8,6 +8,12 @@ use serde::{Deserialize, Serialize};
 use crate::record::record;
 use crate::{JobSpec, Size};
 
+impl JobInfo {
+    /// How the reason of a job begins that was cancelled because nobody watched it.
+    #[doc(hidden)]
+    pub const ABANDONED: &str = "abandoned:";
+}
+
 /// Where a job stands.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[non_exhaustive]

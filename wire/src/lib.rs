@@ -21,6 +21,8 @@ mod info;
 mod job;
 mod lease;
 pub mod limits;
+#[doc(hidden)]
+pub mod matching;
 mod message;
 mod properties;
 mod properties_table;

@@ -2,8 +2,8 @@
 //!
 //! **The job.** The gateway checks the action and that its inputs are in the store, then enqueues
 //! a job of kind [`KIND`] whose payload is an [`ActionJob`]. The job's properties are the action's
-//! platform, from whichever message held it, with `OSFamily` in lower case and without the
-//! properties that the gateway is set to ignore. The job's id names the operation.
+//! platform, from whichever message held it, without the values of secret ones and without
+//! those that the gateway is set to ignore. The job's id names the operation.
 //!
 //! **The result.** Whatever the action itself brought about is an `ExecuteResponse`: any exit
 //! code, a timeout with partial output, [missing or invalid
@@ -14,7 +14,7 @@
 //!
 //! **Faults of the service** (a store that does not answer, a full disk) are reported as `Retry`
 //! with a reason and no result. Once attempts run out, the client gets that reason with a non-OK
-//! status.
+//! status, and whatever output the executor could keep.
 //!
 //! **Live output** goes through the store, so that any gateway can serve it. A gateway whose client
 //! reads an operation's stream stores a marker blob. Every [`LIVE_INTERVAL`], an executor whose
@@ -25,6 +25,8 @@
 
 mod live;
 mod payload;
+#[doc(hidden)]
+pub mod platform;
 mod result;
 
 pub use live::{LIVE_INTERVAL, LiveOutput, LiveReader, Stream};

@@ -90,13 +90,20 @@ impl ActionJob {
     /// The command. Any producer can write a payload, so this first checks that the job is what its
     /// action says: otherwise a result of one command could be cached as that of another.
     pub async fn load_command(&self, cas: &Cas) -> Result<reapi::Command> {
-        let stated = Self::new("", self.action, &self.load(cas, self.action).await?, self.timeout)?;
+        Ok(self.load_messages(cas).await?.1)
+    }
+
+    /// The action and its command, checked as by [`load_command`](Self::load_command).
+    #[doc(hidden)]
+    pub async fn load_messages(&self, cas: &Cas) -> Result<(reapi::Action, reapi::Command)> {
+        let action = self.load(cas, self.action).await?;
+        let stated = Self::new("", self.action, &action, self.timeout)?;
         if (stated.command, stated.input_root) != (self.command, self.input_root)
             || (stated.do_not_cache && !self.do_not_cache)
         {
             return Err(Error::Invalid(format!("the job differs from action {}", self.action)));
         }
-        self.load(cas, self.command).await
+        Ok((action, self.load(cas, self.command).await?))
     }
 
     async fn load<M: Message + Default>(&self, cas: &Cas, digest: Digest) -> Result<M> {

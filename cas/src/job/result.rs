@@ -1,6 +1,7 @@
 //! What a finished job says about its action.
 
 use bytes::Bytes;
+use headrace_wire::Lease;
 
 use super::{ActionJob, VERSION, check_version};
 use crate::proto::reapi::{self, ExecuteResponse};
@@ -9,6 +10,8 @@ use crate::{Cas, Digest, DigestFunction, Error, Result};
 
 /// A larger response goes to the store, because the engine keeps results in memory.
 const MAX_INLINE_RESPONSE_BYTES: usize = 4 << 10;
+/// The exit code of a command that SIGKILL ended.
+const KILLED: i32 = 128 + 9;
 
 #[derive(Message)]
 struct JobResult {
@@ -43,6 +46,27 @@ impl ActionJob {
             result.stored = Some(digest.to_proto());
         }
         Ok(result.encode_to_vec().into())
+    }
+
+    /// Keeps what an attempt had printed when it ended without a response, for the gateway to find
+    /// under [`output_key`](Self::output_key). It goes in the action cache because a lost lease can
+    /// report nothing, and no producer can write there.
+    #[doc(hidden)]
+    pub async fn keep_output(
+        &self,
+        cas: &Cas,
+        lease: &Lease,
+        mut output: reapi::ActionResult,
+    ) -> Result<()> {
+        output.exit_code = KILLED;
+        cas.cache_result(&self.instance, self.output_key(&lease.id, lease.token), &output).await
+    }
+
+    /// The digest of a text that is no action, and so is no build's key.
+    #[doc(hidden)]
+    pub fn output_key(&self, job_id: &str, lease: u64) -> Digest {
+        let text = format!("headrace: output of lease {lease} on {job_id}");
+        Digest::of(self.action.function(), text.as_bytes())
     }
 }
 

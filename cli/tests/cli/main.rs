@@ -18,6 +18,7 @@ mod jobs;
 mod links;
 mod observing;
 mod operations;
+mod platform;
 mod routing;
 mod run;
 mod s3;

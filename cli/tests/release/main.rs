@@ -15,6 +15,7 @@ mod cluster;
 mod contents;
 mod engine_data;
 mod mixed;
+mod platform;
 mod recorded;
 
 use std::collections::BTreeMap;

@@ -53,7 +53,7 @@ pub(crate) struct Calls {
     withdrawals: Vec<u64>,
     window: Window,
     /// That of the last connection.
-    version: Version,
+    pub(super) version: Version,
     /// Why there is no connection.
     outage: Option<String>,
     /// No deadline is earlier.

@@ -97,6 +97,10 @@ impl Session {
         *self.connected.borrow()
     }
 
+    pub(crate) fn wire_version(&self) -> u32 {
+        self.calls().version.wire
+    }
+
     /// Changes whenever a connection is made or lost.
     pub(crate) fn connection_changes(&self) -> watch::Receiver<bool> {
         self.connected.subscribe()

@@ -6,7 +6,7 @@ use headrace_wire::{Attempt, JobInfo, JobStatus, State};
 use super::Core;
 use super::clock::timestamp;
 use super::db::{Job, Run, Slot};
-use super::index::{Blocker, ShapeId, WORKER_KEY, accepts};
+use super::index::{Blocker, Resource, ShapeId, WORKER_KEY, kept_for};
 
 /// Workers asked why a job does not run. More would rarely change the answer.
 const WORKERS_ASKED: usize = 1024;
@@ -144,17 +144,31 @@ impl Core {
             .filter(|(_, profile)| profile.spec.kind == shape.key.kind)
             .take(WORKERS_ASKED)
             .collect();
+        let terms = &shape.key.terms;
         let offered = |key: &str, value: &str| {
             workers.iter().any(|&(name, profile)| match key {
                 WORKER_KEY if !profile.names_itself => **name == *value,
-                _ => accepts(&profile.spec, key, value),
+                _ => terms.accepts(&profile.spec, key, value),
             })
         };
         let properties = &shape.key.properties;
+        let specs = || workers.iter().map(|(_, profile)| &*profile.spec);
+        let unmet = terms
+            .needs
+            .iter()
+            .filter(|(key, value)| !specs().any(|spec| spec.properties.contains(key, value)));
         let missing: headrace_wire::Properties =
-            properties.iter().filter(|(key, value)| !offered(key, value)).collect();
+            properties.iter().filter(|(key, value)| !offered(key, value)).chain(unmet).collect();
+        let mut willing = specs()
+            .filter(|spec| properties.iter().all(|(key, value)| terms.accepts(spec, key, value)));
         if !missing.is_empty() {
             format!("no worker offers {missing}")
+        } else if !workers.is_empty() && !specs().any(|spec| terms.has_memory(spec)) {
+            format!("no worker has {}", Resource::Memory.describe(terms.size.memory_bytes))
+        } else if let Some(key) = willing.next().and_then(|first| kept_for(first, properties))
+            && willing.all(|spec| kept_for(spec, properties).is_some())
+        {
+            format!("the workers that could run it take only jobs that have the property {key}")
         } else if workers.iter().any(|(_, profile)| profile.takes_from(shape, queue, &self.policy))
         {
             format!("no worker of queue {queue} offers all of {properties}")

@@ -3,8 +3,10 @@
 mod backoff;
 mod live;
 mod outage;
+mod partial;
 mod plan;
 mod response;
+mod settings;
 mod upload;
 mod usage;
 
@@ -28,7 +30,7 @@ use crate::fault::{Fault, Result, blocking};
 use crate::inputs::{Fetched, Inputs};
 use crate::interrupt::{RaiseOnDrop, overdue};
 use crate::root::Roots;
-use crate::sandbox::{Finished, STOP_SIGNALS};
+use crate::sandbox::{Finished, Logs, STOP_SIGNALS};
 use crate::slot::{OccupiedSlot, RunOutcome};
 use crate::workspace::Outputs;
 
@@ -63,9 +65,10 @@ impl ActionRunner {
         let lease = self.client.hold(&job);
         let id = &job.lease.id;
         let began = self.meter.begin();
+        let logs = Arc::new(place.new_logs());
         let attempt = async {
             let mark = self.gateway.mark();
-            match self.attempt(&job, &lease, &place).await {
+            match self.attempt(&job, &lease, &place, &logs).await {
                 Ok(report) => report,
                 Err(cause) => self.spoiled(&job, mark, cause).await,
             }
@@ -81,6 +84,9 @@ impl ActionRunner {
         };
         let outcome = report.as_ref().map(|report| report.outcome);
         self.meter.end(began, outcome);
+        if matches!(outcome, None | Some(Outcome::Retry)) {
+            self.keep_output(&job, &place, &logs, outcome.is_none()).await;
+        }
         let free_slot = async {
             if outcome == Some(Outcome::Complete) {
                 self.faults.end();
@@ -123,11 +129,12 @@ impl ActionRunner {
         job: &Claimed,
         lease: &LeaseGuard,
         place: &OccupiedSlot,
+        logs: &Arc<Logs>,
     ) -> Result<Report, String> {
         // Perhaps a newer executor can read it.
         let action = ActionJob::decode(&job.payload).map_err(|error| error.to_string())?;
         self.check_store(action.action).await?;
-        let (response, finished) = match self.execute(&action, job, lease, place).await {
+        let (response, finished) = match self.execute(&action, job, lease, place, logs).await {
             Ok(executed) => executed,
             Err(Fault::Action(status)) => {
                 (response::response(None, Some(status)), Finished::default())
@@ -163,11 +170,10 @@ impl ActionRunner {
         job: &Claimed,
         lease: &LeaseGuard,
         place: &OccupiedSlot,
+        logs: &Arc<Logs>,
     ) -> Result<(ExecuteResponse, Finished)> {
         let claimed = SystemTime::now();
-        let command = async { Ok(action.load_command(&self.cas).await?) };
-        let command = self.within("fetching the command", command).await?;
-        let mut plan = CommandPlan::new(command, job, action, &self.config)?;
+        let mut plan = self.plan(action, job).await?;
         // The folder of a persistent worker changes while it runs, which a mounted layer may not.
         let (root, inputs) = tokio::try_join!(
             self.within("fetching the image", self.roots.resolve(&plan)),
@@ -177,7 +183,6 @@ impl ActionRunner {
         let plan = Arc::new(plan);
 
         let interrupt = RaiseOnDrop::new()?;
-        let logs = Arc::new(place.new_logs());
         let function = action.action.function();
         let shared = (place.slot.clone(), plan.clone(), logs.clone(), interrupt.0.clone());
         let run = blocking(move || {
@@ -199,7 +204,7 @@ impl ActionRunner {
         let (started, ended, finished, Outputs { mut result, blobs }, fault) = tokio::select! {
             biased;
             ran = run => ran?,
-            never = live::relay(&self.cas, &logs, lease) => match never {},
+            never = live::relay(&self.cas, logs, lease) => match never {},
         };
 
         let status = response::breach(&finished, &plan)?.or(fault);

@@ -1,23 +1,24 @@
 //! From a client's `Command` to what a slot does, with every path and string checked.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use headrace_cas::DigestFunction;
 use headrace_cas::job::ActionJob;
+use headrace_cas::job::platform::{self, Settings};
 use headrace_cas::proto::reapi::{self, command::OutputDirectoryFormat};
-use headrace_client::Claimed;
-use headrace_wire::Properties;
 use headrace_wire::limits::MAX_DURATION;
 
 use crate::Config;
 use crate::fault::{Fault, Result, shortened};
-use crate::platform::{self, MEMORY_KEY, WRAPPER_KEY};
 use crate::sandbox::Run;
 use crate::workspace::Declared;
 
 const MAX_PATH_BYTES: usize = 4000;
 /// Below this not even the sandbox fits, and the failure would look like the executor's.
 const MIN_MEMORY_BYTES: u64 = 8 << 20;
+/// Or an action could hold its slot far past `gateway.max_timeout`.
+const MAX_ASKED_GRACE: Duration = Duration::from_mins(10);
 
 /// What an action asks to find at `/`.
 pub(crate) enum RootChoice {
@@ -68,45 +69,46 @@ pub(crate) struct CommandPlan {
 impl CommandPlan {
     pub(crate) fn new(
         command: reapi::Command,
-        job: &Claimed,
+        settings: &Settings,
+        tenant: String,
         action: &ActionJob,
         config: &Config,
     ) -> Result<Self> {
-        let properties = &job.properties;
         let directory = join("", &command.working_directory, "working directory")?;
         let outputs = outputs(&command, &directory)?;
         let parents = outputs.iter().filter_map(|output| Some(output.path.rsplit_once('/')?.0));
         let folders = parents.chain([&*directory]).filter(|path| !path.is_empty());
         let folders = folders.map(String::from).collect();
-        let network = platform::wants_network(properties);
+        let network = settings.network() == Some(true);
         if network && !config.allow_network {
             return Err(Fault::Service("this executor allows no action the network".into()));
         }
-        let asked = properties.values(MEMORY_KEY).filter_map(|bytes| bytes.parse().ok());
         let max_memory_bytes =
-            asked.filter(|bytes| *bytes > 0).chain(config.max_memory.map(|size| size.0)).min();
+            settings.max_memory_bytes.into_iter().chain(config.max_memory.map(|size| size.0)).min();
         Ok(Self {
-            root: root(properties, config),
-            worker: properties.get("persistentWorkerKey").map(|key| WorkerHint {
+            root: root(settings, config),
+            worker: settings.worker().map(|(key, protocol)| WorkerHint {
                 key: key.into(),
-                protocol: match properties.get("persistentWorkerProtocol") {
-                    Some("json") => WorkerProtocol::Json,
-                    _ => WorkerProtocol::Proto,
+                protocol: match protocol {
+                    platform::WorkerProtocol::Proto => WorkerProtocol::Proto,
+                    platform::WorkerProtocol::Json => WorkerProtocol::Json,
                 },
             }),
-            tenant: String::new(),
+            tenant,
             instance: action.instance.clone(),
             function: action.input_root.function(),
             wants_directories: command.output_directory_format() != OutputDirectoryFormat::TreeOnly,
             has_output_paths: !command.output_paths.is_empty(),
             run: Run {
-                environment: environment(&command)?,
-                arguments: arguments(command.arguments, properties, config)?,
+                environment: environment(&command, settings)?,
+                arguments: arguments(command.arguments, settings, config)?,
                 directory,
                 network,
                 timeout: action.timeout.min(MAX_DURATION),
-                kill_grace: config.kill_grace,
-                max_millicores: None,
+                kill_grace: settings
+                    .kill_grace
+                    .map_or(config.kill_grace, |it| it.min(MAX_ASKED_GRACE)),
+                max_millicores: settings.max_millicores,
                 max_memory_bytes: max_memory_bytes.map(|bytes| bytes.max(MIN_MEMORY_BYTES)),
                 max_processes: config.max_processes.into(),
             },
@@ -116,17 +118,18 @@ impl CommandPlan {
     }
 }
 
-fn root(properties: &Properties, config: &Config) -> RootChoice {
-    let offers_its_own = config.properties.get("container-image").is_some();
-    match properties.get("container-image").filter(|_| !offers_its_own && !config.allow_unmatched) {
-        _ if config.input_root_as_root => RootChoice::Inputs,
-        _ if properties.get("dockerChrootPath") == Some(".") => RootChoice::Inputs,
-        Some(reference) => RootChoice::Image { reference: reference.into(), login: None },
+fn root(settings: &Settings, config: &Config) -> RootChoice {
+    match &settings.image {
+        _ if config.input_root_as_root || settings.inputs_as_root => RootChoice::Inputs,
+        Some(reference) => RootChoice::Image {
+            reference: reference.clone(),
+            login: settings.login().map(|(user, password)| (user.into(), password.into())),
+        },
         None => RootChoice::Host,
     }
 }
 
-fn arguments(own: Vec<String>, properties: &Properties, config: &Config) -> Result<Vec<String>> {
+fn arguments(own: Vec<String>, settings: &Settings, config: &Config) -> Result<Vec<String>> {
     if own.first().is_none_or(String::is_empty) {
         return Err(Fault::invalid("the command names no program"));
     }
@@ -134,7 +137,7 @@ fn arguments(own: Vec<String>, properties: &Properties, config: &Config) -> Resu
         return Err(Fault::invalid("an argument of the command has a NUL byte"));
     }
     let mut arguments = Vec::new();
-    for name in properties.values(WRAPPER_KEY) {
+    for name in &settings.wrappers {
         // Running without it could be wrong, and another executor may have it.
         let unknown = || Fault::Service(format!("this executor has no process wrapper {name:?}"));
         arguments.extend_from_slice(config.process_wrappers.get(name).ok_or_else(unknown)?);
@@ -143,7 +146,7 @@ fn arguments(own: Vec<String>, properties: &Properties, config: &Config) -> Resu
     Ok(arguments)
 }
 
-fn environment(command: &reapi::Command) -> Result<Vec<String>> {
+fn environment(command: &reapi::Command, settings: &Settings) -> Result<Vec<String>> {
     let mut variables = BTreeMap::new();
     for reapi::command::EnvironmentVariable { name, value } in &command.environment_variables {
         if name.is_empty() || name.contains(['=', '\0']) || value.contains('\0') {
@@ -152,6 +155,7 @@ fn environment(command: &reapi::Command) -> Result<Vec<String>> {
         }
         variables.insert(name, value);
     }
+    variables.extend(settings.environment());
     Ok(variables.into_iter().map(|(name, value)| format!("{name}={value}")).collect())
 }
 

@@ -18,7 +18,8 @@ pub(super) struct Times {
     pub(super) ended: SystemTime,
 }
 
-/// The status of a command that a limit ended.
+/// The status of a command that a limit ended. Clients would answer RESOURCE_EXHAUSTED by running
+/// it again.
 pub(super) fn breach(finished: &Finished, plan: &CommandPlan) -> Result<Option<rpc::Status>> {
     let run = &plan.run;
     let (code, cause) = match (finished.end, run.max_memory_bytes) {
@@ -27,7 +28,7 @@ pub(super) fn breach(finished: &Finished, plan: &CommandPlan) -> Result<Option<r
             (Code::DeadlineExceeded, format!("the command timed out after {:?}", run.timeout))
         }
         (End::OutOfMemory, Some(limit)) => (
-            Code::ResourceExhausted,
+            Code::FailedPrecondition,
             format!("the command was killed: out of memory, at its limit of {}", ByteSize(limit)),
         ),
         (End::OutOfMemory, None) | (End::HostOutOfMemory, _) => {
@@ -36,7 +37,7 @@ pub(super) fn breach(finished: &Finished, plan: &CommandPlan) -> Result<Option<r
             ));
         }
         (End::TooManyProcesses, _) => (
-            Code::ResourceExhausted,
+            Code::FailedPrecondition,
             format!("the command reached its limit of {} processes and threads", run.max_processes),
         ),
     };

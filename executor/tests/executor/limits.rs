@@ -64,7 +64,7 @@ fn running_out_of_memory_is_reported_as_that() {
         let (rig, sleeper) = (Rig::new(mode), Sleeper::new());
         let script = format!("{sleeper} & dd if=/dev/zero of=/dev/null bs=200M");
         let greedy = sh(script).property("max-mem", "67108864");
-        rig.run(greedy).fails(Code::ResourceExhausted, "out of memory, at its limit of 64.0 MiB");
+        rig.run(greedy).fails(Code::FailedPrecondition, "out of memory, at its limit of 64.0 MiB");
         assert_eq!(sleeper.processes(), []);
         rig.run(sh(USE_100_MIB)).exits(0);
     }
@@ -75,7 +75,7 @@ fn too_many_processes_are_reported_as_that() {
     for mode in LIMIT_MODES {
         let (rig, sleeper) = (Rig::new(&format!("{mode}\nmax_processes = 10")), Sleeper::new());
         let done = rig.run(sh(format!("for i in $(seq 40); do {sleeper} & done; wait")));
-        done.fails(Code::ResourceExhausted, "limit of 10 processes");
+        done.fails(Code::FailedPrecondition, "limit of 10 processes");
         assert_eq!(sleeper.processes(), []);
         rig.run(sh("for i in $(seq 40); do env true; done")).exits(0);
     }

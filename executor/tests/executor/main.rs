@@ -15,5 +15,6 @@ mod large_inputs;
 mod like_local;
 mod limits;
 mod outputs;
+mod platform;
 mod rig;
 mod settings;

@@ -3,12 +3,14 @@
 //! Dropping a follower withdraws its watch. The engine retires a job that nobody watches, so a
 //! client that goes away needs no more cleanup than that.
 
+use std::time::Duration;
+
 use futures_util::{StreamExt, future, stream};
 use headrace_cas::Digest;
 use headrace_cas::proto::longrunning::Operation;
 use headrace_cas::store::Hold;
 use headrace_client::{JobInfo, JobSpec, RefusalKind, State, Watch};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 use tonic::Status;
 
 use super::name::Subject;
@@ -16,9 +18,12 @@ use super::waiters::Waiter;
 use super::{OperationName, Requester, engine_status, operation};
 use crate::service::{Replies, Service};
 
+/// A stream's updates must go on while the engine is away.
+const REASON_WAIT: Duration = Duration::from_millis(250);
+
 pub(super) struct Follower {
     pub(super) service: Service,
-    name: OperationName,
+    pub(super) name: OperationName,
     requester: Requester,
     action: Digest,
     /// The latest state.
@@ -98,7 +103,7 @@ impl Follower {
                 follower.await_update().await?;
             }
             let Self { service, name, action, job, .. } = &follower;
-            let operation = operation::describe(&service.cas, name, *action, job).await;
+            let operation = operation::describe(service, name, *action, job).await;
             let follower = (!operation.done).then_some(follower);
             Ok(Some((operation, (follower, true))))
         });
@@ -112,6 +117,15 @@ impl Follower {
             && Instant::now() < due
         {
             self.await_change(due).await?;
+        }
+        // Why a job waits changes as executors come and go, which is no news to a watch.
+        if self.job.state == State::Pending
+            && self.service.engine.is_connected()
+            && let Ok(Ok(job)) =
+                timeout(REASON_WAIT, self.service.engine.show(&self.job.spec.id)).await
+            && job.state == State::Pending
+        {
+            self.job.reason = job.reason;
         }
         Ok(())
     }
@@ -143,7 +157,9 @@ impl Follower {
             }
             Err(error) => return Err(engine_status(error)),
         }
-        self.outlive_cancelled_twin().await
+        self.outlive_cancelled_twin().await?;
+        self.service.await_output(&self.job).await;
+        Ok(())
     }
 
     fn check_engine(&mut self) -> Result<(), Status> {

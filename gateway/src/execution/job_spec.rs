@@ -21,21 +21,24 @@ pub(super) fn job_spec(config: &Config, caller: &Caller, admitted: &Admitted) ->
         .size_key(key(&[&job.command.hex()]))
         .unwatched_grace(config.unwatched_grace)
         .unmatched_grace(config.unmatched_grace);
+    let tenant = caller.group.as_deref().unwrap_or_default();
+    platform.describe(&mut spec, tenant);
     if !job.do_not_cache {
-        spec.unique = key(&[&job.instance, &job.action.blob_name()]);
+        let action = job.action.blob_name();
+        spec.unique = if platform.settings.has_tenant() {
+            key(&[&job.instance, &action, tenant])
+        } else {
+            key(&[&job.instance, &action])
+        };
     }
-    // A client that takes the trouble to name its branch wants that more than the target.
-    if !caller.repository.is_empty() {
+    // A warm process saves more than warm inputs do. A client that takes the trouble to name its
+    // branch wants that more than the target.
+    if let Some((worker, _)) = platform.settings.worker() {
+        spec.affinity = key(&[&job.instance, "worker", tenant, worker]);
+    } else if !caller.repository.is_empty() {
         spec.affinity = key(&[&job.instance, &caller.repository, &caller.branch]);
     } else if !caller.target.is_empty() {
         spec.affinity = key(&[&job.instance, &caller.target]);
-    }
-    for property in &platform.properties {
-        let (name, value) = (&property.name, &property.value);
-        if !config.ignore_properties.contains(name) {
-            let value = if name == "OSFamily" { value.to_lowercase() } else { value.clone() };
-            spec.properties.insert(name, value);
-        }
     }
     for (name, value) in [
         ("action", &job.action.to_string()),

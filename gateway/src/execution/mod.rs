@@ -1,11 +1,13 @@
 //! The Execution service. An operation is a view of a job in the engine.
 
+mod ending;
 mod follow;
 mod job_spec;
 mod name;
 mod operation;
 mod operations;
 mod output;
+mod platform;
 mod requester;
 mod submit;
 mod waiters;
@@ -22,6 +24,7 @@ use self::follow::Follower;
 pub(crate) use self::name::OperationName;
 use self::name::Subject;
 pub(crate) use self::output::read_output;
+pub(crate) use self::platform::Labels;
 pub(crate) use self::requester::Requester;
 pub(crate) use self::waiters::Waiters;
 use crate::caller::Caller;
@@ -48,7 +51,7 @@ impl Execution for Service {
             self.activity.count_lookup(&caller, true);
             return at_once(response);
         }
-        let admitted = match self.admit(&instance, action).await {
+        let admitted = match self.admit(&caller, &instance, action).await {
             Ok(admitted) => admitted,
             // Pants cannot read the details of an error of the call itself.
             Err(missing @ Error::Missing(_)) => {
@@ -57,7 +60,8 @@ impl Execution for Service {
             Err(error) => return Err(error.into()),
         };
         let priority = request.execution_policy.unwrap_or_default().priority;
-        let spec = job_spec::job_spec(&self.config, &caller, &admitted).priority(priority);
+        let mut spec = job_spec::job_spec(&self.config, &caller, &admitted).priority(priority);
+        self.check_platform(&admitted.platform, &mut spec).await?;
         let follower =
             Follower::start(self.clone(), requester, instance, spec, admitted.hold).await?;
         let job = follower.job.spec.id.clone();

@@ -2,20 +2,22 @@
 
 use std::time::{Duration, SystemTime};
 
-use headrace_cas::job::{ActionJob, KIND, Stream, read_result};
+use headrace_cas::Digest;
+use headrace_cas::job::{ActionJob, KIND, Stream};
 use headrace_cas::proto::longrunning::{Operation, operation};
 use headrace_cas::proto::reapi::execution_stage::Value as Stage;
 use headrace_cas::proto::reapi::{
     ExecuteOperationMetadata, ExecuteResponse, ExecutedActionMetadata,
 };
 use headrace_cas::proto::{self, Code, rpc};
-use headrace_cas::{Cas, Digest, Error};
 use headrace_client::{JobInfo, State};
 use tonic::Status;
 
 use super::OperationName;
+use crate::service::Service;
 
 const METADATA_TYPE: &str = "build.bazel.remote.execution.v2.ExecuteOperationMetadata";
+const STATUS_TYPE: &str = "google.rpc.Status";
 const RESPONSE_TYPE: &str = "build.bazel.remote.execution.v2.ExecuteResponse";
 
 /// The action in a job. Jobs of other kinds or instances are out of an operation's reach.
@@ -31,23 +33,29 @@ pub(super) fn stage(job: &JobInfo) -> Stage {
 }
 
 pub(super) async fn describe(
-    cas: &Cas,
+    service: &Service,
     name: &OperationName,
     action: Digest,
     job: &JobInfo,
 ) -> Operation {
     if job.state.is_final() {
-        return done(name, action, &response(cas, job).await);
+        return done(name, action, &service.response(name, job).await);
     }
     let time = |ms| Some(proto::timestamp(SystemTime::UNIX_EPOCH + Duration::from_millis(ms)));
+    let started = job.history.last().map(|attempt| ExecutedActionMetadata {
+        worker: attempt.worker.clone(),
+        queued_timestamp: time(job.created_ms),
+        worker_start_timestamp: time(attempt.started_ms),
+        ..Default::default()
+    });
+    let why = (job.state != State::Running && !job.reason.is_empty())
+        .then(|| proto::any(STATUS_TYPE, &proto::status(Code::Ok, &job.reason)));
+    let why = Vec::from_iter(why);
     let metadata = ExecuteOperationMetadata {
         stdout_stream_name: name.stream_name(Stream::Stdout),
         stderr_stream_name: name.stream_name(Stream::Stderr),
-        partial_execution_metadata: job.history.last().map(|attempt| ExecutedActionMetadata {
-            worker: attempt.worker.clone(),
-            queued_timestamp: time(job.created_ms),
-            worker_start_timestamp: time(attempt.started_ms),
-            ..Default::default()
+        partial_execution_metadata: (started.is_some() || !why.is_empty()).then(|| {
+            ExecutedActionMetadata { auxiliary_metadata: why, ..started.unwrap_or_default() }
         }),
         ..metadata(stage(job), action)
     };
@@ -76,29 +84,4 @@ fn metadata(stage: Stage, action: Digest) -> ExecuteOperationMetadata {
 
 pub(super) fn failure(status: rpc::Status) -> ExecuteResponse {
     ExecuteResponse { status: Some(status), ..Default::default() }
-}
-
-/// How a job in a final state ended.
-pub(super) async fn response(cas: &Cas, job: &JobInfo) -> ExecuteResponse {
-    let (code, message) = if job.result.is_empty() {
-        // Never DEADLINE_EXCEEDED, which Bazel would take for the command's own timeout.
-        let code = match job.state {
-            State::Failed if job.unmatched => Code::FailedPrecondition,
-            State::Failed | State::Completed => Code::Internal,
-            State::Cancelled => Code::Cancelled,
-            _ => Code::Aborted,
-        };
-        let reason = if job.reason.is_empty() { "it has no result" } else { &job.reason };
-        (code, format!("job {} {}: {reason}", job.spec.id, job.state))
-    } else {
-        match read_result(cas, &job.result).await {
-            Ok(response) => return response,
-            Err(Error::Missing(_)) => {
-                (Code::Unavailable, "the result was evicted; execute the action again".into())
-            }
-            Err(Error::Unavailable(cause)) => (Code::Unavailable, cause),
-            Err(error) => (Code::Internal, error.to_string()),
-        }
-    };
-    failure(proto::status(code, message))
 }

@@ -33,7 +33,7 @@ impl Service {
         }
         let job = self.job_of(name).await?;
         let action = operation::action_of(name, &job)?.action;
-        Ok(operation::describe(&self.cas, name, action, &job).await)
+        Ok(operation::describe(self, name, action, &job).await)
     }
 
     async fn job_of(&self, name: &OperationName) -> Result<JobInfo, Status> {
@@ -155,6 +155,9 @@ impl Operations for Service {
             if id == name.own_job()? && group_of(&request).is_some_and(|own| own != job.spec.group)
             {
                 return Err(Status::permission_denied("the operation is of another group"));
+            }
+            if !job.state.is_final() {
+                self.waiters.note_cancelled(&name);
             }
             if id == name.own_job()? && !self.waiters.is_shared(id, &name) {
                 self.engine.cancel(id).await.map_err(engine_status)?;

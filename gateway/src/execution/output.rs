@@ -9,7 +9,7 @@ use headrace_cas::proto::bytestream::ReadResponse;
 use tonic::Status;
 
 use super::follow::Follower;
-use super::{OperationName, Requester, operation};
+use super::{OperationName, Requester};
 use crate::bytestream::read_blob;
 use crate::service::{Replies, Service};
 
@@ -82,8 +82,8 @@ async fn rest(
     stream: Stream,
     range: Range<u64>,
 ) -> Result<Replies<ReadResponse>, Status> {
-    let Follower { service, job, .. } = follower;
-    let result = operation::response(&service.cas, job).await.result.unwrap_or_default();
+    let Follower { service, name, job, .. } = follower;
+    let result = service.response(name, job).await.result.unwrap_or_default();
     let (raw, digest) = match stream {
         Stream::Stdout => (result.stdout_raw, result.stdout_digest),
         Stream::Stderr => (result.stderr_raw, result.stderr_digest),

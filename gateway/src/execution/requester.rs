@@ -1,6 +1,7 @@
 //! In whose name an operation is followed.
 
 use headrace_access::Permission;
+use headrace_cas::job::platform::matching::TENANT;
 use headrace_client::JobSpec;
 use tonic::Request;
 
@@ -23,6 +24,9 @@ impl Requester {
     /// The job with which to go on once `followed` is cancelled or lost, if it may have one.
     pub(super) fn own_spec(&self, followed: &JobSpec) -> Option<JobSpec> {
         let spec = self.spec.as_ref().unwrap_or(followed);
-        self.may_execute.then(|| spec.clone().group(self.group.as_ref().unwrap_or(&spec.group)))
+        // Another tenant's job carries that tenant's rights to images and warm processes.
+        let own = self.group.as_deref().unwrap_or_default();
+        let allowed = self.may_execute && spec.attrs.get(TENANT).is_none_or(|tenant| tenant == own);
+        allowed.then(|| spec.clone().group(self.group.as_ref().unwrap_or(&spec.group)))
     }
 }

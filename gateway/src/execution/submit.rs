@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use headrace_cas::job::ActionJob;
-use headrace_cas::proto::reapi::{Action, Command, Platform};
+use headrace_cas::job::platform::matching::TENANT;
+use headrace_cas::job::platform::{Platform, has_secret};
+use headrace_cas::proto::reapi::{Action, Command};
 use headrace_cas::store::{Hold, Usage};
 use headrace_cas::{Digest, Error};
 use headrace_client::{Client, Enqueued, EnqueuedAs, JobSpec};
@@ -12,6 +14,7 @@ use tokio::time::{sleep, timeout};
 use tonic::Status;
 
 use super::engine_status;
+use crate::caller::Caller;
 use crate::service::Service;
 
 const MIN_ENGINE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -26,22 +29,36 @@ pub(super) struct Admitted {
 }
 
 impl Service {
-    pub(super) async fn admit(&self, instance: &str, digest: Digest) -> Result<Admitted, Error> {
+    pub(super) async fn admit(
+        &self,
+        caller: &Caller,
+        instance: &str,
+        digest: Digest,
+    ) -> Result<Admitted, Error> {
         let (action, action_blob) = self.cas.read_message_and_blob::<Action>(digest).await?;
-        let job = ActionJob::new(instance, digest, &action, self.timeout(&action)?)?;
+        let own_timeout = self.own_timeout(&action)?;
+        let mut job = ActionJob::new(instance, digest, &action, self.config.default_timeout)?;
         let hold = self.hold_leaving_room(&job).await?;
         let (command, command_blob) =
             self.cas.read_message_and_blob::<Command>(job.command).await?;
         if command.arguments.is_empty() {
             return Err(Error::Invalid(format!("command {} has no arguments", job.command)));
         }
-        #[expect(deprecated, reason = "Buck2 and old Bazel fill only the command's platform")]
-        let platform = action
-            .platform
-            .filter(|platform| !platform.properties.is_empty())
-            .or(command.platform)
-            .unwrap_or_default();
-        Ok(Admitted { job: job.with_inline(action_blob).with_inline(command_blob), platform, hold })
+        let platform = self.read_platform(caller, &action, &command);
+        match (own_timeout, platform.settings.default_timeout) {
+            (Some(own), _) => job.timeout = own,
+            (None, Some(asked)) if !asked.is_zero() => {
+                job.timeout = self.allowed("the platform's default-timeout", asked)?;
+            }
+            (None, _) => {}
+        }
+        #[expect(deprecated, reason = "Bazel fills the command's platform too")]
+        for (blob, held) in [(action_blob, &action.platform), (command_blob, &command.platform)] {
+            if !has_secret(held.as_ref()) {
+                job = job.with_inline(blob);
+            }
+        }
+        Ok(Admitted { job, platform, hold })
     }
 
     pub(super) async fn hold_inputs(&self, job: &ActionJob) -> Result<Hold, Error> {
@@ -74,22 +91,26 @@ impl Service {
         timeout(MAX_ROOM_WAIT, in_turn).await.unwrap_or_else(|_| Err(Error::Full(cause.into())))
     }
 
-    fn timeout(&self, action: &Action) -> Result<Duration, Error> {
+    fn own_timeout(&self, action: &Action) -> Result<Option<Duration>, Error> {
         let asked = action.timeout.unwrap_or_default();
         let (Ok(seconds), Ok(nanos @ ..1_000_000_000)) =
             (asked.seconds.try_into(), asked.nanos.try_into())
         else {
             return Err(Error::Invalid("the action's timeout is negative or malformed".into()));
         };
-        match Duration::new(seconds, nanos) {
-            Duration::ZERO => Ok(self.config.default_timeout),
-            asked if asked <= self.config.max_timeout => Ok(asked),
-            asked => Err(Error::Invalid(format!(
-                "the action's timeout of {} is over gateway.max_timeout, which is {}",
-                format_duration(asked),
-                format_duration(self.config.max_timeout)
-            ))),
+        let asked = Some(Duration::new(seconds, nanos)).filter(|asked| !asked.is_zero());
+        asked.map(|asked| self.allowed("the action's timeout", asked)).transpose()
+    }
+
+    fn allowed(&self, what: &str, timeout: Duration) -> Result<Duration, Error> {
+        if timeout <= self.config.max_timeout {
+            return Ok(timeout);
         }
+        Err(Error::Invalid(format!(
+            "{what} of {} is over gateway.max_timeout, which is {}",
+            format_duration(timeout),
+            format_duration(self.config.max_timeout)
+        )))
     }
 
     /// Waits out an outage for as long as an open stream would: Buck2 does not try again.
@@ -99,26 +120,40 @@ impl Service {
 
     /// Enqueues a job that has an id.
     pub(super) async fn enqueue(&self, spec: &JobSpec) -> Result<Enqueued, Status> {
+        let enqueued = self.enqueue_surely(spec).await?;
+        if enqueued.outcome == EnqueuedAs::Merged
+            && let Ok(twin) = self.patient_engine().show(&enqueued.id).await
+        {
+            if !is_twin(spec, &twin.spec) {
+                return self.enqueue_surely(&spec.clone().unique("")).await;
+            }
+            // An urgent request must not wait at the priority of the twin that it joined.
+            if spec.priority < twin.spec.priority
+                && let Err(error) = self.engine.prioritize(&enqueued.id, spec.priority).await
+            {
+                let id = &enqueued.id;
+                tracing::debug!(id, %error, "cannot raise the priority of a merged action");
+            }
+        }
+        Ok(enqueued)
+    }
+
+    async fn enqueue_surely(&self, spec: &JobSpec) -> Result<Enqueued, Status> {
         let engine = self.patient_engine();
         let enqueued = match engine.enqueue(spec.clone()).await {
             // The id makes a repeat harmless, and an action may run twice in any case.
             Err(headrace_client::Error::OutcomeUnknown(_)) => engine.enqueue(spec.clone()).await,
             outcome => outcome,
         };
-        let enqueued = enqueued.map_err(engine_status)?;
-        if enqueued.outcome == EnqueuedAs::Merged {
-            self.hurry(&enqueued.id, spec.priority).await;
-        }
-        Ok(enqueued)
+        enqueued.map_err(engine_status)
     }
+}
 
-    /// An urgent request must not wait at the priority of the twin that it joined.
-    async fn hurry(&self, id: &str, priority: i32) {
-        if let Ok(twin) = self.engine.show(id).await
-            && priority < twin.spec.priority
-            && let Err(error) = self.engine.prioritize(id, priority).await
-        {
-            tracing::debug!(id, %error, "cannot raise the priority of a merged action");
-        }
-    }
+/// Any producer can enqueue a job under the unique key of another's action.
+fn is_twin(own: &JobSpec, other: &JobSpec) -> bool {
+    let action =
+        |job: &JobSpec| ActionJob::decode(&job.payload).ok().map(|it| (it.instance, it.action));
+    own.kind == other.kind
+        && own.attrs.get(TENANT) == other.attrs.get(TENANT)
+        && action(own) == action(other)
 }

@@ -1,6 +1,6 @@
 //! The streams open on this gateway, by job. CancelOperation needs to know who else is waiting.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -8,8 +8,15 @@ use tokio_util::sync::CancellationToken;
 
 use super::{OperationName, Requester};
 
+const MAX_CANCELLED: usize = 4096;
+
 #[derive(Default)]
-pub(crate) struct Waiters(Arc<Table>);
+pub(crate) struct Waiters {
+    table: Arc<Table>,
+    /// The latest operations that CancelOperation was called on. The engine does not record who
+    /// cancelled a job.
+    cancelled: Mutex<VecDeque<OperationName>>,
+}
 
 type Table = Mutex<HashMap<String, Vec<Arc<Entry>>>>;
 
@@ -33,19 +40,29 @@ impl Waiters {
             group: by.group.clone(),
             cancelled: CancellationToken::new(),
         });
-        self.0.lock().entry(job_id.into()).or_default().push(entry.clone());
-        Waiter { table: self.0.clone(), job_id: job_id.into(), entry }
+        self.table.lock().entry(job_id.into()).or_default().push(entry.clone());
+        Waiter { table: self.table.clone(), job_id: job_id.into(), entry }
     }
 
     /// Whether a stream of another operation waits for the job.
     pub(super) fn is_shared(&self, job_id: &str, operation: &OperationName) -> bool {
         let other = |entry: &Arc<Entry>| entry.operation != *operation;
-        self.0.lock().get(job_id).is_some_and(|entries| entries.iter().any(other))
+        self.table.lock().get(job_id).is_some_and(|entries| entries.iter().any(other))
+    }
+
+    pub(super) fn note_cancelled(&self, operation: &OperationName) {
+        let mut cancelled = self.cancelled.lock();
+        cancelled.truncate(MAX_CANCELLED - 1);
+        cancelled.push_front(operation.clone());
+    }
+
+    pub(super) fn was_cancelled(&self, operation: &OperationName) -> bool {
+        self.cancelled.lock().contains(operation)
     }
 
     /// Ends the streams of an operation: for a caller that is tied to a group, those of that group.
     pub(super) fn cancel(&self, operation: &OperationName, group: Option<&str>) {
-        let table = self.0.lock();
+        let table = self.table.lock();
         for entry in operation.first_job().ok().and_then(|id| table.get(id)).into_iter().flatten() {
             if entry.operation == *operation && (group.is_none() || group == entry.group.as_deref())
             {

@@ -17,7 +17,7 @@ use crate::farm::{Farm, TestGateway, assert_refused, patiently};
 const ROLES: [&str; 6] = ["read-only", "cache-read", "cache-write", "worker", "producer", "admin"];
 
 /// A token for each role, named after it and tied to a group of that name.
-async fn start() -> (Farm, TestGateway) {
+pub(crate) async fn start() -> (Farm, TestGateway) {
     let token = |role| json!({"name": role, "secret": format!("the-secret-of-{role}"), "roles": [role], "group": role});
     let config = serde_json::from_value(json!({"token": ROLES.map(token)})).unwrap();
     let farm = Farm::start().await;
@@ -25,7 +25,7 @@ async fn start() -> (Farm, TestGateway) {
     (farm, gateway)
 }
 
-fn by<T>(role: &str, message: T) -> Request<T> {
+pub(crate) fn by<T>(role: &str, message: T) -> Request<T> {
     let mut request = Request::new(message);
     request.metadata_mut().insert("x-api-key", format!("the-secret-of-{role}").parse().unwrap());
     request

@@ -160,6 +160,6 @@ async fn faults_of_the_service_are_retried_inside_and_never_look_like_an_exit_co
         farm.engine.retry(farm.claim().await.lease, "the disk is full").await.unwrap();
     }
     let response = updates.finish().await;
-    assert_failed(&response, Code::Internal, "the disk is full");
+    assert_failed(&response, Code::FailedPrecondition, "the disk is full");
     assert_eq!(response.result, None);
 }

@@ -11,6 +11,7 @@ mod merging;
 mod operations;
 mod outages;
 mod output;
+mod platform;
 mod scheduling;
 mod server;
 mod shared;

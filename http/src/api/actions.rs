@@ -37,7 +37,12 @@ async fn describe(gateway: &GatewayHandle, job: &JobInfo) -> Result<Value, Error
     if job.state.is_final() && !job.result.is_empty() {
         response = unless_evicted(read_result(&gateway.cas, &job.result).await)?;
     }
-    let (status, result) = response.map_or((None, None), |it| (it.status, it.result));
+    let (status, mut result) = response.map_or((None, None), |it| (it.status, it.result));
+    if let Some(last) = job.history.last().filter(|_| job.state.is_final() && job.result.is_empty())
+    {
+        let key = action.output_key(&job.spec.id, last.lease);
+        result = gateway.store.result(&action.instance, key).await?;
+    }
     let files = result.iter().flat_map(|result| &result.output_files).take(MAX_LISTED_FILES);
     let file = |file: &reapi::OutputFile| json!({"path": file.path, "size_bytes": file.digest.as_ref().map_or(0, |it| it.size_bytes)});
     let metadata = result.as_ref().and_then(|result| result.execution_metadata.as_ref());

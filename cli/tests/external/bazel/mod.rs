@@ -1,6 +1,7 @@
 //! Real Bazel against real server processes. `HEADRACE_BAZEL` chooses its version.
 
 mod failover;
+mod platform;
 mod restart;
 
 use std::fs;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use headrace_wire::{AttemptEnd, JobStatus, Lease, Refusal, Reply, State};
+use headrace_wire::{AttemptEnd, JobInfo, JobStatus, Lease, Refusal, Reply, State};
 
 use crate::core::Core;
 use crate::core::background::Grace;
@@ -70,7 +70,8 @@ impl Core {
 
     pub(in crate::core) fn cancel_unwatched(&mut self, slot: Slot) {
         let grace = self.db.jobs[slot].rules().unwatched_grace.unwrap_or(Duration::ZERO);
-        self.end(slot, State::Cancelled, format!("abandoned: nobody watched it for {grace:?}"));
+        let reason = format!("{} nobody watched it for {grace:?}", JobInfo::ABANDONED);
+        self.end(slot, State::Cancelled, reason);
     }
 
     pub(in crate::core) fn fail_if_unmatched(&mut self, slot: Slot) {

@@ -1,6 +1,7 @@
 //! Making the jobs of a checked batch.
 
 use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_NAME_BYTES};
+use headrace_wire::matching::TENANT;
 use headrace_wire::{Enqueued, EnqueuedAs, JobSpec, Refusal, RefusalKind};
 
 use super::plan::{BatchPlan, JobRef, PlannedJob};
@@ -48,7 +49,13 @@ impl Core {
 
     pub(super) fn impose_group(&self, call: Call, specs: &mut [JobSpec]) {
         if let Some(group) = &self.clients.principal(call.reply_to).group {
-            specs.iter_mut().for_each(|spec| spec.group.clone_from(group));
+            for spec in specs {
+                spec.group.clone_from(group);
+                if spec.attrs.get(TENANT).is_some() {
+                    spec.attrs.remove(TENANT);
+                    spec.attrs.insert(TENANT, group);
+                }
+            }
         }
     }
 

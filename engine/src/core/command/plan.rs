@@ -12,7 +12,7 @@ use super::dependencies::DependencyEdge;
 use crate::calendar::Calendar;
 use crate::core::collections::{Map, seeded_map};
 use crate::core::db::{Job, NO_RULES, Slot, definition_bytes};
-use crate::core::index::{Demand, ShapeKey};
+use crate::core::index::{Demand, ShapeKey, Terms};
 use crate::core::{Core, full};
 
 const MAX_SHAPES: usize = 200_000;
@@ -246,6 +246,9 @@ fn check_definition(spec: &JobSpec, checked_windows: &mut Windows) -> Result<(),
     spec.validate()?;
     if !spec.properties.is_empty() {
         Demand::of(&spec.properties, Size::default())?;
+    }
+    if !spec.attrs.is_empty() {
+        Terms::of(&spec.attrs)?;
     }
     if !spec.windows.is_empty() && spec.windows != *checked_windows {
         Calendar::parse(&spec.windows).map_err(|error| Refusal::invalid(error.to_string()))?;

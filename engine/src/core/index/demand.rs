@@ -5,7 +5,7 @@ use std::fmt;
 
 use headrace_wire::{Properties, Refusal, Size, WorkerSpec};
 
-pub(super) const RESOURCE_PREFIX: &str = "resource:";
+const RESOURCE_PREFIX: &str = "resource:";
 const MILLIS_PER_CORE: u64 = 1000;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,6 +45,11 @@ impl Resource {
             Self::Counted(_) => format!("{amount} of {self}"),
         }
     }
+}
+
+/// The counted resource that a property asks for. The plural is how Bazel and BuildBuddy put it.
+pub(super) fn counted(key: &str) -> Option<&str> {
+    key.strip_prefix(RESOURCE_PREFIX).or_else(|| key.strip_prefix("resources:"))
 }
 
 /// An amount of each resource. A worker is not limited in one that it leaves out.
@@ -93,7 +98,7 @@ impl Demand {
         ]);
         // As in Buildfarm, a bare `X` also takes the resource X, on a worker that has one.
         for (key, value) in properties.iter() {
-            let name = key.strip_prefix(RESOURCE_PREFIX).unwrap_or(key);
+            let name = counted(key).unwrap_or(key);
             let amount = amounts.entry(Resource::Counted(name.into())).or_default();
             *amount = amount.saturating_add(value.parse().unwrap_or(1));
         }

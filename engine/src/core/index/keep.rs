@@ -2,7 +2,7 @@
 
 use headrace_wire::WorkerSpec;
 
-use super::demand::RESOURCE_PREFIX;
+use super::demand::counted;
 
 /// The property that pins a job to the worker of that name.
 pub(crate) const WORKER_KEY: &str = "Worker";
@@ -11,7 +11,7 @@ pub(crate) const WORKER_KEY: &str = "Worker";
 ///
 /// A worker's name is not part of its profile, so a pin passes here unless the worker gives
 /// [`WORKER_KEY`] a value itself, and the claim checks the name.
-pub(crate) fn accepts(worker: &WorkerSpec, key: &str, value: &str) -> bool {
+pub(super) fn accepts(worker: &WorkerSpec, key: &str, value: &str) -> bool {
     let offered = &worker.properties;
     let within = |size_key| {
         let total = offered.values(size_key).filter_map(|total| total.parse::<u64>().ok()).max()?;
@@ -25,7 +25,7 @@ pub(crate) fn accepts(worker: &WorkerSpec, key: &str, value: &str) -> bool {
             offered.contains(key, value) || offered.contains(key, "*")
         }
         WORKER_KEY => true,
-        _ => match key.strip_prefix(RESOURCE_PREFIX).and_then(|name| worker.resources.get(name)) {
+        _ => match counted(key).and_then(|name| worker.resources.get(name)) {
             Some(&total) => value.parse().unwrap_or(1) <= total,
             None => worker.allow_unmatched,
         },

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use headrace_wire::{Refusal, RefusalKind, WorkerSpec, codec};
 
 use super::demand::capacity;
-use super::{Amounts, Shape, ShapeId, Shapes, WORKER_KEY, accepts};
+use super::{Amounts, Shape, ShapeId, Shapes, WORKER_KEY};
 use crate::core::clients::WaiterId;
 use crate::core::collections::{Map, Named, Table, seeded_map};
 use crate::core::db::Queue;
@@ -46,7 +46,7 @@ impl Profile {
     fn fits(&self, shape: &Shape, queues: &Named<Queue>, policy: &Policy) -> bool {
         self.spec.kind == shape.key.kind
             && self.takes_from(shape, queues.name(shape.key.queue), policy)
-            && shape.key.properties.iter().all(|(key, value)| accepts(&self.spec, key, value))
+            && shape.key.terms.admit(&self.spec, &shape.key.properties)
             && !shape.demand.exceeds(&self.capacity)
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use headrace_wire::{JobSpec, Properties, Size};
 
-use super::{Demand, ProfileId, WORKER_KEY, WorkerId};
+use super::{Demand, ProfileId, Terms, WORKER_KEY, WorkerId};
 use crate::core::collections::{CowVec, Map, Sorted, Sparse, Table, seeded_map};
 use crate::core::db::{Job, Slot};
 use crate::policy::Policy;
@@ -22,13 +22,17 @@ pub(crate) struct ShapeKey {
     pub(crate) properties: Properties,
     /// Those of the job's own that a selector can see.
     pub(crate) attrs: Properties,
+    pub(crate) terms: Terms,
     pub(crate) size: Size,
 }
 
 impl ShapeKey {
     pub(crate) fn new(queue: u32, rules: &JobSpec, size: Size, policy: &Policy) -> Self {
         let (kind, properties) = (rules.kind.clone(), rules.properties.clone());
-        Self { queue, kind, properties, attrs: policy.visible(&rules.attrs).collect(), size }
+        // An enqueue refuses terms that cannot be read.
+        let terms = Terms::of(&rules.attrs).unwrap_or_default();
+        let (attrs, size) = (policy.visible(&rules.attrs).collect(), terms.size_or(size));
+        Self { queue, kind, properties, attrs, terms, size }
     }
 }
 

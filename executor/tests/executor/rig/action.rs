@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
+use headrace_cas::job::platform::Platform;
 use headrace_cas::proto::{Message, reapi};
 use headrace_cas::{Digest, DigestFunction};
 use headrace_client::JobSpec;
@@ -23,6 +24,7 @@ pub(crate) struct Action {
     pub(crate) function: DigestFunction,
     /// Replaces the tree of the inputs.
     pub(crate) root: Option<Digest>,
+    platform: reapi::Platform,
     inputs: BTreeMap<String, Input>,
 }
 
@@ -38,6 +40,7 @@ pub(crate) fn program(arguments: &[&str]) -> Action {
         timeout: super::PATIENCE,
         function: DigestFunction::Sha256,
         root: None,
+        platform: reapi::Platform::default(),
         inputs: BTreeMap::new(),
     }
 }
@@ -75,7 +78,20 @@ impl Action {
     }
 
     pub(crate) fn property(self, key: &str, value: &str) -> Self {
-        self.with(|action| action.job.properties.insert(key, value))
+        let property = reapi::platform::Property { name: key.into(), value: value.into() };
+        self.with(|action| action.platform.properties.push(property))
+    }
+
+    /// The group of the token that submits it.
+    pub(crate) fn tenant(self, group: &str) -> Self {
+        self.with(|action| action.job.group = group.into())
+    }
+
+    /// Its job as a gateway would describe it, but for the payload.
+    pub(super) fn job(&self) -> JobSpec {
+        let (mut job, all) = (self.job.clone(), self.platform.properties.iter());
+        Platform::read(all.map(|it| (&*it.name, &*it.value))).describe(&mut job, &self.job.group);
+        job
     }
 
     fn input(mut self, path: &str, input: Input) -> Self {
@@ -98,6 +114,7 @@ impl Action {
         let action = reapi::Action {
             command_digest: Some(self.add(self.command.encode_to_vec().into(), blobs).to_proto()),
             input_root_digest: Some(root),
+            platform: Some(self.platform.clone()).filter(|it| !it.properties.is_empty()),
             ..Default::default()
         };
         (self.add(action.encode_to_vec().into(), blobs), action)

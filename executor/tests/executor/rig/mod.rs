@@ -148,7 +148,7 @@ impl Rig {
         let job = ActionJob::new("", digest, &message, action.timeout).unwrap();
         let job = job.with_inline(message.encode_to_vec().into());
         let job = job.with_inline(action.command.encode_to_vec().into());
-        let job = action.job.payload(job.encode());
+        let job = action.job().payload(job.encode());
         self.runtime.block_on(self.cas.write(blobs)).unwrap();
         self.runtime.block_on(self.client.enqueue(job)).unwrap().id
     }
