@@ -29,5 +29,10 @@ CMD ["executor"]
 
 FROM base AS server
 USER 7420:7420
+# A published port does not reach the container's loopback. On these addresses a server refuses to
+# start unless its config has tokens, or HEADRACE_INSECURE is set.
+ENV HEADRACE_LISTEN=0.0.0.0:7420
+ENV HEADRACE_HTTP=0.0.0.0:7421
+ENV HEADRACE_GRPC=0.0.0.0:8980
 EXPOSE 7420 7421 8980
 CMD ["engine"]

@@ -36,7 +36,8 @@ spec:
           resources:
             requests: { ephemeral-storage: 50Gi }
             limits: { cpu: "8", memory: 16Gi }
-          # For each action's namespaces and cgroup. Actions themselves get no privilege.
+          # For each action's namespaces and cgroup, and to clear the kubelet's memory.oom.group,
+          # under which one action's OOM kills the whole container. Actions get no privilege.
           securityContext: { privileged: true }
           volumeMounts:
             - { name: data, mountPath: /data }

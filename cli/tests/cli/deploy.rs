@@ -1,6 +1,7 @@
 //! The command lines and config files in `deploy/`.
 
 use std::fs;
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -97,4 +98,73 @@ fn the_autoscaler_reads_a_metric_that_counts_the_backlog() {
     crate::harness::eventually(&sample, || {
         farm.server.http_get("/metrics").contains(&sample).then_some(())
     });
+}
+
+fn executor_setting(key: &str) -> String {
+    let unit = read("systemd/headrace-executor.service");
+    unit.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).expect(key).into()
+}
+
+fn drain_timeout(config: &str) -> Duration {
+    let mut file: toml::Table = toml::from_str(&read(config)).unwrap();
+    file.remove("executor").unwrap().try_into::<headrace_executor::Config>().unwrap().drain_timeout
+}
+
+#[test]
+fn systemd_leaves_the_limits_and_the_ending_of_actions_to_the_executor() {
+    let wanted = [
+        ("Delegate", "yes"),
+        ("KillMode", "mixed"),
+        ("OOMPolicy", "continue"),
+        ("TasksMax", "infinity"),
+    ];
+    for (key, value) in wanted {
+        assert_eq!(executor_setting(key), value, "{key}");
+    }
+}
+
+#[test]
+fn an_executor_has_time_to_drain_before_it_is_killed() {
+    // For handing jobs back, and for killing what still runs.
+    let margin = Duration::from_secs(30);
+    let minutes: u64 = executor_setting("TimeoutStopSec").replace("min", "").parse().unwrap();
+    assert!(Duration::from_secs(minutes * 60) >= drain_timeout("debian/headrace.toml") + margin);
+    let grace = spec("executor", "template")["spec"]["terminationGracePeriodSeconds"].as_u64();
+    let grace = Duration::from_secs(grace.unwrap());
+    assert!(grace >= drain_timeout("kubernetes/executor.toml") + margin);
+}
+
+#[test]
+fn the_executors_pod_may_change_its_own_cgroup() {
+    let pod = &spec("executor", "template")["spec"];
+    let container = &pod["containers"][0];
+    assert_eq!(container["securityContext"]["privileged"], true);
+    // A shell or another process beside the executor would keep it from making cgroups.
+    assert!(container["command"].is_null());
+    assert!(read("Dockerfile").contains(r#"ENTRYPOINT ["headrace"]"#));
+}
+
+#[test]
+fn the_server_image_listens_on_each_exposed_port_but_not_without_tokens() {
+    let dockerfile = read("Dockerfile");
+    let (_, stage) = dockerfile.split_once(" AS server\n").unwrap();
+    let exposed = stage.lines().find_map(|line| line.strip_prefix("EXPOSE ")).unwrap();
+    for port in exposed.split(' ') {
+        let suffix = format!("=0.0.0.0:{port}");
+        let name = stage.lines().find_map(|line| line.strip_prefix("ENV ")?.strip_suffix(&suffix));
+        let data = tempfile::tempdir().unwrap();
+        let mut up = headrace(["up"]);
+        up.envs(["LISTEN", "HTTP", "GRPC"].map(|it| (format!("HEADRACE_{it}"), "127.0.0.1:0")));
+        up.env("HEADRACE_DATA", data.path()).env(name.expect(port), "0.0.0.0:0");
+        let refused = run(&mut up, "").says("is not loopback");
+        assert_ne!(refused.status, Some(0));
+    }
+}
+
+#[test]
+fn the_packages_apparmor_profile_is_for_its_binary() {
+    assert!(read("debian/apparmor-profile").contains(" /usr/bin/headrace flags=(unconfined)"));
+    let build = read("debian/build");
+    assert!(build.contains("$root/usr/bin/headrace"));
+    assert!(build.contains(r#""$root/usr/share/headrace" deploy/debian/apparmor-profile"#));
 }
