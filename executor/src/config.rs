@@ -58,6 +58,8 @@ pub struct Config {
     pub input_root_as_root: bool,
     /// Enforce limits by cgroup where the host delegates one, rather than by watching usage.
     pub cgroups: bool,
+    /// Refuse actions the system calls that build tools do not need. Keyrings are always refused.
+    pub seccomp: bool,
 
     /// Most memory of one action. Its `max-mem` property may ask for less.
     pub max_memory: Option<ByteSize>,
@@ -111,6 +113,7 @@ impl Default for Config {
             copy_inputs: false,
             input_root_as_root: false,
             cgroups: true,
+            seccomp: true,
             max_memory: None,
             max_processes: 8192,
             max_input_size: ByteSize::gib(32),

@@ -18,6 +18,7 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::pipe::{PipeFlags, pipe_with};
 use rustix::process::{Pid, Signal, kill_process};
 
+use super::affinity::Cores;
 use super::cgroup::Cgroup;
 use super::counter::Counter;
 use super::protocol::{self, End, Finished, KEEPER_VARIABLE, Request, Run, Setup, View};
@@ -43,6 +44,8 @@ pub(crate) struct Sandbox {
     keeper: Child,
     socket: UnixStream,
     cgroup: Option<Cgroup>,
+    /// Those of the running command, if no cgroup limits its CPU.
+    cores: Option<Cores>,
     hidden: Vec<(PathBuf, FileId)>,
     owner: Option<u32>,
     /// Only without a cgroup.
@@ -61,6 +64,7 @@ impl Sandbox {
             workspace: bytes(workspace),
             hide: hide.iter().filter_map(|path| Some(bytes(&path.canonicalize().ok()?))).collect(),
             cgroups: cgroup.iter().flat_map(Cgroup::paths).map(bytes).collect(),
+            filter: host.filter,
             tmp_bytes: host.tmp_bytes,
             identity: host.identity,
         };
@@ -84,6 +88,7 @@ impl Sandbox {
             keeper,
             socket,
             cgroup,
+            cores: None,
             hidden,
             owner: host.identity.map(|id| id.uid),
             host_memory_kills,
@@ -132,6 +137,11 @@ impl Sandbox {
         if let Some(cgroup) = &mut self.cgroup {
             cgroup.limit(run)?;
         }
+        let has_quota = self.cgroup.as_ref().is_some_and(Cgroup::limits_cpu);
+        self.cores = run.max_millicores.filter(|_| !has_quota).and_then(Cores::choose);
+        if let Some(cores) = &self.cores {
+            protocol::send(&self.socket, &Request::Bind(cores.numbers()), &[])?;
+        }
         drop(FORKING.write());
         let files: Vec<_> = logs.into_iter().chain(stdin).collect();
         protocol::send(&self.socket, &Request::Run(Cow::Borrowed(run)), &files)
@@ -146,6 +156,7 @@ impl Sandbox {
     /// How the command ended. After an error the sandbox must be dropped.
     pub(crate) fn finish(&mut self) -> io::Result<Finished> {
         let answer = self.answer::<Finished>();
+        self.cores = None;
         match (answer, self.cgroup.as_mut().and_then(Cgroup::breach)) {
             // The kernel may pick the keeper itself when memory runs out.
             (answer, Some(end @ (End::OutOfMemory | End::HostOutOfMemory))) => {

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 
 use super::cgroup::Parents;
-use super::{Identity, Sandbox, View};
+use super::seccomp::Filter;
+use super::{Identity, Sandbox, View, remedy};
 use crate::{Config, Error, Isolation};
 
 /// Where tools keep credentials beneath the daemon's home.
@@ -28,6 +29,7 @@ pub(crate) struct Host {
     /// Who commands run as, if not as the daemon's user.
     pub(crate) identity: Option<Identity>,
     pub(super) cgroups: Option<&'static Parents>,
+    pub(super) filter: Option<Filter>,
     pub(super) hide: Vec<PathBuf>,
     pub(super) tmp_bytes: u64,
 }
@@ -39,17 +41,24 @@ impl Host {
             isolated: config.isolation != Isolation::Off,
             identity: other_identity(config, work),
             cgroups: None,
+            filter: filter(config),
             hide: hidden_paths(config, data)?,
             tmp_bytes: config.tmp_size.0,
         };
+        // First, because version 2 enables no controller while a keeper is in the daemon's cgroup.
+        let cgroups = config.cgroups.then(Parents::delegated);
         if host.isolated
             && let Err(cause) = Sandbox::start(&host, work, &View::default())
         {
+            let remedy = remedy::for_this_host();
             if config.isolation == Isolation::Required {
-                return Err(Error::Sandbox(format!("isolation is required, but {cause}")));
+                return Err(Error::Sandbox(format!(
+                    "isolation is required, but {cause}. {remedy}"
+                )));
             }
             tracing::warn!(
                 %cause,
+                %remedy,
                 "this host forbids namespaces, so actions are NOT isolated from it or from each \
                  other; set isolation = \"required\" to refuse to run like this"
             );
@@ -62,8 +71,8 @@ impl Host {
             Sandbox::start(&host, work, &View::default())
                 .map_err(|cause| Error::Sandbox(cause.to_string()))?;
         }
-        if config.cgroups {
-            let tried = Parents::delegated().and_then(|parents| {
+        if let Some(parents) = cgroups {
+            let tried = parents.and_then(|parents| {
                 host.cgroups = Some(parents);
                 Sandbox::start(&host, work, &View::default())
             });
@@ -74,6 +83,18 @@ impl Host {
         }
         Ok(host)
     }
+}
+
+fn filter(config: &Config) -> Option<Filter> {
+    if let Err(cause) = Filter::check_support() {
+        tracing::warn!(
+            %cause,
+            "this host has no seccomp filters, so actions can make any system call, and pass keys \
+             to each other through the kernel's keyrings"
+        );
+        return None;
+    }
+    Some(if config.seccomp { Filter::Full } else { Filter::KeyringsOnly })
 }
 
 /// Root in a container may have no other user to become.

@@ -13,6 +13,7 @@ use rustix::process::{self, DumpableBehavior, Signal, WaitOptions};
 use super::cgroup::Membership;
 use super::leftovers::Leftovers;
 use super::protocol::{self, KEEPER_VARIABLE, Setup};
+use super::seccomp::Filter;
 use super::supervisor::Supervisor;
 use super::vfork::Stack;
 use super::{During, mounts};
@@ -63,6 +64,8 @@ fn prepare<'a>(
     rustix::thread::set_name(c"headrace-keeper")?;
     process::umask(0o022.into());
     shed_inheritance();
+    // When memory runs out, the kernel is to kill any action before it kills the daemon.
+    let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
     for cgroup in &setup.cgroups {
         memberships.push(Membership::join(path(cgroup)).during("join the slot's cgroup")?);
     }
@@ -74,6 +77,7 @@ fn prepare<'a>(
     };
     process::set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
     rustix::thread::set_no_new_privs(true)?;
+    setup.filter.map_or(Ok(()), Filter::install).during("install the seccomp filter")?;
     Supervisor::new(socket, setup, workspace)
 }
 

@@ -53,11 +53,13 @@ pub(super) struct Launcher {
     identity: Option<Identity>,
     /// The workspace becomes the command's `/`.
     changes_root: bool,
+    /// If there are any, the next command runs on these alone.
+    pub(super) cores: Vec<usize>,
 }
 
 impl Launcher {
     pub(super) fn new(identity: Option<Identity>, changes_root: bool) -> Self {
-        Self { stack: Stack::new(), identity, changes_root }
+        Self { stack: Stack::new(), identity, changes_root, cores: Vec::new() }
     }
 
     /// Gives the command's process. A program that cannot be run ends as it would under a shell,
@@ -77,13 +79,14 @@ impl Launcher {
         let mut arguments =
             [vec![c"/bin/sh".as_ptr()], pointers(&exec_arguments.arguments)].concat();
         let environment = pointers(&exec_arguments.environment);
-        let identity = self.identity;
+        let (identity, cores) = (self.identity, std::mem::take(&mut self.cores));
         let mut failure = None;
         let mut child = || {
             let ready = rustix::stdio::dup2_stdout(stdout)
                 .and_then(|()| rustix::stdio::dup2_stderr(stderr))
                 .and_then(|()| stdin.map_or(Ok(()), rustix::stdio::dup2_stdin))
                 .and_then(|()| root.as_deref().map_or(Ok(()), process::chroot))
+                .and_then(|()| super::affinity::bind(&cores))
                 .and_then(|()| become_command(identity))
                 .and_then(|()| process::chdir(&*exec_arguments.directory));
             failure = Some(

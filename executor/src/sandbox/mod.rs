@@ -13,6 +13,7 @@
 //! The socket is also the lifeline: when it closes, for whatever reason, the action is killed.
 //! Without namespaces the keeper is its own supervisor.
 
+mod affinity;
 mod cgroup;
 mod counter;
 mod handle;
@@ -26,6 +27,8 @@ mod network;
 mod overlay;
 mod processes;
 mod protocol;
+mod remedy;
+mod seccomp;
 mod spool;
 mod supervisor;
 mod vfork;

@@ -20,7 +20,7 @@ impl Process {
         let fields = str::from_utf8(stat.rsplit(|byte| *byte == b')').next()?).ok()?;
         let fields: Vec<_> = fields.split_ascii_whitespace().collect();
         let number = |index: usize| fields.get(index)?.parse::<u64>().ok();
-        let resident_bytes = number(21)? * rustix::param::page_size() as u64;
+        let resident_bytes = number(21)? * page_bytes();
         Some(Self { pid, parent: number(1)? as i32, threads: number(17)?, resident_bytes })
     }
 
@@ -32,6 +32,12 @@ impl Process {
             Err(_) => Self::read(self.pid).map_or(0, |process| process.resident_bytes),
         }
     }
+}
+
+/// Not rustix's, which before Linux 6.4 reads a file of `/proc` that is closed to a keeper.
+fn page_bytes() -> u64 {
+    // SAFETY: no memory is involved.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as u64 }
 }
 
 /// Every process beneath the caller.

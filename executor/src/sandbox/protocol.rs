@@ -17,6 +17,8 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::seccomp::Filter;
+
 /// The environment variable that makes the program a keeper.
 pub(super) const KEEPER_VARIABLE: &str = "HEADRACE_SANDBOX_KEEPER";
 
@@ -53,6 +55,7 @@ pub(super) struct Setup {
     pub(super) workspace: Vec<u8>,
     pub(super) hide: Vec<Vec<u8>>,
     pub(super) cgroups: Vec<Vec<u8>>,
+    pub(super) filter: Option<Filter>,
     pub(super) tmp_bytes: u64,
     /// Who commands run as, if not as the daemon's user.
     pub(super) identity: Option<Identity>,
@@ -64,6 +67,8 @@ pub(super) enum Request<'a> {
     /// Lays the workspace over these folders until the next command has ended. The names start in
     /// the workspace's parent. The answer is a `Result<(), String>`, with the overlay's root.
     Mount { layers: Vec<String>, scratch: String },
+    /// The only cores that the next command may run on. It has no answer.
+    Bind(Vec<usize>),
     /// Travels with its stdout, its stderr and perhaps its stdin. Gets a `Result<Finished, String>`.
     Run(Cow<'a, Run>),
     /// Ends the running command, if there is one, as its timeout would. It has no answer.

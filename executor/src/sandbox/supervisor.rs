@@ -78,6 +78,7 @@ impl<'a> Supervisor<'a> {
                 ((Request::Mount { .. }, _), None) => {
                     return Err(io::Error::other("nothing can be mounted without namespaces"));
                 }
+                ((Request::Bind(cores), _), _) => self.launcher.cores = cores,
                 ((Request::Terminate, _), _) => {}
             }
         }

@@ -9,17 +9,18 @@ use rustix::process::{Pid, WaitOptions};
 
 use crate::rig::{MODES, Rig, Sleeper, eventually, open_folder_in, sh};
 
-const ROLE: &str = "HEADRACE_TEST_DAEMON";
+pub(crate) const ROLE: &str = "HEADRACE_TEST_DAEMON";
 
-fn run_again(role: &str, scratch: &Path) -> Child {
+pub(crate) fn run_again(role: &str, scratch: &Path) -> Child {
     let test = std::thread::current().name().unwrap().to_owned();
     let mut command = Command::new(env::current_exe().unwrap());
-    command.args(["--exact", &test, "--nocapture"]).env(ROLE, role).env("TMPDIR", scratch);
+    command.args(["--exact", &test, "--include-ignored", "--nocapture"]);
+    command.env(ROLE, role).env("TMPDIR", scratch);
     command.stdout(Stdio::null()).spawn().unwrap()
 }
 
 /// Runs `body` in a process whose settings no other test shares.
-fn alone(body: impl FnOnce()) {
+pub(crate) fn alone(body: impl FnOnce()) {
     if env::var_os(ROLE).is_some() {
         return body();
     }
@@ -33,7 +34,7 @@ pub(crate) fn parent_of(process: Pid) -> Pid {
 }
 
 /// The cgroups that an executor made for this process.
-fn cgroups_of(process: Pid) -> Vec<PathBuf> {
+pub(crate) fn cgroups_of(process: Pid) -> Vec<PathBuf> {
     let table = fs::read_to_string(format!("/proc/{}/cgroup", process.as_raw_pid())).unwrap();
     let rows = table.lines().filter(|row| row.contains("headrace-slot-"));
     rows.map(|row| {
@@ -55,6 +56,7 @@ fn a_killed_daemon_leaves_no_process_and_no_cgroup() {
         sleeper.await_count(3);
         let cgroups = cgroups_of(sleeper.processes()[0]);
         assert!(cgroups.iter().all(|cgroup| cgroup.exists()));
+        assert!(!cgroups.is_empty() || mode.contains("cgroups") || !crate::cgroups::required());
         daemon.kill().and_then(|()| daemon.wait()).unwrap();
         sleeper.await_count(0);
         eventually("the cgroups to go", || (!cgroups.iter().any(|it| it.exists())).then_some(()));
@@ -105,7 +107,7 @@ fn a_host_without_namespaces_gets_the_weaker_mode_unless_isolation_is_required()
         assert_eq!(rig.stdout(sh("cat in").file("in", "text")), "text");
         let refused = rig.start("strict", "isolation = 'required'").unwrap_err();
         assert!(
-            matches!(&refused, Error::Sandbox(cause) if cause.contains("namespace")),
+            matches!(&refused, Error::Sandbox(cause) if cause.contains("namespace") && cause.contains("seccomp=unconfined")),
             "{refused}"
         );
     });

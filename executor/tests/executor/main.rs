@@ -1,8 +1,10 @@
 //! Runs real commands through a real engine, store and executor.
 //!
 //! Tests of the namespaces need a host that allows them. Elsewhere they say so and end, unless
-//! `HEADRACE_REQUIRE_ISOLATION` is set, which makes that a failure.
+//! `HEADRACE_REQUIRE_ISOLATION` is set, which makes that a failure. `HEADRACE_REQUIRE_CGROUPS` does
+//! the same for the tests that need a delegated cgroup.
 
+mod cgroups;
 mod commands;
 mod daemon;
 mod dispatch;
@@ -16,5 +18,7 @@ mod like_local;
 mod limits;
 mod outputs;
 mod platform;
+mod remedies;
 mod rig;
+mod seccomp;
 mod settings;
