@@ -43,7 +43,7 @@ impl Meter {
 
     /// Why the executor claims no actions, if it has no gateway to use. Just after the start, this
     /// waits up to `patience` for the first check of the gateway.
-    pub async fn why_paused(&self, patience: Duration) -> Option<&'static str> {
+    pub async fn why_not_ready(&self, patience: Duration) -> Option<&'static str> {
         let mut gateway = self.gateway.clone();
         let _ = tokio::time::timeout(patience, gateway.wait_for(|state| state.checked)).await;
         gateway.borrow().why_unusable()

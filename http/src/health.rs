@@ -41,7 +41,7 @@ impl AppState {
             return Some("the server is stopping");
         }
         if let Some(executor) = &self.components.executor
-            && let Some(cause) = executor.why_paused(FIRST_CHECK_TIMEOUT).await
+            && let Some(cause) = executor.why_not_ready(FIRST_CHECK_TIMEOUT).await
         {
             return Some(cause);
         }
