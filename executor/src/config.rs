@@ -10,7 +10,7 @@ use headrace_wire::Properties;
 use headrace_wire::limits::MAX_DURATION;
 use serde::{Deserialize, Deserializer};
 
-use crate::Error;
+use crate::{Error, PersistentWorkersConfig};
 
 const MAX_SLOTS: u32 = 4096;
 const NOBODY: u32 = 65534;
@@ -41,6 +41,8 @@ pub struct Config {
     pub dispatch: Dispatch,
     /// Commands to put before an action's own, by the name in its `process-wrapper` property.
     pub process_wrappers: BTreeMap<String, Vec<String>>,
+    /// How tools are kept running between actions.
+    pub persistent_workers: PersistentWorkersConfig,
 
     /// Whether actions get namespaces of their own.
     pub isolation: Isolation,
@@ -105,6 +107,7 @@ impl Default for Config {
             exclusive: Vec::new(),
             dispatch: Dispatch::default(),
             process_wrappers: BTreeMap::new(),
+            persistent_workers: PersistentWorkersConfig::default(),
             isolation: Isolation::default(),
             hide: Vec::new(),
             allow_network: true,
@@ -157,6 +160,7 @@ impl Config {
         if self.uid == u32::MAX || self.gid == u32::MAX {
             return refuse(format!("uid and gid must be below {}", u32::MAX));
         }
+        self.persistent_workers.validate()?;
         match self.process_wrappers.iter().find(|(_, command)| command.is_empty()) {
             Some((name, _)) => refuse(format!("the process wrapper {name:?} has no command")),
             None => Ok(()),

@@ -40,3 +40,7 @@ pub use config::{Config, Dispatch, Isolation};
 pub use error::Error;
 pub use executor::Executor;
 pub use meter::{Counts, Meter};
+pub use runner::persistent::PersistentWorkersConfig;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use runner::persistent::fuzzing;

@@ -118,7 +118,7 @@ fn cores() -> u32 {
     std::thread::available_parallelism().map_or(1, NonZero::get) as u32
 }
 
-fn memory_bytes() -> Option<u64> {
+pub(crate) fn memory_bytes() -> Option<u64> {
     let table = fs::read_to_string("/proc/meminfo").ok()?;
     let installed = sandbox::field(&table, "MemTotal:")? * 1024;
     Some(installed.min(sandbox::memory_limit_bytes().unwrap_or(u64::MAX)))

@@ -15,6 +15,7 @@ use crate::fault::{Fault, Result};
 use crate::inputs::Fetched;
 use crate::interrupt::{Interrupt, Phase};
 use crate::root::Root;
+use crate::runner::persistent::{PersistentRunner, PersistentWorkers};
 use crate::runner::{ProcessRunner, Runner, Task};
 use crate::sandbox::{End, Finished, Host, Logs};
 use crate::workspace::{Collector, Outputs};
@@ -31,6 +32,7 @@ pub(crate) struct Slots {
 struct SlotConfig {
     folder: Arc<Path>,
     host: Arc<Host>,
+    persistent_workers: PersistentWorkers,
     phase_timeout: Duration,
     max_output_size: ByteSize,
     max_log_size: ByteSize,
@@ -48,6 +50,7 @@ impl Slots {
         let slot_config = SlotConfig {
             folder,
             host: Arc::new(host),
+            persistent_workers: PersistentWorkers::new(&config.persistent_workers, count),
             phase_timeout,
             max_output_size,
             max_log_size,
@@ -83,6 +86,7 @@ impl Slots {
     /// Ends the idle slots' keepers and removes their folders. Blocks.
     pub(crate) fn close(&self) {
         drop(std::mem::take(&mut *self.idle.lock()));
+        self.slot_config.persistent_workers.close();
     }
 }
 
@@ -124,6 +128,8 @@ impl Drop for OccupiedSlot {
 /// Its runner is made when first needed, and dropped when in doubt. Every method blocks.
 pub(crate) struct Slot {
     runner: Option<ProcessRunner>,
+    /// Stands in for `runner` during one action, until the scrub.
+    persistent: Option<PersistentRunner>,
     slot_config: Arc<SlotConfig>,
 }
 
@@ -137,13 +143,17 @@ pub(crate) struct RunOutcome {
 
 impl Slot {
     fn new(slot_config: &Arc<SlotConfig>) -> Arc<Mutex<Self>> {
-        Arc::new(Mutex::new(Self { runner: None, slot_config: slot_config.clone() }))
+        Arc::new(Mutex::new(Self {
+            runner: None,
+            persistent: None,
+            slot_config: slot_config.clone(),
+        }))
     }
 
     pub(crate) fn run(
         &mut self,
         plan: &CommandPlan,
-        root: &Root,
+        root: &Arc<Root>,
         inputs: Fetched,
         logs: &Logs,
         interrupt: &Interrupt,
@@ -151,12 +161,19 @@ impl Slot {
         interrupt.check()?;
         self.scrub();
         let config = &*self.slot_config;
+        let tree = inputs.tree.clone();
+        let task = Task { plan, root, inputs: &tree, logs, interrupt };
+        let workers = &config.persistent_workers;
+        if let Some(mut runner) = workers.take(&task, &inputs, &config.folder, &config.host)? {
+            let ran = config.run(&mut runner, &task, inputs)?;
+            self.persistent = Some(runner);
+            return Ok(ran);
+        }
         let runner = match &mut self.runner {
             Some(runner) => runner,
             none => none.insert(ProcessRunner::new(&config.folder, config.host.clone())?),
         };
-        let tree = inputs.tree.clone();
-        let ran = config.run(runner, &Task { plan, root, inputs: &tree, logs, interrupt }, inputs);
+        let ran = config.run(runner, &task, inputs);
         if matches!(ran, Err(Fault::Service(_))) {
             self.runner = None;
         }
@@ -164,11 +181,17 @@ impl Slot {
     }
 
     pub(crate) fn open_output(&mut self, path: &str) -> io::Result<std::fs::File> {
+        if let Some(runner) = &mut self.persistent {
+            return runner.workspace().open_output(path);
+        }
         self.runner.as_mut().ok_or(io::ErrorKind::NotFound)?.workspace().open_output(path)
     }
 
     /// Readies the slot for its next action.
     pub(crate) fn scrub(&mut self) {
+        if let Some(runner) = self.persistent.take() {
+            self.slot_config.persistent_workers.give_back(runner);
+        }
         if let Some(Err(cause)) = self.runner.as_mut().map(Runner::scrub) {
             tracing::debug!(%cause, "replacing a workspace");
             self.runner = None;
@@ -184,7 +207,7 @@ impl SlotConfig {
         let staging = Phase::start("staging the inputs", interrupt, self.phase_timeout);
         let staged = runner.workspace().stage(&rest, &files, layers, &staging);
         staged.map_err(|error| files.blame(&error, interrupt))?;
-        drop(files);
+        runner.release(files, self.phase_timeout);
 
         let started = SystemTime::now();
         let finished = runner.run(task)?;

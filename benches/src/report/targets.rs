@@ -51,6 +51,7 @@ const TARGETS: &[(&str, &str, Figure, Bound)] = {
         ("trees", "mean_ms", Over("200,000 files", "20 files"), AtMost(10.0)),
         ("runfiles", "seconds", Over("headrace", "local sandbox"), AtMost(0.5)),
         ("action-latency", "p50_ms", Of("headrace"), AtMost(8.0)),
+        ("persistent", "seconds", Over("plain", "persistent"), AtLeast(10.0)),
         ("bazel", "seconds", Over("headrace", "local sandbox"), AtMost(1.0)),
     ]
 };

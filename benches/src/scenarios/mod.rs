@@ -55,6 +55,8 @@ pub(crate) enum Scenario {
     Trees,
     /// Bazel with 50 tests that share 20,000 runfiles, beside its local sandbox.
     Runfiles,
+    /// 100 actions whose tool takes 1 s to start, on persistent workers and without.
+    Persistent,
     /// A large blob up and down, beside the hash and the disk.
     Blobs,
     /// Bazel with 1,000 trivial genrules, beside its local sandbox.
@@ -74,6 +76,7 @@ impl Scenario {
                 | Self::ActionLatency
                 | Self::Trees
                 | Self::Runfiles
+                | Self::Persistent
                 | Self::Blobs
                 | Self::Bazel
         )
@@ -100,6 +103,7 @@ impl Scenario {
             Self::ActionLatency => remote::actions::latency(settings, out).await,
             Self::Trees => remote::trees::measure(settings, out).await,
             Self::Runfiles => remote::bazel::runfiles(settings, out).await,
+            Self::Persistent => remote::persistent::measure(settings, out).await,
             Self::Blobs => remote::blobs::measure(settings, out).await,
             Self::Bazel => remote::bazel::genrules(settings, out).await,
         }

@@ -22,7 +22,7 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use self::backoff::FaultStreak;
-pub(crate) use self::plan::{CommandPlan, RootChoice};
+pub(crate) use self::plan::{CommandPlan, RootChoice, WorkerProtocol};
 use self::response::Times;
 pub use self::usage::ResourceUsage;
 use crate::Config;
@@ -30,6 +30,7 @@ use crate::fault::{Fault, Result, blocking};
 use crate::inputs::{Fetched, Inputs};
 use crate::interrupt::{RaiseOnDrop, overdue};
 use crate::root::Roots;
+use crate::runner::persistent;
 use crate::sandbox::{Finished, Logs, STOP_SIGNALS};
 use crate::slot::{OccupiedSlot, RunOutcome};
 use crate::workspace::Outputs;
@@ -174,13 +175,17 @@ impl ActionRunner {
     ) -> Result<(ExecuteResponse, Finished)> {
         let claimed = SystemTime::now();
         let mut plan = self.plan(action, job).await?;
+        if plan.worker.is_some() && !persistent::could_serve(&plan, &self.config.persistent_workers)
+        {
+            plan.worker = None;
+        }
         // The folder of a persistent worker changes while it runs, which a mounted layer may not.
         let (root, inputs) = tokio::try_join!(
             self.within("fetching the image", self.roots.resolve(&plan)),
             self.fetch_inputs(action, plan.worker.is_none())
         )?;
         root.complete_environment(&mut plan.run);
-        let plan = Arc::new(plan);
+        let (plan, root) = (Arc::new(plan), Arc::new(root));
 
         let interrupt = RaiseOnDrop::new()?;
         let function = action.action.function();

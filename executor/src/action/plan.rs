@@ -34,7 +34,6 @@ pub(crate) enum RootChoice {
 }
 
 /// The client's word that the command can be served by a persistent worker.
-#[expect(dead_code, reason = "for persistent workers")]
 pub(crate) struct WorkerHint {
     pub(crate) key: String,
     pub(crate) protocol: WorkerProtocol,
@@ -52,9 +51,7 @@ pub(crate) struct CommandPlan {
     pub(crate) root: RootChoice,
     pub(crate) worker: Option<WorkerHint>,
     /// The group of the token that submitted the action, or empty.
-    #[expect(dead_code, reason = "for images and persistent workers")]
     pub(crate) tenant: String,
-    #[expect(dead_code, reason = "for persistent workers")]
     pub(crate) instance: String,
     /// That of the outputs.
     pub(crate) function: DigestFunction,

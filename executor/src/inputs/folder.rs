@@ -75,7 +75,7 @@ impl Folder {
     }
 
     /// A folder that no client described. No valid directory has the text that its id hashes.
-    pub(super) fn of(entries: Vec<(String, Node)>) -> Arc<Self> {
+    pub(crate) fn of(entries: Vec<(String, Node)>) -> Arc<Self> {
         let mut text = String::from("\0");
         for (name, node) in &entries {
             let _ = match node {

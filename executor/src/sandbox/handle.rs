@@ -22,7 +22,7 @@ use super::affinity::Cores;
 use super::cgroup::Cgroup;
 use super::counter::Counter;
 use super::protocol::{self, End, Finished, KEEPER_VARIABLE, Request, Run, Setup, View};
-use super::{During, Host, Logs};
+use super::{During, Host, Logs, Suspended};
 use crate::interrupt::Interrupt;
 
 /// How long a keeper may take to start, or to answer past its command's timeout.
@@ -148,9 +148,20 @@ impl Sandbox {
     }
 
     /// Ends the command as its timeout would.
-    #[expect(dead_code, reason = "for persistent workers")]
     pub(crate) fn terminate(&self) -> io::Result<()> {
         protocol::send(&self.socket, &Request::Terminate, &[])
+    }
+
+    /// Stops every process of the command. `None` if it has ended instead.
+    pub(crate) fn suspend(&mut self) -> io::Result<Option<Suspended>> {
+        let (hold, far_end) = UnixStream::pair()?;
+        hold.set_read_timeout(Some(PATIENCE))?;
+        // If the keeper has died, the far end just closes.
+        let _ = protocol::send(&self.socket, &Request::Suspend, &[far_end.as_fd()]);
+        drop(far_end);
+        let Some(mut suspended) = Suspended::await_report(hold)? else { return Ok(None) };
+        suspended.used.end = self.cgroup.as_mut().and_then(Cgroup::breach).unwrap_or_default();
+        Ok(Some(suspended))
     }
 
     /// How the command ended. After an error the sandbox must be dropped.

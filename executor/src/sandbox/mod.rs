@@ -31,6 +31,7 @@ mod remedy;
 mod seccomp;
 mod spool;
 mod supervisor;
+mod suspend;
 mod vfork;
 
 use std::io;
@@ -40,6 +41,7 @@ pub(crate) use handle::Sandbox;
 pub(crate) use host::Host;
 pub(crate) use protocol::{End, Finished, Identity, RootMount, Run, View};
 pub(crate) use spool::{Logs, Spool};
+pub(crate) use suspend::Suspended;
 
 /// What a service manager or a terminal stops a daemon with.
 pub(crate) const STOP_SIGNALS: [i32; 3] = [libc::SIGHUP, libc::SIGINT, libc::SIGTERM];

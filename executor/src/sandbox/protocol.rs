@@ -73,6 +73,8 @@ pub(super) enum Request<'a> {
     Run(Cow<'a, Run>),
     /// Ends the running command, if there is one, as its timeout would. It has no answer.
     Terminate,
+    /// [Suspends](super::suspend) the running command, if there is one. It travels with a socket.
+    Suspend,
 }
 
 /// A command to run.

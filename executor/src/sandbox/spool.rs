@@ -40,7 +40,7 @@ pub(crate) struct Spool {
 }
 
 impl Spool {
-    pub(super) fn append(&mut self, data: &[u8]) -> io::Result<()> {
+    pub(crate) fn append(&mut self, data: &[u8]) -> io::Result<()> {
         let Some(room) = self.max_bytes.checked_sub(self.len_bytes) else { return Ok(()) };
         if data.len() as u64 <= room {
             return self.write(data);

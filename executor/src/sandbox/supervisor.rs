@@ -13,6 +13,7 @@ use super::launch::Launcher;
 use super::network::Network;
 use super::overlay::Overlays;
 use super::protocol::{self, End, Finished, Request, RootMount, Run, Setup, View};
+use super::suspend::Suspension;
 use super::{During, STOP_SIGNALS, checked, mounts, processes};
 
 /// The shortest time between two looks at an action's processes.
@@ -79,7 +80,7 @@ impl<'a> Supervisor<'a> {
                     return Err(io::Error::other("nothing can be mounted without namespaces"));
                 }
                 ((Request::Bind(cores), _), _) => self.launcher.cores = cores,
-                ((Request::Terminate, _), _) => {}
+                ((Request::Terminate | Request::Suspend, _), _) => {}
             }
         }
     }
@@ -134,7 +135,14 @@ impl<'a> Supervisor<'a> {
         finished.exit_code = 128 + libc::SIGKILL;
         let watched = loop {
             match self.sleep(next_sample.min(deadline).saturating_sub(started.elapsed())) {
-                Ok(true) if finished.end == End::Exited => deadline = Duration::ZERO,
+                Ok(Some(Order::Terminate)) if finished.end == End::Exited => {
+                    deadline = Duration::ZERO
+                }
+                Ok(Some(Order::Suspend(hold))) => {
+                    if !self.suspend(hold, command, run, finished) {
+                        break Ok(());
+                    }
+                }
                 Ok(_) => {}
                 Err(error) => break Err(error),
             }
@@ -169,9 +177,24 @@ impl<'a> Supervisor<'a> {
         watched
     }
 
-    /// Returns early when a child exits, or with `true` when the daemon asks for the command's
-    /// end. Fails when the daemon hangs up.
-    fn sleep(&self, pause: Duration) -> io::Result<bool> {
+    /// Returns when the suspension is over, with `false` if the command must be killed.
+    fn suspend(&self, hold: UnixStream, command: Pid, run: &Run, finished: &mut Finished) -> bool {
+        if let Some(breach) = self.sample(run, finished) {
+            finished.end = breach;
+            return false;
+        }
+        let (daemon, isolated) = (self.socket, self.isolated);
+        let signal_all = &|signal| self.signal_all(signal);
+        let used = Finished { saw_stop_signal: take_stop_signal(), ..*finished };
+        let goes_on = Suspension { hold, daemon, command, isolated, signal_all }.keep(used);
+        if goes_on {
+            finished.peak_memory_bytes = 0;
+        }
+        goes_on
+    }
+
+    /// Returns early when a child exits or the daemon gives an order. Fails when it hangs up.
+    fn sleep(&self, pause: Duration) -> io::Result<Option<Order>> {
         let mut sources = [
             PollFd::new(self.socket, PollFlags::IN),
             PollFd::new(&self.child_exits, PollFlags::IN),
@@ -180,10 +203,13 @@ impl<'a> Supervisor<'a> {
         rustix::io::retry_on_intr(|| poll(&mut sources, Some(&pause)))?;
         let _ = rustix::io::read(&self.child_exits, &mut [0; size_of::<libc::signalfd_siginfo>()]);
         if sources[0].revents().is_empty() {
-            return Ok(false);
+            return Ok(None);
         }
         match protocol::receive(self.socket) {
-            Ok((Request::Terminate, _)) => Ok(true),
+            Ok((Request::Terminate, _)) => Ok(Some(Order::Terminate)),
+            Ok((Request::Suspend, mut files)) => {
+                Ok(files.pop().map(|hold| Order::Suspend(hold.into())))
+            }
             _ => Err(io::Error::other("the action was stopped")),
         }
     }
@@ -249,6 +275,12 @@ fn reap_all(command: Pid, finished: &mut Finished) -> bool {
             Reaped::NoChildren => return true,
         }
     }
+}
+
+/// What the daemon may ask for while a command runs.
+enum Order {
+    Terminate,
+    Suspend(UnixStream),
 }
 
 enum Reaped {

@@ -23,14 +23,14 @@ mod stage;
 use std::collections::HashMap;
 use std::ffi::CString;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use headrace_cas::Digest;
 use rustix::fs::{
-    AtFlags, CWD, Dir, FileType, Gid, IFlags, Mode, OFlags, Stat, Timespec, Timestamps, Uid,
-    chmodat, fchmod, fchown, futimens, ioctl_getflags, ioctl_setflags, mkdirat, openat,
+    AtFlags, CWD, Dir, FileType, Gid, IFlags, Mode, OFlags, Stat, Timespec, Timestamps, Uid, chmod,
+    fchmod, fchown, futimens, ioctl_getflags, ioctl_setflags, mkdirat, openat,
 };
 use rustix::io::Errno;
 use rustix::path::Arg;
@@ -154,10 +154,12 @@ fn open_entry(
     let flags = flags | OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
     match openat(parent, name, flags, Mode::empty()) {
         Err(Errno::ACCESS) => {
-            let found = stat_entry(parent, name)?;
+            // By descriptor, since a persistent worker could make the name a symlink meanwhile.
+            let entry = openat(parent, name, flags | OFlags::PATH, Mode::empty())?;
+            let found = rustix::fs::fstat(&entry)?;
             if kind(&found) != FileType::Symlink {
                 let mode = Mode::from_raw_mode(found.st_mode) | Mode::RUSR;
-                chmodat(parent, name, mode, AtFlags::empty())?;
+                chmod(format!("/proc/self/fd/{}", entry.as_raw_fd()), mode)?;
             }
             openat(parent, name, flags, Mode::empty())
         }

@@ -27,7 +27,8 @@ const MAX_SPARE_FOLDER_BYTES: u64 = 64 << 10;
 const MAX_ENTRY_BYTES: u64 = 512;
 
 impl Workspace {
-    /// Call it once the action's processes are gone. After an error the workspace must be dropped.
+    /// Call it once the action's processes are gone or suspended. After an error the workspace must
+    /// be dropped.
     pub(crate) fn scrub(&mut self) -> io::Result<()> {
         let Some(entered) = self.entered.take() else { return Ok(()) };
         self.unmount_layers()?;

@@ -7,6 +7,7 @@ use std::{env, fs};
 use headrace_executor::Error;
 use rustix::process::{Pid, WaitOptions};
 
+use crate::persistent::with_child;
 use crate::rig::{MODES, Rig, Sleeper, eventually, open_folder_in, sh};
 
 pub(crate) const ROLE: &str = "HEADRACE_TEST_DAEMON";
@@ -60,6 +61,24 @@ fn a_killed_daemon_leaves_no_process_and_no_cgroup() {
         daemon.kill().and_then(|()| daemon.wait()).unwrap();
         sleeper.await_count(0);
         eventually("the cgroups to go", || (!cgroups.iter().any(|it| it.exists())).then_some(()));
+    }
+}
+
+#[test]
+fn a_killed_daemon_leaves_no_persistent_worker() {
+    if let Ok(role) = env::var(ROLE) {
+        let (seconds, mode) = role.split_once(';').unwrap();
+        let (rig, sleeper) = (Rig::new(mode), Sleeper(seconds.into()));
+        rig.run(with_child("idle", &sleeper)).exits(0);
+        rig.run(with_child("busy", &sleeper).file("work", "wait"));
+        return;
+    }
+    for mode in MODES {
+        let (scratch, sleeper) = (open_folder_in(env::temp_dir()).unwrap(), Sleeper::new());
+        let mut daemon = run_again(&format!("{};{mode}", sleeper.0), scratch.path());
+        sleeper.await_count(2);
+        daemon.kill().and_then(|()| daemon.wait()).unwrap();
+        sleeper.await_count(0);
     }
 }
 

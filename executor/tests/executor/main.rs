@@ -17,6 +17,7 @@ mod large_inputs;
 mod like_local;
 mod limits;
 mod outputs;
+mod persistent;
 mod platform;
 mod remedies;
 mod rig;

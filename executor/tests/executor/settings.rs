@@ -28,6 +28,8 @@ fn bad_settings_are_refused_by_name() {
         ("cache_size = 0", "cache_size must be"),
         ("lease_ttl = '0s'", "lease_ttl must be"),
         ("phase_timeout = '100y'", "ten years"),
+        ("persistent_workers.max_idle = 0", "persistent_workers.max_idle must be"),
+        ("persistent_workers.idle_timeout = '0s'", "persistent_workers.idle_timeout must be"),
         ("dispatch = 'push'", "`pull` or `probe`"),
         ("process_wrappers = { jail = [] }", "\"jail\" has no command"),
         ("properties = { gpu = true }", "a property is a string"),

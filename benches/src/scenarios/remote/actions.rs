@@ -20,7 +20,7 @@ use crate::settings::Settings;
 const ARGUMENTS: [&str; 3] = ["/bin/sh", "-c", "echo > out"];
 const OUTPUT: &[u8] = b"\n";
 const INPUTS: usize = 20;
-const IN_FLIGHT: usize = 64;
+pub(super) const IN_FLIGHT: usize = 64;
 const ACTION_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(crate) async fn throughput(settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Real Bazel against real server processes. `HEADRACE_BAZEL` chooses its version.
 
 mod failover;
+mod persistent;
 mod platform;
 mod restart;
 

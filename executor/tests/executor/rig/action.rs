@@ -20,6 +20,7 @@ enum Input {
 pub(crate) struct Action {
     pub(crate) command: reapi::Command,
     pub(crate) job: JobSpec,
+    pub(crate) instance: &'static str,
     pub(crate) timeout: Duration,
     pub(crate) function: DigestFunction,
     /// Replaces the tree of the inputs.
@@ -37,6 +38,7 @@ pub(crate) fn program(arguments: &[&str]) -> Action {
     Action {
         command: reapi::Command { arguments, ..Default::default() },
         job: JobSpec::default().kind(headrace_cas::job::KIND),
+        instance: "",
         timeout: super::PATIENCE,
         function: DigestFunction::Sha256,
         root: None,

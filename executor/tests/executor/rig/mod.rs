@@ -145,7 +145,7 @@ impl Rig {
     pub(crate) fn submit(&self, action: Action) -> String {
         let mut blobs = Vec::new();
         let (digest, message) = action.encode(&mut blobs);
-        let job = ActionJob::new("", digest, &message, action.timeout).unwrap();
+        let job = ActionJob::new(action.instance, digest, &message, action.timeout).unwrap();
         let job = job.with_inline(message.encode_to_vec().into());
         let job = job.with_inline(action.command.encode_to_vec().into());
         let job = action.job().payload(job.encode());
