@@ -36,6 +36,10 @@ fn jobs_of(farm: &Farm, name: &str) -> Vec<String> {
 
 #[test]
 fn properties_take_effect_and_an_ending_that_would_repeat_is_not_retried() {
+    if std::env::var("HEADRACE_BAZEL").is_ok_and(|version| version == "4") {
+        eprintln!("not run: Bazel 4 names no target in its requests, and has no `test.` prefix");
+        return;
+    }
     let config =
         "[gateway]\nattempts = 2\nunmatched_grace = '2s'\nnetwork_tests = ['//rules:listed']";
     let farm = Farm::engine(config);
@@ -57,7 +61,7 @@ fn properties_take_effect_and_an_ending_that_would_repeat_is_not_retried() {
         rule("hinted", "echo $$A >$@", hints),
         rule(
             "greedy",
-            "echo ate $$((6 * 7)); head -c 1G /dev/zero | tail >$@",
+            "echo ate $$((6 * 7)) >&2; head -c 1G /dev/zero | tail >$@",
             "'max-mem': '64MB'",
         ),
         rule("homeless", "touch $@", "'Pool': 'absent'"),
@@ -65,6 +69,8 @@ fn properties_take_effect_and_an_ending_that_would_repeat_is_not_retried() {
     ]);
     workspace.bazel("test //rules:listed //rules:asking //rules:hinted");
     assert_eq!(workspace.read("bazel-bin/rules/hinted.out"), "1\n");
+    let tagged = workspace.bazel("query attr(tags,\"requires-network\",tests(//rules/...))").stdout;
+    assert_eq!(tagged.lines().count(), 3, "{tagged}");
     // The tag alone does not reach the server.
     workspace.spawn("test //rules:tagged").finish().exits(3);
 
@@ -77,7 +83,7 @@ fn properties_take_effect_and_an_ending_that_would_repeat_is_not_retried() {
     let seconds = format!("600.7{}", std::process::id());
     let gate = Gate(format!("sleep\0{seconds}\0"));
     workspace.define([
-        genrule("stuck", &[], &format!("echo got to $$((6 * 7)); sleep {seconds}; touch $@")),
+        genrule("stuck", &[], &format!("echo got to $$((6 * 7)) >&2; sleep {seconds}; touch $@")),
         rule("doomed", "touch $@", "'Pool': 'broken'"),
     ]);
     let mut build = workspace.spawn("build //rules:stuck");
