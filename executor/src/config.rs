@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use headrace_images::Config as ImagesConfig;
 use headrace_wire::Properties;
 use headrace_wire::limits::MAX_DURATION;
 use serde::{Deserialize, Deserializer};
@@ -58,6 +59,8 @@ pub struct Config {
     pub copy_inputs: bool,
     /// Make each action's input root its `/`, as BuildStream needs.
     pub input_root_as_root: bool,
+    /// Where container images may come from, and how they are kept.
+    pub images: ImagesConfig,
     /// Enforce limits by cgroup where the host delegates one, rather than by watching usage.
     pub cgroups: bool,
     /// Refuse actions the system calls that build tools do not need. Keyrings are always refused.
@@ -115,6 +118,7 @@ impl Default for Config {
             gid: NOBODY,
             copy_inputs: false,
             input_root_as_root: false,
+            images: ImagesConfig::default(),
             cgroups: true,
             seccomp: true,
             max_memory: None,
@@ -157,6 +161,7 @@ impl Config {
                 "lease_ttl, kill_grace and the timeouts must be at most ten years".into(),
             );
         }
+        self.images.validate().or_else(|cause| refuse(format!("images.{cause}")))?;
         if self.uid == u32::MAX || self.gid == u32::MAX {
             return refuse(format!("uid and gid must be below {}", u32::MAX));
         }

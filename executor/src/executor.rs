@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use crate::action::{ActionRunner, Stage};
 use crate::dispatch::{Dispatcher, GatewayMonitor};
 use crate::inputs::Inputs;
-use crate::root::Roots;
+use crate::root::{IMAGES_FOLDER, Roots};
 use crate::sandbox::Host;
 use crate::slot::Slots;
 use crate::{Config, Error, platform, workspace};
@@ -61,7 +61,7 @@ impl Executor {
         let spec = platform::describe(&config, &host, &tag);
         spec.validate().map_err(|refusal| Error::Config(refusal.message))?;
         let inputs = Inputs::open(&data.join("cache"), &work, &host, &config, cas.clone());
-        let (inputs, roots) = (inputs.map_err(unusable)?, Roots::new(&host));
+        let (inputs, roots) = (inputs.map_err(unusable)?, Roots::open(&data, &host, &config)?);
         let isolated = host.isolated;
         let slots = Slots::new(platform::slots(&config), work, host, &config);
         let (stage, watched) = watch::channel(Stage::Serving);
@@ -150,8 +150,8 @@ impl fmt::Debug for Executor {
 fn take_folder(data: &Path) -> io::Result<(File, String)> {
     fs::create_dir_all(data)?;
     let path = data.join(TAG_FILE);
-    // The executor empties these two, which must never befall a user's own.
-    let taken = ["work", "cache"].into_iter().find(|name| data.join(name).exists());
+    // The executor empties these, which must never befall a user's own.
+    let taken = ["work", "cache", IMAGES_FOLDER].into_iter().find(|name| data.join(name).exists());
     if let Some(name) = taken.filter(|_| !path.exists()) {
         return Err(io::Error::other(format!("it has a {name:?} that no executor made")));
     }

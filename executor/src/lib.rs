@@ -39,6 +39,7 @@ pub use action::ResourceUsage;
 pub use config::{Config, Dispatch, Isolation};
 pub use error::Error;
 pub use executor::Executor;
+pub use headrace_images::Config as ImagesConfig;
 pub use meter::{Counts, Meter};
 pub use runner::persistent::PersistentWorkersConfig;
 #[cfg(feature = "fuzzing")]

@@ -51,6 +51,7 @@ const TARGETS: &[(&str, &str, Figure, Bound)] = {
         ("trees", "mean_ms", Over("200,000 files", "20 files"), AtMost(10.0)),
         ("runfiles", "seconds", Over("headrace", "local sandbox"), AtMost(0.5)),
         ("action-latency", "p50_ms", Of("headrace"), AtMost(8.0)),
+        ("image", "ms_per_action", Over("in an image", "on the host"), AtMost(1.5)),
         ("persistent", "seconds", Over("plain", "persistent"), AtLeast(10.0)),
         ("bazel", "seconds", Over("headrace", "local sandbox"), AtMost(1.0)),
     ]

@@ -55,6 +55,8 @@ pub(crate) enum Scenario {
     Trees,
     /// Bazel with 50 tests that share 20,000 runfiles, beside its local sandbox.
     Runfiles,
+    /// Small actions in a cached container image, beside the same on the host.
+    Image,
     /// 100 actions whose tool takes 1 s to start, on persistent workers and without.
     Persistent,
     /// A large blob up and down, beside the hash and the disk.
@@ -76,6 +78,7 @@ impl Scenario {
                 | Self::ActionLatency
                 | Self::Trees
                 | Self::Runfiles
+                | Self::Image
                 | Self::Persistent
                 | Self::Blobs
                 | Self::Bazel
@@ -103,6 +106,7 @@ impl Scenario {
             Self::ActionLatency => remote::actions::latency(settings, out).await,
             Self::Trees => remote::trees::measure(settings, out).await,
             Self::Runfiles => remote::bazel::runfiles(settings, out).await,
+            Self::Image => remote::images::measure(settings, out).await,
             Self::Persistent => remote::persistent::measure(settings, out).await,
             Self::Blobs => remote::blobs::measure(settings, out).await,
             Self::Bazel => remote::bazel::genrules(settings, out).await,

@@ -39,7 +39,7 @@ fn remote_execution_and_bazel_are_measured_and_judged() {
     let benches = std::path::Path::new(env!("CARGO_BIN_EXE_headrace-benches"));
     let mut command = Command::new(benches);
     command.args([
-        "--only=actions,action-latency,persistent,blobs,bazel",
+        "--only=actions,action-latency,image,persistent,blobs,bazel",
         "--runs=1",
         "--shrink=100",
     ]);
@@ -54,6 +54,6 @@ fn remote_execution_and_bazel_are_measured_and_judged() {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let results = std::fs::read(folder.path().join("out/results.json")).unwrap();
     let results: Value = serde_json::from_slice(&results).unwrap();
-    assert_eq!(results["targets"].as_array().unwrap().len(), 4);
+    assert_eq!(results["targets"].as_array().unwrap().len(), 6);
     assert!(folder.path().join("out/blobs-down-mib-per-second.svg").exists());
 }

@@ -1,4 +1,5 @@
-//! Bazel builds and tests GoogleTest on a data folder that the released binary wrote.
+//! Bazel builds and tests GoogleTest: on a data folder that the released binary wrote, and in a
+//! container image.
 //!
 //! `.ci/full googletest` installs Debian's `googletest`, builds the release, and runs this.
 
@@ -10,7 +11,9 @@ use std::process::Command;
 use std::time::Duration;
 
 use harness::bazel::{Workspace, runners};
+use harness::images::{DockerRegistry, archive_of_packages};
 use harness::{Farm, Finished, current_binary, released_binary, run};
+use headrace_test_registry::Image;
 
 const SOURCE: &str = "/usr/src/googletest/.";
 const SAMPLES: usize = 10;
@@ -70,4 +73,30 @@ fn bazel_builds_and_tests_googletest_on_the_data_of_the_release() {
         runners(&second),
         [("remote cache hit", hits as u32), ("remote", new_jobs as u32)].into()
     );
+}
+
+#[test]
+fn bazel_builds_and_tests_googletest_in_an_image() {
+    let packages = ["g++", "bash", "dash", "coreutils", "findutils", "grep", "sed", "perl-base"];
+    let image = Image::of([]).with_tar(archive_of_packages(&packages), "zstd");
+    let registry = DockerRegistry::start("http");
+    let reference = registry.push("tools/gcc", &image);
+    // Outside the image, an action has neither a compiler nor a shell.
+    let config = "[executor]\nisolation = 'required'\nhide = ['/usr/bin']";
+    let farm = Farm::up(&format!("{config}\nimages.plain_http = ['{}']", registry.address), 2);
+    let workspace = googletest(&farm);
+    let on_the_host = workspace.spawn("build //:sample_code").finish();
+    assert_ne!(on_the_host.says("did NOT complete").says("Permission denied").status, Some(0));
+
+    for property in [
+        format!("container-image={reference}"),
+        format!("container-registry-username={}", DockerRegistry::USER),
+        format!("container-registry-password={}", DockerRegistry::PASSWORD),
+    ] {
+        workspace.configure(&format!("--remote_default_exec_properties={property}"));
+    }
+    let own = ["//:googletest-death-test-test", "//:googletest-filepath-test", "//:gmock_test"];
+    let build = test(&workspace, &farm, &format!("//:samples {}", own.join(" ")));
+    assert_eq!(passed_and_cached(&build), (SAMPLES + own.len(), 0), "{build:#?}");
+    assert_eq!(Vec::from_iter(runners(&build).into_keys()), ["remote"]);
 }

@@ -11,6 +11,7 @@ mod farm;
 mod folders;
 pub(crate) mod guide;
 mod http;
+pub(crate) mod images;
 pub(crate) mod markdown;
 mod process;
 mod relay;

@@ -28,7 +28,6 @@ pub(crate) enum RootChoice {
         /// As the property gives it, with `docker://`.
         reference: String,
         /// A user and a password for the registry.
-        #[expect(dead_code, reason = "for images")]
         login: Option<(String, String)>,
     },
 }

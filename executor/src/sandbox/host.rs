@@ -118,7 +118,7 @@ fn hidden_paths(config: &Config, data: &Path) -> Result<Vec<PathBuf>, Error> {
     let home = env::home_dir().filter(|home| home.is_absolute());
     let mut paths = vec![data.to_owned()];
     paths.extend(home.iter().flat_map(|home| HOME_SECRETS.iter().map(|name| home.join(name))));
-    for path in &config.hide {
+    for path in config.hide.iter().chain(&config.images.logins_file) {
         let unusable = |cause| Error::Config(format!("cannot hide {path:?}: {cause}"));
         paths.push(std::path::absolute(path).map_err(unusable)?);
     }

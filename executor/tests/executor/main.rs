@@ -10,6 +10,7 @@ mod daemon;
 mod dispatch;
 mod faults;
 mod hostile;
+mod images;
 mod input_root;
 mod inputs;
 mod isolation;

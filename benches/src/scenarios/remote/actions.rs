@@ -78,10 +78,19 @@ fn spawn_bare(settings: &Settings, count: u64, threads: u64) -> Result<Summary> 
 
 /// Runs `count` actions on a new farm, after some that start its slots and fill its input cache.
 async fn execute_all(settings: &Settings, count: u64, in_flight: usize) -> Result<Summary> {
-    let farm = Farm::start(settings).await?;
+    execute_on(Farm::start(settings).await?, None, settings, count, in_flight).await
+}
+
+pub(super) async fn execute_on(
+    farm: Farm,
+    platform: Option<reapi::Platform>,
+    settings: &Settings,
+    count: u64,
+    in_flight: usize,
+) -> Result<Summary> {
     let (cas, client) = (farm.cas()?, ExecutionClient::new(farm.channel().await?));
     let warm_up = settings.size(200);
-    let (actions, blobs) = distinct_actions(warm_up + count);
+    let (actions, blobs) = distinct_actions(warm_up + count, platform);
     cas.write(blobs).await?;
     let run = |actions| {
         let executions = stream::iter(actions).map(|action| execute(client.clone(), action));
@@ -102,7 +111,10 @@ pub(super) fn digest(data: &[u8]) -> Digest {
 }
 
 /// The actions, and every blob that they need. Each has a command of its own, as in a build.
-fn distinct_actions(count: u64) -> (Vec<Digest>, Vec<(Digest, Bytes)>) {
+fn distinct_actions(
+    count: u64,
+    platform: Option<reapi::Platform>,
+) -> (Vec<Digest>, Vec<(Digest, Bytes)>) {
     let mut blobs = Vec::new();
     let mut add = |data: Vec<u8>| {
         let digest = digest(&data);
@@ -127,6 +139,7 @@ fn distinct_actions(count: u64) -> (Vec<Digest>, Vec<(Digest, Bytes)>) {
         let action = reapi::Action {
             command_digest: Some(add(command.encode_to_vec()).to_proto()),
             input_root_digest: Some(root.to_proto()),
+            platform: platform.clone(),
             ..Default::default()
         };
         add(action.encode_to_vec())

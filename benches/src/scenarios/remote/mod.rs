@@ -3,6 +3,7 @@
 pub(super) mod actions;
 pub(super) mod bazel;
 pub(super) mod blobs;
+pub(super) mod images;
 pub(super) mod persistent;
 pub(super) mod trees;
 
@@ -36,10 +37,16 @@ struct Farm {
 
 impl Farm {
     async fn start(settings: &Settings) -> Result<Self> {
+        Self::start_with(settings, "").await
+    }
+
+    /// `more` is lines of the `[executor]` table.
+    async fn start_with(settings: &Settings, more: &str) -> Result<Self> {
         let folder = tempfile::tempdir_in(&settings.data)?;
         let [engine, grpc] = free_addresses()?;
         let config = folder.path().join("headrace.toml");
-        std::fs::write(&config, format!("[executor]\nslots = {SLOTS}\nisolation = 'required'\n"))?;
+        let table = format!("[executor]\nslots = {SLOTS}\nisolation = 'required'\n{more}");
+        std::fs::write(&config, table)?;
         let mut command = Command::new(program(settings)?);
         command.args(["up", "--sync=always", "--http=127.0.0.1:0"]);
         command.args([format!("--listen={engine}"), format!("--grpc={grpc}")]);
