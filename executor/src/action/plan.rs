@@ -35,7 +35,7 @@ pub(crate) enum RootChoice {
 /// The client's word that the command can be served by a persistent worker.
 pub(crate) struct WorkerHint {
     pub(crate) key: String,
-    pub(crate) protocol: WorkerProtocol,
+    pub(crate) protocol: Option<WorkerProtocol>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -85,10 +85,10 @@ impl CommandPlan {
             root: root(settings, config),
             worker: settings.worker().map(|(key, protocol)| WorkerHint {
                 key: key.into(),
-                protocol: match protocol {
+                protocol: protocol.map(|stated| match stated {
                     platform::WorkerProtocol::Proto => WorkerProtocol::Proto,
                     platform::WorkerProtocol::Json => WorkerProtocol::Json,
-                },
+                }),
             }),
             tenant,
             instance: action.instance.clone(),

@@ -12,13 +12,17 @@ const LIMIT_MODES: [&str; 3] = ["", "cgroups = false", "isolation = 'off'\ncgrou
 const TOOL: &str = include_str!("persistent_tool.sh");
 
 fn tool(protocol: &str, key: &str, work: impl AsRef<str>) -> Action {
+    unstated(protocol, key, work).property("persistentWorkerProtocol", protocol)
+}
+
+/// The action does not say which protocol the tool speaks.
+fn unstated(protocol: &str, key: &str, work: impl AsRef<str>) -> Action {
     program(&["./tool", "@flags"])
         .executable("tool", TOOL)
         .file("flags", "")
         .file("work", work.as_ref())
         .env("PROTOCOL", if protocol == "json" { "json" } else { "proto" })
         .property("persistentWorkerKey", key)
-        .property("persistentWorkerProtocol", protocol)
 }
 
 fn work(script: impl AsRef<str>) -> Action {
@@ -61,6 +65,20 @@ fn one_process_serves_many_actions_in_either_protocol() {
             assert_eq!(made, format!("{}\n", first + 2));
         }
     }
+}
+
+#[test]
+fn a_protocol_that_the_client_does_not_state_is_found_by_trying() {
+    let rig = Rig::new("");
+    let strict = r#"mkdir once; case $request in '{"arguments"'*) ;; *) exit 2; esac"#;
+    for (protocol, script) in [("proto", ""), ("json", ""), ("json", strict)] {
+        let action = || unstated(protocol, &format!("{protocol}{}", script.len()), script);
+        assert_eq!([turn(&rig, action()), turn(&rig, action())], [1, 2]);
+    }
+    let crash = || unstated("json", "json0", "exit 3");
+    let tried = |stderr: &str| ["(proto)", "(JSON)"].map(|name| stderr.contains(name));
+    assert_eq!(tried(&rig.run(crash()).exits(3).stderr), [false, true]);
+    assert_eq!(tried(&rig.run(crash()).exits(3).stderr), [true, true]);
 }
 
 #[test]

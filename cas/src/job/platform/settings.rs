@@ -30,9 +30,8 @@ pub struct Settings {
 }
 
 /// How a persistent worker's requests and responses are encoded.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WorkerProtocol {
-    #[default]
     Proto,
     Json,
 }
@@ -67,10 +66,10 @@ impl Settings {
         }
     }
 
-    /// The key and protocol of the persistent worker that may run the action.
-    pub fn worker(&self) -> Option<(&str, WorkerProtocol)> {
+    /// The key of the persistent worker that may run the action, and its protocol if that is stated.
+    pub fn worker(&self) -> Option<(&str, Option<WorkerProtocol>)> {
         let key = self.worker_key.as_deref().filter(|_| !self.forbids_reuse)?;
-        Some((key, self.worker_protocol.unwrap_or_default()))
+        Some((key, self.worker_protocol))
     }
 
     /// Variables that win over the command's own. Their values are secret.

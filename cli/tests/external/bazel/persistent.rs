@@ -59,8 +59,8 @@ fn build(workspace: &Workspace, word: &str) -> [(String, Vec<u32>); 2] {
 
 #[test]
 fn two_builds_share_one_persistent_worker_for_each_protocol_until_the_tool_changes() {
-    if std::env::var("HEADRACE_BAZEL").is_ok_and(|version| version != "9") {
-        eprintln!("not run: older versions of Bazel do not say which protocol a tool speaks");
+    if std::env::var("HEADRACE_BAZEL").is_ok_and(|version| version == "4") {
+        eprintln!("not run: Bazel 4 cannot ask for remote persistent workers");
         return;
     }
     let farm = Farm::up("", 1);

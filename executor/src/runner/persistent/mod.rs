@@ -17,11 +17,15 @@ mod request;
 mod runner;
 mod tool;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::num::NonZero;
 use std::path::Path;
 use std::sync::Arc;
 
 use headrace_wire::limits::MAX_DURATION;
+use lru::LruCache;
+use parking_lot::Mutex;
 
 pub use self::config::PersistentWorkersConfig;
 use self::pool::{Limits, Pool};
@@ -34,14 +38,16 @@ use crate::sandbox::{Host, Run, View};
 const IDLE_PER_SLOT: u32 = 2;
 /// By default idle processes may hold one part in this many of the executor's memory.
 const IDLE_MEMORY_DIVISOR: u64 = 4;
+const MAX_LEARNED_PROTOCOLS: NonZero<usize> = NonZero::new(1024).unwrap();
 
 /// All that the actions of one process have in common, beside the tool's files.
-#[derive(PartialEq, Eq)]
+#[derive(PartialEq, Eq, Hash)]
 struct PoolKey {
     tenant: String,
     instance: String,
     client_key: String,
-    protocol: WorkerProtocol,
+    /// As the client states it. Bazel 9.0 never does.
+    protocol: Option<WorkerProtocol>,
     view: View,
     /// The command that starts the process, with its environment and limits.
     start: Run,
@@ -58,6 +64,9 @@ pub(crate) fn could_serve(plan: &CommandPlan, config: &PersistentWorkersConfig) 
 /// An executor's persistent workers. Every method blocks.
 pub(crate) struct PersistentWorkers {
     idle: Pool<PersistentRunner>,
+    /// The protocol in which each tool last replied, by the hash of its pool key.
+    learned: Mutex<LruCache<u64, WorkerProtocol>>,
+    hasher: RandomState,
 }
 
 impl PersistentWorkers {
@@ -68,7 +77,8 @@ impl PersistentWorkers {
             memory_bytes: config.max_idle_memory.map_or_else(share, |size| size.0),
             idle_time: config.idle_timeout,
         };
-        Self { idle: Pool::new(limits) }
+        let learned = Mutex::new(LruCache::new(MAX_LEARNED_PROTOCOLS));
+        Self { idle: Pool::new(limits), learned, hasher: RandomState::new() }
     }
 
     /// A runner for this one action, warm if there is one that fits. `None` if the action must run
@@ -84,7 +94,7 @@ impl PersistentWorkers {
         let Some(hint) = &plan.worker else { return Ok(None) };
         let (arguments, flag_files) = flag_files::split(&plan.run.arguments);
         let request = match request::build(&flag_files, &plan.run.directory, inputs) {
-            Ok(request) => request.frame(hint.protocol),
+            Ok(request) => request,
             Err(cause) => {
                 tracing::info!(%cause, "an action gets a plain process, not a persistent worker");
                 return Ok(None);
@@ -99,17 +109,24 @@ impl PersistentWorkers {
             // Each request has a timeout of its own.
             start: Run { arguments, timeout: MAX_DURATION, ..plan.run.clone() },
         };
+        let learned = || self.learned.lock().get(&self.hasher.hash_one(&key)).copied();
+        let protocol = hint.protocol.or_else(learned);
         let mut runner = match self.idle.take(|idle| idle.fits(&key, task.inputs)) {
             Some(warm) => warm,
             None => PersistentRunner::new(key, task.root.clone(), work, host.clone())?,
         };
-        runner.assign(request);
+        runner.assign(request, protocol);
         Ok(Some(runner))
     }
 
     /// Keeps the runner for another action if its process is fit for one, and ends it otherwise.
     pub(crate) fn give_back(&self, mut runner: PersistentRunner) {
-        let Some(memory_bytes) = runner.idle_memory_bytes() else { return };
+        let hash = self.hasher.hash_one(runner.key());
+        let Some((protocol, memory_bytes)) = runner.idle_process() else {
+            self.learned.lock().pop(&hash);
+            return;
+        };
+        self.learned.lock().put(hash, protocol);
         match runner.scrub() {
             Ok(()) => self.idle.put(runner, memory_bytes),
             Err(cause) => tracing::debug!(%cause, "ending a persistent worker"),

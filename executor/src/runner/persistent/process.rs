@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::PoolKey;
 use super::channel::{Answer, Channel, Wait};
-use super::protocol::WorkResponse;
+use super::protocol::{WorkRequest, WorkResponse};
 use super::tool::{OpenWatch, ToolFiles};
 use crate::action::WorkerProtocol;
 use crate::inputs::Folder;
@@ -47,12 +47,13 @@ impl Process {
     /// Starts the tool on `inputs`, which are staged. Pass the watch on to the first request.
     pub(super) fn start(
         key: &PoolKey,
+        protocol: WorkerProtocol,
         host: &Host,
         workspace: &Workspace,
         inputs: &Folder,
     ) -> io::Result<(Self, Option<OpenWatch>)> {
         let working_directory = open_working_directory(workspace, key)?;
-        let channel = Channel::new(key.protocol, host.identity.map(|identity| identity.uid))?;
+        let channel = Channel::new(protocol, host.identity.map(|identity| identity.uid))?;
         let mut sandbox = Sandbox::start(host, workspace.path(), &key.view)?;
         let watch = OpenWatch::start(workspace.path(), inputs).inspect_err(warn_unwatched).ok();
         let [stdin, stdout, stderr] = channel.far_ends();
@@ -61,7 +62,7 @@ impl Process {
             sandbox,
             suspended: None,
             channel,
-            protocol: key.protocol,
+            protocol,
             tool: ToolFiles::named_by(&key.start, inputs),
             working_directory,
             used: Finished::default(),
@@ -71,6 +72,10 @@ impl Process {
 
     pub(super) fn tool(&self) -> &ToolFiles {
         &self.tool
+    }
+
+    pub(super) fn protocol(&self) -> WorkerProtocol {
+        self.protocol
     }
 
     pub(super) fn idle_memory_bytes(&self) -> Option<u64> {
@@ -87,12 +92,13 @@ impl Process {
     /// When this returns, the process is either suspended or gone.
     pub(super) fn serve(
         mut self,
-        request: &[u8],
+        request: &WorkRequest,
         task: &Task<'_>,
         watch: Option<OpenWatch>,
     ) -> io::Result<Served> {
         let (started, run, before) = (Instant::now(), &task.plan.run, self.used);
-        let answer = self.exchange(request, task, watch, started + run.timeout)?;
+        let answer =
+            self.exchange(&request.frame(self.protocol), task, watch, started + run.timeout)?;
         let wall_time = started.elapsed();
         let mut served = match answer {
             Answer::Reply(reply) => self.suspend(reply)?,

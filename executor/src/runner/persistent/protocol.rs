@@ -164,6 +164,10 @@ pub(super) fn is_padding(protocol: WorkerProtocol, bytes: &[u8]) -> bool {
 
 /// Where a message ends that begins with its length, once the length has arrived.
 fn delimited_end(received: &[u8]) -> Result<Option<usize>, BadReply> {
+    // No valid reply of 123 bytes begins like this, and the rest of those might never come.
+    if matches!(received, [b'{', b'"' | b'}' | b' ' | b'\n' | b'\r', ..]) {
+        return Err(malformed("it looks like JSON"));
+    }
     if received.len() < MAX_VARINT_BYTES && received.iter().all(|byte| byte & 0x80 != 0) {
         return Ok(None);
     }
@@ -250,8 +254,9 @@ mod tests {
     #[test]
     fn bad_replies_are_refused_by_cause() {
         let endless = [&b"{\"output\":\""[..], &vec![b'x'; MAX_REPLY_BYTES]].concat();
-        let cases: [(_, &[u8], _); 11] = [
+        let cases: [(_, &[u8], _); 12] = [
             (Proto, b"\x02\x0f\x0f", "malformed"),
+            (Proto, b"{}", "looks like JSON"),
             (Proto, &[0xff; 10], "malformed"),
             (Proto, b"\xff\xff\xff\x7f", "longer than 64 MiB"),
             (Proto, b"\0\0", "no request"),

@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use super::PoolKey;
 use super::process::{Process, Served};
+use super::protocol::WorkRequest;
+use crate::action::WorkerProtocol::{self, Json, Proto};
 use crate::fault::{Fault, Result};
 use crate::inputs::{Folder, Pinned};
 use crate::interrupt::Phase;
 use crate::root::Root;
 use crate::runner::{Runner, Task};
-use crate::sandbox::{Finished, Host};
+use crate::sandbox::{End, Finished, Host};
 use crate::workspace::Workspace;
 
 pub(crate) struct PersistentRunner {
@@ -23,8 +25,10 @@ pub(crate) struct PersistentRunner {
     _root: Arc<Root>,
     host: Arc<Host>,
     key: PoolKey,
-    /// The current action's, framed.
-    request: Vec<u8>,
+    /// The current action's.
+    request: WorkRequest,
+    /// What a new process is sent. If that is not known, each is tried.
+    protocol: Option<WorkerProtocol>,
     /// The current action's files and the time to stage them, in case it needs a second process.
     staged: Option<(Pinned, Duration)>,
 }
@@ -37,28 +41,53 @@ impl PersistentRunner {
         host: Arc<Host>,
     ) -> io::Result<Self> {
         let workspace = Workspace::create(work, host.identity)?;
-        let request = Vec::new();
-        Ok(Self { process: None, workspace, _root: root, host, key, request, staged: None })
+        let (request, protocol) = (WorkRequest::default(), None);
+        Ok(Self {
+            process: None,
+            workspace,
+            _root: root,
+            host,
+            key,
+            request,
+            protocol,
+            staged: None,
+        })
     }
 
     pub(super) fn fits(&self, key: &PoolKey, inputs: &Folder) -> bool {
         self.key == *key && self.process.as_ref().is_some_and(|it| it.tool().are_in(inputs))
     }
 
-    pub(super) fn assign(&mut self, request: Vec<u8>) {
-        self.request = request;
+    pub(super) fn assign(&mut self, request: WorkRequest, protocol: Option<WorkerProtocol>) {
+        (self.request, self.protocol) = (request, protocol);
     }
 
-    /// `None` unless it has a process that can serve another action.
-    pub(super) fn idle_memory_bytes(&self) -> Option<u64> {
-        self.process.as_ref()?.idle_memory_bytes()
+    pub(super) fn key(&self) -> &PoolKey {
+        &self.key
+    }
+
+    /// The protocol and the memory of its process, if that can serve another action.
+    pub(super) fn idle_process(&self) -> Option<(WorkerProtocol, u64)> {
+        let process = self.process.as_ref()?;
+        Some((process.protocol(), process.idle_memory_bytes()?))
+    }
+
+    fn serve_anew(
+        &self,
+        protocol: WorkerProtocol,
+        request: &WorkRequest,
+        task: &Task<'_>,
+    ) -> io::Result<Served> {
+        let (process, watch) =
+            Process::start(&self.key, protocol, &self.host, &self.workspace, task.inputs)?;
+        process.serve(request, task, watch)
     }
 
     /// Undoes what a failed process has done to the action's inputs.
-    fn restage(&mut self, task: &Task<'_>, (files, timeout): (Pinned, Duration)) -> Result<()> {
+    fn restage(&mut self, task: &Task<'_>, (files, timeout): &(Pinned, Duration)) -> Result<()> {
         self.workspace.scrub()?;
-        let staging = Phase::start("staging the inputs", task.interrupt, timeout);
-        let staged = self.workspace.stage(task.inputs, &files, Vec::new(), &staging);
+        let staging = Phase::start("staging the inputs", task.interrupt, *timeout);
+        let staged = self.workspace.stage(task.inputs, files, Vec::new(), &staging);
         staged.map_err(|error| files.blame(&error, task.interrupt))?;
         self.workspace.make_folders(&task.plan.folders, task.interrupt)
     }
@@ -91,12 +120,19 @@ impl Runner for PersistentRunner {
                 _ => task.interrupt.check()?,
             }
             tracing::debug!("replacing a persistent worker that failed");
-            self.restage(task, staged)?;
-        } else {
-            drop(staged);
+            self.restage(task, &staged)?;
         }
-        let (process, watch) = Process::start(&self.key, &self.host, &self.workspace, task.inputs)?;
-        let served = process.serve(&request, task, watch)?;
+        let mut served = self.serve_anew(self.protocol.unwrap_or(Proto), &request, task)?;
+        if self.protocol.is_none() && served.process_failed && served.finished.end == End::Exited {
+            self.restage(task, &staged)?;
+            let second = self.serve_anew(Json, &request, task)?;
+            if second.process_failed {
+                // Nothing says which of the two failures is the real one.
+                served.stderr.extend(second.stderr);
+            } else {
+                served = second;
+            }
+        }
         self.conclude(served, task)
     }
 }
