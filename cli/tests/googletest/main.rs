@@ -86,7 +86,7 @@ fn bazel_builds_and_tests_googletest_in_an_image() {
     let farm = Farm::up(&format!("{config}\nimages.plain_http = ['{}']", registry.address), 2);
     let workspace = googletest(&farm);
     let on_the_host = workspace.spawn("build //:sample_code").finish();
-    assert_ne!(on_the_host.says("did NOT complete").says("Permission denied").status, Some(0));
+    assert_ne!(on_the_host.says("headrace: cannot run").status, Some(0));
 
     for property in [
         format!("container-image={reference}"),
