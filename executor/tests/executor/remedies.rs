@@ -1,4 +1,4 @@
-//! What an executor says on a host that refuses namespaces. Each host is a user namespace here.
+//! What an executor says on a host that refuses namespaces.
 
 use std::env;
 use std::process::Command;
@@ -6,13 +6,17 @@ use std::process::Command;
 use crate::daemon::ROLE;
 use crate::rig::{Rig, open_folder_in};
 
+fn assert_refused_with(remedy: &str) {
+    let mut rig = Rig::bare(open_folder_in(env::temp_dir()).unwrap());
+    let refusal = rig.start("strict", "isolation = 'required'\ncgroups = false").unwrap_err();
+    assert!(refusal.to_string().contains(remedy), "{refusal}");
+}
+
 /// Runs `setup` with every capability in new user and mount namespaces, and then an executor
 /// there as `user`, with none.
 fn assert_names(user: u32, setup: &str, remedy: &str) {
     if env::var_os(ROLE).is_some() {
-        let mut rig = Rig::bare(open_folder_in(env::temp_dir()).unwrap());
-        let refusal = rig.start("strict", "isolation = 'required'\ncgroups = false").unwrap_err();
-        return assert!(refusal.to_string().contains(remedy), "{refusal}");
+        return assert_refused_with(remedy);
     }
     let in_namespaces = |script: &str| {
         let mut command = Command::new("unshare");
@@ -51,4 +55,13 @@ fn a_masked_proc_is_named() {
 #[test]
 fn root_without_its_capabilities_is_named() {
     assert_names(0, "true", "--privileged");
+}
+
+#[test]
+#[ignore = "needs a sysctl of the whole host, which only executor/test-in-vm sets"]
+fn debians_switch_for_user_namespaces_is_named() {
+    if env::var_os("HEADRACE_TEST_DISPOSABLE_HOST").is_none() {
+        return eprintln!("not run: this host is not disposable");
+    }
+    assert_refused_with("sudo sysctl kernel.unprivileged_userns_clone=1");
 }
