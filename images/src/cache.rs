@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::digest::Digest;
 use crate::error::{Error, Result};
-use crate::layer::{self, Budget, Unpacked};
+use crate::layer::{self, Charge, Unpacked};
 
 /// Raised when the same archive would be unpacked otherwise. Other records are thrown away.
 const FORMAT: u32 = 1;
@@ -109,13 +109,13 @@ impl Cache {
         digest: Digest,
         blob: File,
         registry: &str,
-        budget: &Budget,
+        spend: Charge<'_>,
     ) -> Result<HeldLayer> {
         let path = self.folder.join(format!("{:012x}", fastrand::u64(..1 << 48)));
         fs::create_dir(&path).map_err(Error::disk)?;
         let mut size = 0;
         let mut charge = |bytes| {
-            budget.spend(bytes)?;
+            spend(bytes)?;
             size += bytes;
             self.state.lock().size += bytes;
             self.evict();

@@ -10,7 +10,7 @@ use crate::Reference;
 use crate::error::{Error, Result};
 use crate::reference::{is_repository_part, registry_name};
 
-const MAX_RECHECK_AFTER: Duration = Duration::from_hours(24);
+const DAY: Duration = Duration::from_hours(24);
 
 /// Where images may come from, and how they are kept. Start from [`Default`], then set fields.
 #[derive(Clone, Debug, Deserialize)]
@@ -30,6 +30,9 @@ pub struct Config {
     /// How long a registry's word on a tag, and on who may pull it, holds.
     #[serde(with = "humantime_serde")]
     pub recheck_after: Duration,
+    /// How much longer that word holds while the registry has an outage.
+    #[serde(with = "humantime_serde")]
+    pub outage_grace: Duration,
 }
 
 impl Default for Config {
@@ -41,6 +44,7 @@ impl Default for Config {
             logins_file: None,
             cache_size: ByteSize::gib(20),
             recheck_after: Duration::from_mins(5),
+            outage_grace: Duration::from_hours(1),
         }
     }
 }
@@ -52,8 +56,11 @@ impl Config {
         if self.cache_size.0 == 0 {
             return refuse("cache_size must be more than zero".into());
         }
-        if self.recheck_after > MAX_RECHECK_AFTER {
+        if self.recheck_after > DAY {
             return refuse("recheck_after must be at most a day".into());
+        }
+        if self.outage_grace > DAY {
+            return refuse("outage_grace must be at most a day".into());
         }
         if let Some(cause) = self.plain_http.iter().find_map(|it| registry_name(it).err()) {
             return refuse(format!("plain_http: {cause}"));

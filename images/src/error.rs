@@ -29,6 +29,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn stopped() -> Self {
+        Self::Unavailable("the pull was stopped".into())
+    }
+
     pub(crate) fn disk(cause: impl Into<io::Error>) -> Self {
         Self::Unavailable(format!("the image cache failed: {}", cause.into()))
     }

@@ -10,17 +10,20 @@ use std::time::{Duration, Instant};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{timeout, timeout_at};
 
 use crate::cache::Cache;
 use crate::error::{Error, Result, refuse};
-use crate::image::WeakImage;
-use crate::pull::Puller;
+use crate::grant::Grant;
+use crate::pull::{Failure, Puller};
 use crate::{Config, Image, Login, Reference};
 
 const MAX_GRANTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const MAX_PULLS: usize = 64;
+const MAX_TENANT_PULLS: usize = 16;
+/// How long a recheck holds callers up, if the one before it met an outage.
+const OUTAGE_WAIT: Duration = Duration::from_secs(5);
 const PULL_TIMEOUT: Duration = Duration::from_hours(1);
 
 /// Pulls images and keeps their layers. Dropping it stops its pulls.
@@ -43,13 +46,80 @@ type Outcome = watch::Receiver<Option<Result<Image>>>;
 
 struct State {
     grants: LruCache<Request, Grant>,
-    pulls: HashMap<Request, Outcome>,
+    pulls: HashMap<Request, Pull>,
 }
 
-/// A registry's answer to a request.
-struct Grant {
-    image: WeakImage,
-    asked: Instant,
+struct Pull {
+    /// Each waiter has a clone.
+    outcome: Arc<Outcome>,
+    started: Instant,
+    task: AbortHandle,
+}
+
+impl Pull {
+    fn is_abandoned(&self) -> bool {
+        Arc::strong_count(&self.outcome) == 1
+    }
+}
+
+impl State {
+    /// Sees that `tenant` may start a pull, if need be by stopping one that nobody waits for.
+    fn make_place(&mut self, tenant: &str) -> Result<()> {
+        let is_own = |request: &Request| request.tenant == tenant;
+        let is_at_limit = self.pulls.keys().filter(|it| is_own(it)).count() >= MAX_TENANT_PULLS;
+        if !is_at_limit && self.pulls.len() < MAX_PULLS {
+            return Ok(());
+        }
+        // The newest has the least work to lose.
+        let abandoned = self
+            .pulls
+            .iter()
+            .filter(|(request, pull)| pull.is_abandoned() && (!is_at_limit || is_own(request)))
+            .max_by_key(|(_, pull)| pull.started);
+        let Some(request) = abandoned.map(|(request, _)| request.clone()) else {
+            return Err(Error::Unavailable(match is_at_limit {
+                true => format!("{MAX_TENANT_PULLS} pulls of this tenant are under way"),
+                false => format!("{MAX_PULLS} pulls are under way"),
+            }));
+        };
+        self.stop_if_abandoned(&request);
+        Ok(())
+    }
+
+    fn stop_if_abandoned(&mut self, request: &Request) {
+        if let Some(pull) = self.pulls.get(request).filter(|it| it.is_abandoned()) {
+            pull.task.abort();
+            self.pulls.remove(request);
+        }
+    }
+
+    /// Brings the request's grant up to date, and gives what its waiters get.
+    fn settle(
+        &mut self,
+        request: Request,
+        asked: Instant,
+        pulled: Result<Image, Failure>,
+        puller: &Puller,
+    ) -> Result<Image> {
+        let Failure { error, is_outage } = match pulled {
+            Ok(image) => {
+                tracing::debug!(image = %request.reference, took = ?asked.elapsed(), "pulled");
+                self.grants.put(request, Grant::new(&image, asked));
+                return Ok(image);
+            }
+            Err(failure) => failure,
+        };
+        if matches!(error, Error::Refused(_)) {
+            self.grants.pop(&request);
+        } else if let Some(grant) = self.grants.get_mut(&request) {
+            grant.outage = is_outage.then(Instant::now);
+            if let Some(image) = grant.in_outage(&puller.config, &puller.cache) {
+                tracing::warn!(image = %request.reference, %error, "using the cached image");
+                return Ok(image);
+            }
+        }
+        Err(error)
+    }
 }
 
 impl Images {
@@ -70,7 +140,7 @@ impl Images {
     ///
     /// A tenant is any name for callers who trust each other. If the same tenant and login got the
     /// image within [`Config::recheck_after`], this does no I/O. Callers who ask at once share one
-    /// pull, which goes on even if all of them give up.
+    /// pull, which goes on if all of them give up, until another needs its place or its disk space.
     pub async fn get(
         &self,
         reference: &Reference,
@@ -85,53 +155,66 @@ impl Images {
 
     async fn find(&self, request: Request) -> Result<Image> {
         let Puller { config, cache, .. } = &*self.puller;
-        let mut outcome = {
+        let (waiter, started, earlier) = {
             let mut state = self.state.lock();
-            if let Some(grant) = state.grants.get_mut(&request)
-                && grant.asked.elapsed() < config.recheck_after
-                && let Some(image) = grant.image.upgrade(cache)
-            {
-                return Ok(image);
+            let mut earlier = None;
+            if let Some(grant) = state.grants.get_mut(&request) {
+                if let Some(image) = grant.current(config, cache) {
+                    return Ok(image);
+                }
+                earlier = grant.in_outage(config, cache);
             }
-            match state.pulls.get(&request) {
-                Some(outcome) => outcome.clone(),
-                None if !config.allows(&request.reference) => {
+            if !state.pulls.contains_key(&request) {
+                if !config.allows(&request.reference) {
                     return refuse("it is not from one of the executor's `registries`");
                 }
-                None if state.pulls.len() >= MAX_PULLS => {
-                    return Err(Error::Unavailable(format!("{MAX_PULLS} pulls are under way")));
+                if let Err(full) = state.make_place(&request.tenant) {
+                    return earlier.ok_or(full);
                 }
-                None => {
-                    let outcome = self.start(request.clone());
-                    state.pulls.insert(request, outcome.clone());
-                    outcome
-                }
+                state.pulls.insert(request.clone(), self.start(request.clone()));
             }
+            let pull = &state.pulls[&request];
+            (pull.outcome.clone(), pull.started, earlier)
         };
-        let ended = outcome.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
-        ended.unwrap_or_else(|| Err(Error::Unavailable("the pull was stopped".into())))
+        let mut outcome = Outcome::clone(&waiter);
+        let ended = async {
+            let ended = outcome.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
+            ended.unwrap_or_else(|| Err(Error::stopped()))
+        };
+        match earlier {
+            Some(image) => {
+                timeout_at((started + OUTAGE_WAIT).into(), ended).await.unwrap_or(Ok(image))
+            }
+            None => ended.await,
+        }
     }
 
-    fn start(&self, request: Request) -> Outcome {
+    fn start(&self, request: Request) -> Pull {
         let (sender, outcome) = watch::channel(None);
-        let (puller, state) = (self.puller.clone(), self.state.clone());
+        let (puller, state, started) = (self.puller.clone(), self.state.clone(), Instant::now());
         let mut tasks = self.tasks.lock();
         while tasks.try_join_next().is_some() {}
-        tasks.spawn(async move {
-            let asked = Instant::now();
-            let pull =
-                timeout(PULL_TIMEOUT, puller.pull(&request.reference, request.login.clone()));
-            let late = |_| Err(Error::Unavailable(format!("it took over {PULL_TIMEOUT:?}")));
-            let pulled = pull.await.unwrap_or_else(late);
+        let task = tasks.spawn(async move {
+            let pull = puller.pull(&request.reference, &request.tenant, request.login.clone());
+            let give_way = async {
+                loop {
+                    puller.in_flight.shortage.notified().await;
+                    state.lock().stop_if_abandoned(&request);
+                }
+            };
+            let late = |_| Err(Error::Unavailable(format!("it took over {PULL_TIMEOUT:?}")).into());
+            let pulled = tokio::select! {
+                pulled = timeout(PULL_TIMEOUT, pull) => pulled.unwrap_or_else(late),
+                never = give_way => never,
+            };
             let mut state = state.lock();
-            state.pulls.remove(&request);
-            if let Ok(image) = &pulled {
-                tracing::debug!(image = %request.reference, took = ?asked.elapsed(), "pulled");
-                state.grants.put(request, Grant { image: image.downgrade(), asked });
+            // If this pull was stopped as it ended, the request may already have another.
+            if state.pulls.get(&request).is_some_and(|it| it.task.id() == tokio::task::id()) {
+                state.pulls.remove(&request);
+                sender.send_replace(Some(state.settle(request, started, pulled, &puller)));
             }
-            sender.send_replace(Some(pulled));
         });
-        outcome
+        Pull { outcome: Arc::new(outcome), started, task }
     }
 }
 

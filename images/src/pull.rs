@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use crate::cache::{Cache, HeldLayer};
 use crate::digest::Digest;
 use crate::error::{Error, Result, blocking, refuse};
+use crate::in_flight::{Claim, InFlight};
 use crate::layer::Budget;
 use crate::login::read_logins;
 use crate::manifest::{Descriptor, ImageConfig, Manifest};
@@ -21,9 +22,23 @@ const LAYERS_AT_ONCE: usize = 3;
 
 type DownloadLock = tokio::sync::Mutex<()>;
 
+/// Why a pull gave no image.
+pub(crate) struct Failure {
+    pub(crate) error: Error,
+    /// The registry gave neither its consent nor a refusal.
+    pub(crate) is_outage: bool,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self { error, is_outage: false }
+    }
+}
+
 pub(crate) struct Puller {
     pub(crate) config: Config,
     pub(crate) cache: Arc<Cache>,
+    pub(crate) in_flight: Arc<InFlight>,
     /// Made for the first pull, since most executors never need the system's authorities.
     transport: OnceLock<Result<Transport>>,
     /// By registry too, so that a slow registry holds up only those who chose it.
@@ -34,8 +49,14 @@ impl Puller {
     /// Tries the files that the config names. Blocks.
     pub(crate) fn new(config: Config, cache: Arc<Cache>) -> Result<Self> {
         config.logins_file.as_deref().map(read_logins).transpose()?;
-        let puller =
-            Self { config, cache, transport: OnceLock::new(), downloads: Mutex::default() };
+        let in_flight = InFlight::new(config.cache_size.0);
+        let puller = Self {
+            config,
+            cache,
+            in_flight,
+            transport: OnceLock::new(),
+            downloads: Mutex::default(),
+        };
         if puller.config.ca.is_some() {
             puller.transport()?;
         }
@@ -50,8 +71,9 @@ impl Puller {
     pub(crate) async fn pull(
         self: &Arc<Self>,
         reference: &Reference,
+        tenant: &str,
         login: Option<Login>,
-    ) -> Result<Image> {
+    ) -> Result<Image, Failure> {
         let (registry, this) = (&reference.registry, self.clone());
         // The file is read for every pull, since some registries' passwords last only hours.
         let prepare = move || {
@@ -64,20 +86,28 @@ impl Puller {
             || self.config.is_plain(registry);
         let login = login.or(operators_login);
         let session = Session::new(self.transport()?, &self.config, reference, login)?;
-        match self.pull_with(&session, reference).await {
+        match self.pull_with(&session, reference, tenant).await {
             // With no sign that this registry exists, a wrong name is likelier than an outage.
             Err(Error::Unavailable(cause))
                 if !(is_configured
                     || session.has_answered()
                     || self.cache.has_any_from(registry)) =>
             {
-                refuse(cause)
+                Err(Error::Refused(cause).into())
             }
-            outcome => outcome,
+            Err(error @ Error::Unavailable(_)) => {
+                Err(Failure { error, is_outage: session.met_outage() })
+            }
+            outcome => Ok(outcome?),
         }
     }
 
-    async fn pull_with(&self, session: &Session<'_>, reference: &Reference) -> Result<Image> {
+    async fn pull_with(
+        &self,
+        session: &Session<'_>,
+        reference: &Reference,
+        tenant: &str,
+    ) -> Result<Image> {
         let (config, layers) = find_manifest(session, reference.version.clone()).await?;
         let config = ImageConfig::parse(&session.document(&config).await?, layers.len())?;
         // An overlay takes a folder only once, and a repeated layer hides all of its lower copy.
@@ -92,10 +122,13 @@ impl Puller {
         let _cached: Vec<_> = distinct.iter().filter_map(|it| self.cache.hold(it.digest)).collect();
         let budget = &Arc::new(Budget::new(limit));
         let fetch = |blob: Descriptor| async move {
-            let fetched = self.layer(session, &reference.registry, &blob, budget.clone()).await;
+            let claim = self.in_flight.claim(tenant);
+            let fetched =
+                self.layer(session, &reference.registry, &blob, budget.clone(), claim).await;
             fetched.map_err(|cause| cause.about(format_args!("layer {}", blob.digest)))
         };
-        let held: Vec<_> =
+        // Nothing can evict the new layers while the pull lasts, so they count until it ends.
+        let (held, _claims): (Vec<_>, Vec<_>) =
             stream::iter(distinct).map(fetch).buffered(LAYERS_AT_ONCE).try_collect().await?;
         let found: HashMap<_, _> = held.iter().map(|it| (it.digest, it.unpacked.diff_id)).collect();
         for (blob, diff_id) in layers.iter().zip(config.diff_ids) {
@@ -117,7 +150,8 @@ impl Puller {
         registry: &str,
         blob: &Descriptor,
         budget: Arc<Budget>,
-    ) -> Result<HeldLayer> {
+        mut claim: Claim,
+    ) -> Result<(HeldLayer, Claim)> {
         let (digest, cache) = (blob.digest, self.cache.clone());
         let turn = self.download_lock(registry, digest).lock_owned().await;
         let cached = cache.hold(digest);
@@ -125,20 +159,28 @@ impl Puller {
             && session.offers(blob).await?;
         let file = match is_vouched_for {
             true => None,
-            false => Some(session.download(blob, cache.folder()).await?),
+            false => Some(session.download(blob, cache.folder(), &claim).await?),
         };
         let registry = registry.to_string();
+        // Unpacking is on a thread of its own, which would outlast a pull that is stopped.
+        let running = Arc::new(());
+        let pull = Arc::downgrade(&running);
         blocking(move || {
             let _turn = turn;
             let layer = match (cached.or_else(|| cache.hold(digest)), file) {
                 (Some(layer), _) => budget.spend(layer.size).map(|()| layer)?,
                 (None, file) => {
-                    let file = file.expect("a layer that is not cached was downloaded");
-                    cache.insert(digest, file, &registry, &budget)?
+                    let (file, _downloaded) =
+                        file.expect("a layer that is not cached was downloaded");
+                    cache.insert(digest, file, &registry, &mut |bytes| {
+                        pull.upgrade().ok_or_else(Error::stopped)?;
+                        budget.spend(bytes)?;
+                        claim.grow(bytes)
+                    })?
                 }
             };
             layer.note_pull(&registry).map_err(Error::disk)?;
-            Ok(layer)
+            Ok((layer, claim))
         })
         .await
     }

@@ -15,6 +15,7 @@ pub(crate) use self::transport::Transport;
 use self::transport::{next_piece, read_body};
 use crate::digest::Digest;
 use crate::error::{Error, Result, blocking, refuse};
+use crate::in_flight::Claim;
 use crate::manifest::{Descriptor, MAX_DOCUMENT_SIZE};
 use crate::reference::Version;
 
@@ -35,7 +36,7 @@ impl Session<'_> {
             expected.map(|it| it.verify(Digest::of(&body))).transpose()?;
             Ok(body)
         };
-        self.retrying(attempt).await
+        self.asking(attempt).await
     }
 
     pub(crate) async fn document(&self, blob: &Descriptor) -> Result<Vec<u8>> {
@@ -43,7 +44,7 @@ impl Session<'_> {
             let response = self.request(Method::GET, &blob_path(blob)).await?;
             read_body(response, blob.size.min(MAX_DOCUMENT_SIZE)).await
         };
-        let body = self.retrying(attempt).await?;
+        let body = self.asking(attempt).await?;
         blob.digest.verify(Digest::of(&body))?;
         Ok(body)
     }
@@ -51,18 +52,29 @@ impl Session<'_> {
     /// Whether the registry says that it would serve the blob to this session.
     pub(crate) async fn offers(&self, blob: &Descriptor) -> Result<bool> {
         let path = blob_path(blob);
-        match self.retrying(|| self.request(Method::HEAD, &path)).await {
+        match self.asking(|| self.request(Method::HEAD, &path)).await {
             Err(Error::Refused(_)) => Ok(false),
             other => other.map(|_| true),
         }
     }
 
     /// Gives the blob as a file in `folder` that has no name, so that a crash leaves nothing.
-    pub(crate) async fn download(&self, blob: &Descriptor, folder: &Path) -> Result<File> {
-        self.retrying(|| self.try_download(blob, folder)).await
+    /// Its bytes count for the tenant of `claim`.
+    pub(crate) async fn download(
+        &self,
+        blob: &Descriptor,
+        folder: &Path,
+        claim: &Claim,
+    ) -> Result<(File, Claim)> {
+        self.retrying(|| self.try_download(blob, folder, claim.another())).await
     }
 
-    async fn try_download(&self, blob: &Descriptor, folder: &Path) -> Result<File> {
+    async fn try_download(
+        &self,
+        blob: &Descriptor,
+        folder: &Path,
+        mut claim: Claim,
+    ) -> Result<(File, Claim)> {
         let mut response = self.request(Method::GET, &blob_path(blob)).await?;
         let mut file = tempfile::tempfile_in(folder).map_err(Error::disk)?;
         let (mut hasher, mut size, mut ended) = (Sha256::new(), 0, false);
@@ -78,16 +90,17 @@ impl Session<'_> {
             if size > blob.size {
                 return refuse(format!("it is longer than its stated {} bytes", blob.size));
             }
+            claim.grow(buffer.len() as u64)?;
             let write = move || {
                 hasher.update(&buffer);
                 file.write_all(&buffer).map_err(Error::disk)?;
-                Ok((file, hasher))
+                Ok((file, hasher, claim))
             };
-            (file, hasher) = blocking(write).await?;
+            (file, hasher, claim) = blocking(write).await?;
         }
         blob.digest.verify(hasher.into())?;
         file.rewind().map_err(Error::disk)?;
-        Ok(file)
+        Ok((file, claim))
     }
 }
 

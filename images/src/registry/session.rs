@@ -33,6 +33,7 @@ pub(crate) struct Session<'a> {
     /// The wait that the last answer asked for.
     retry_after: Mutex<Option<Duration>>,
     answered: AtomicBool,
+    outage: AtomicBool,
 }
 
 impl<'a> Session<'a> {
@@ -54,12 +55,28 @@ impl<'a> Session<'a> {
             authorization: Mutex::default(),
             retry_after: Mutex::default(),
             answered: AtomicBool::new(false),
+            outage: AtomicBool::new(false),
         })
     }
 
     /// Whether there has been any sign of a server at the registry's address.
     pub(crate) fn has_answered(&self) -> bool {
         self.answered.load(Ordering::Relaxed)
+    }
+
+    /// Whether the registry has failed to say what the image is, or who may have it.
+    pub(crate) fn met_outage(&self) -> bool {
+        self.outage.load(Ordering::Relaxed)
+    }
+
+    /// As [`Self::retrying`], for an attempt that uses no disk, so that a fault is the registry's.
+    pub(super) async fn asking<T, F>(&self, attempt: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let outcome = self.retrying(attempt).await;
+        self.outage.fetch_or(matches!(outcome, Err(Error::Unavailable(_))), Ordering::Relaxed);
+        outcome
     }
 
     /// Rides out a short fault.

@@ -115,3 +115,74 @@ fn a_host_that_the_registry_redirects_to_never_sees_a_login() {
     rig.registry.intercept(|_| Some(Response::new(302, []).header("location", "/again")));
     refused(rig.get(&reference), "redirected more than");
 }
+
+fn fail_with(rig: &Rig, status: u16) {
+    // The long wait spares the test the retries.
+    rig.registry.intercept(move |_| Some(Response::new(status, []).header("retry-after", "60")));
+}
+
+#[test]
+fn a_grant_lasts_through_an_outage_but_not_past_a_refusal() {
+    let rig = Rig::with(|config| config.recheck_after = Duration::ZERO);
+    let reference = rig.registry.push("a:1", &saying("granted"));
+    assert_eq!(text(rig.get(&reference)), "granted");
+    fail_with(&rig, 429);
+    let (asked, started) = (rig.registry.requests("").len(), Instant::now());
+    (0..50).for_each(|_| assert_eq!(text(rig.get(&reference)), "granted"));
+    let rechecks = (rig.registry.requests("").len() - asked) as u64;
+    assert!((1..=1 + started.elapsed().as_secs()).contains(&rechecks), "{rechecks}");
+    unavailable(rig.get_as(&reference, "other", None), "429");
+    unavailable(rig.get_as(&reference, "", Some("other")), "429");
+
+    fail_with(&rig, 403);
+    eventually("the refusal", || rig.get(&reference).is_err());
+    fail_with(&rig, 503);
+    unavailable(rig.get(&reference), "503");
+}
+
+#[test]
+fn a_grant_lasts_through_an_outage_only_for_the_set_time() {
+    let grace = Duration::from_secs(2);
+    let rig = Rig::with(|it| (it.recheck_after, it.outage_grace) = (Duration::ZERO, grace));
+    let (reference, started) = (rig.registry.push("a:1", &saying("")), Instant::now());
+    rig.get(&reference).unwrap();
+    fail_with(&rig, 503);
+    eventually("the grace to end", || rig.get(&reference).is_err());
+    assert!(started.elapsed() >= grace);
+    unavailable(rig.get(&reference), "503");
+}
+
+#[test]
+fn a_grant_lasts_when_the_registry_is_gone() {
+    let other = Registry::start();
+    let rig = Rig::with(|config| {
+        config.plain_http.push(other.address.clone());
+        config.recheck_after = Duration::ZERO;
+    });
+    let reference = other.push("a:1", &saying("granted"));
+    rig.get(&reference).unwrap();
+    drop(other);
+    assert_eq!(text(rig.get(&reference)), "granted");
+}
+
+#[test]
+fn a_registry_that_falls_silent_in_an_outage_holds_nobody_up_for_long() {
+    let rig = Rig::with(|config| config.recheck_after = Duration::ZERO);
+    let reference = rig.registry.push("a:1", &saying("granted"));
+    rig.get(&reference).unwrap();
+    fail_with(&rig, 503);
+    rig.get(&reference).unwrap();
+    let gate = std::sync::Arc::new(std::sync::RwLock::new(()));
+    let (_closed, waiting) = (gate.write().unwrap(), gate.clone());
+    rig.registry.intercept(move |_| {
+        drop(waiting.read());
+        None
+    });
+    let (asked, started) = (rig.registry.requests("").len(), Instant::now());
+    eventually("a recheck", || {
+        text(rig.get(&reference)) == "granted" && rig.registry.requests("").len() > asked
+    });
+    (0..20).for_each(|_| assert_eq!(text(rig.get(&reference)), "granted"));
+    assert!(started.elapsed() < Duration::from_secs(50));
+    assert_eq!(rig.registry.requests("").len(), asked + 1);
+}

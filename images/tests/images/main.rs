@@ -4,6 +4,7 @@ mod access;
 mod cache;
 mod layers;
 mod pulling;
+mod sharing;
 
 use std::fs;
 use std::path::PathBuf;
