@@ -55,7 +55,7 @@ impl Executor {
         let data = path.canonicalize().map_err(unusable)?;
 
         let work = data.join("work");
-        workspace::remove_path(&work).and_then(|()| fs::create_dir(&work)).map_err(unusable)?;
+        workspace::renew_folder(&work).map_err(unusable)?;
         headrace_cas::store::spread_subfolders(&work);
         let host = Host::probe(&config, &data, &work)?;
         let spec = platform::describe(&config, &host, &tag);
@@ -151,7 +151,9 @@ fn take_folder(data: &Path) -> io::Result<(File, String)> {
     fs::create_dir_all(data)?;
     let path = data.join(TAG_FILE);
     // The executor empties these, which must never befall a user's own.
-    let taken = ["work", "cache", IMAGES_FOLDER].into_iter().find(|name| data.join(name).exists());
+    let taken = ["work", "work.old", "cache", IMAGES_FOLDER]
+        .into_iter()
+        .find(|name| data.join(name).exists());
     if let Some(name) = taken.filter(|_| !path.exists()) {
         return Err(io::Error::other(format!("it has a {name:?} that no executor made")));
     }

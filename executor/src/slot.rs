@@ -205,7 +205,7 @@ impl SlotConfig {
         let Task { plan, interrupt, .. } = *task;
         let Fetched { layers, rest, files, .. } = inputs;
         let staging = Phase::start("staging the inputs", interrupt, self.phase_timeout);
-        let staged = runner.workspace().stage(&rest, &files, layers, &staging);
+        let staged = runner.workspace().stage(&rest, &files, &layers, &staging);
         staged.map_err(|error| files.blame(&error, interrupt))?;
         runner.release(files, self.phase_timeout);
 

@@ -187,6 +187,9 @@ impl ActionRunner {
         root.complete_environment(&mut plan.run);
         let (plan, root) = (Arc::new(plan), Arc::new(root));
 
+        // Held until the outputs are uploaded, and no longer: the action that this one's report
+        // sets off should find them idle.
+        let _layers = inputs.layers.clone();
         let interrupt = RaiseOnDrop::new()?;
         let function = action.action.function();
         let shared = (place.slot.clone(), plan.clone(), logs.clone(), interrupt.0.clone());

@@ -64,7 +64,7 @@ impl Layers {
         Self { work: work.into(), owner, max_bytes, index: Mutex::new(index) }
     }
 
-    /// A layer for each part, yet to be staged, and those evicted for them. Dropping those blocks.
+    /// A layer for each part, yet to be staged, and those evicted for them, yet to be cleared.
     pub(super) fn assign(&self, parts: &[Part]) -> (Vec<Layer>, Vec<Layer>) {
         let mut index = self.index.lock();
         // Exact matches go first, or another part could take one and change it.

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use headrace_cas::{Cas, Digest};
+use tokio::sync::oneshot;
 
 use self::cache::Cache;
 pub(crate) use self::cache::Pinned;
@@ -47,6 +48,8 @@ pub(crate) struct Inputs {
     folders: Folders,
     /// `None` where layers cannot be mounted.
     layers: Option<Layers>,
+    /// Locked while evicted layers are being removed.
+    removal: Arc<parking_lot::Mutex<()>>,
     max_input_size: ByteSize,
     phase_timeout: Duration,
 }
@@ -70,6 +73,7 @@ impl Inputs {
             fetcher: Fetcher::new(cache, cas.clone(), config.phase_timeout),
             folders: Folders::default(),
             layers: mounts.then(|| Layers::new(work, host.identity, config.folder_cache_size.0)),
+            removal: Arc::default(),
             max_input_size: config.max_input_size,
             phase_timeout: config.phase_timeout,
             cas,
@@ -106,7 +110,15 @@ impl Inputs {
         }
         let (layers, evicted) = cache.assign(&parts);
         if !evicted.is_empty() {
-            let _ = tokio::task::spawn_blocking(move || drop(evicted)).await;
+            // The action waits only if earlier removals have not kept up.
+            let (removal, (started, has_started)) =
+                (self.removal.clone(), oneshot::channel::<()>());
+            tokio::task::spawn_blocking(move || {
+                let _turn = removal.lock();
+                drop(started);
+                evicted.iter().for_each(|layer| layer.folder.blocking_lock().clear());
+            });
+            let _ = has_started.await;
         }
         // One at a time: a part's files are pinned only while it is staged, so no action holds
         // room in the cache while it waits for more.

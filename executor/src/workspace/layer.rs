@@ -20,7 +20,7 @@ const ROOT: &str = "root";
 /// Where the part is between two paths.
 const MOVING: &str = "moving";
 
-/// Removed from the disk when dropped.
+/// It stays on the disk when dropped, so that an executor stops quickly. The next start removes it.
 #[derive(Debug)]
 pub(crate) struct LayerFolder {
     folder: PathBuf,
@@ -96,17 +96,12 @@ impl LayerFolder {
         Ok(moved)
     }
 
-    fn clear(&mut self) {
+    /// Removes it from the disk.
+    pub(crate) fn clear(&mut self) {
         (self.path, self.staged) = (None, Staged::default());
         if let Err(error) = remove_path(&self.folder) {
             tracing::warn!(path = %self.folder.display(), %error, "cannot remove a cached folder");
         }
-    }
-}
-
-impl Drop for LayerFolder {
-    fn drop(&mut self) {
-        self.clear();
     }
 }
 

@@ -38,8 +38,7 @@ use rustix::path::Arg;
 pub(crate) use self::collect::{Blob, Collector, Declared, Outputs};
 pub(crate) use self::layer::LayerFolder;
 pub(crate) use self::overlay::try_mounting;
-pub(crate) use self::remove::remove_path;
-use crate::inputs::Layer;
+pub(crate) use self::remove::{remove_path, renew_folder};
 use crate::sandbox::Identity;
 
 const FOLDER_MODE: u32 = 0o755;
@@ -64,7 +63,8 @@ pub(crate) struct Workspace {
     staged: Staged,
     /// The action's root, where that is this folder over its layers.
     overlay: Option<OwnedFd>,
-    layers: Vec<Layer>,
+    /// The names of those that are yet to be mounted.
+    layers: Vec<String>,
     /// When an action was let in, unless a scrub has followed.
     entered: Option<SystemTime>,
 }

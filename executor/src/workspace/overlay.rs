@@ -12,9 +12,9 @@ use crate::sandbox::{Host, Sandbox, View};
 impl Workspace {
     /// Call it between staging and the command. It does nothing for inputs without layers.
     pub(crate) fn mount_layers(&mut self, sandbox: &mut Sandbox) -> io::Result<()> {
-        match self.layers.iter().map(|layer| layer.name.clone()).collect::<Vec<_>>() {
-            names if names.is_empty() => Ok(()),
-            names => self.mount(names, sandbox),
+        match std::mem::take(&mut self.layers) {
+            layers if layers.is_empty() => Ok(()),
+            layers => self.mount(layers, sandbox),
         }
     }
 
@@ -30,7 +30,6 @@ impl Workspace {
     /// The sandbox has let go of the overlay, so this ends it.
     pub(super) fn unmount_layers(&mut self) -> io::Result<()> {
         let was_mounted = self.overlay.take().is_some();
-        self.layers.clear();
         if was_mounted { remove_path(&self.overlay_scratch()) } else { Ok(()) }
     }
 
@@ -43,10 +42,15 @@ impl Workspace {
 /// Fails unless the kernel and the filesystem of `work` can do all that an overlay of inputs needs.
 pub(crate) fn try_mounting(work: &Path, host: &Host) -> io::Result<()> {
     let (name, mut layer) = LayerFolder::new(work, host.identity);
-    layer.move_to(vec!["a".into()])?;
+    let tried = layer.move_to(vec!["a".into()]).and_then(|_| try_changing(name, work, host));
+    layer.clear();
+    tried
+}
+
+fn try_changing(layer: String, work: &Path, host: &Host) -> io::Result<()> {
     let mut workspace = Workspace::create(work, host.identity)?;
     let mut sandbox = Sandbox::start(host, workspace.path(), &View::default())?;
-    workspace.mount(vec![name], &mut sandbox)?;
+    workspace.mount(vec![layer], &mut sandbox)?;
     // Replacing a folder needs both a whiteout and an extended attribute.
     let root = workspace.action_root().as_fd();
     unlinkat(root, "a", AtFlags::REMOVEDIR)?;

@@ -16,6 +16,23 @@ pub(crate) fn remove_path(path: &Path) -> io::Result<()> {
     remove(CWD, &CString::new(path.as_os_str().as_bytes())?)
 }
 
+/// Makes `path` an empty folder at once. What it held can be a million files, so that is moved
+/// aside and removed in the background, with whatever an earlier run did not get to.
+pub(crate) fn renew_folder(path: &Path) -> io::Result<()> {
+    let old = path.with_extension("old");
+    if path.symlink_metadata().is_ok() {
+        std::fs::create_dir_all(&old)?;
+        std::fs::rename(path, old.join(format!("{:016x}", fastrand::u64(..))))?;
+    }
+    std::fs::create_dir(path)?;
+    let remove_old = move || {
+        if let Err(error) = remove_path(&old) {
+            tracing::warn!(path = %old.display(), %error, "cannot remove an earlier run's files");
+        }
+    };
+    std::thread::Builder::new().name("executor-clean".into()).spawn(remove_old).map(drop)
+}
+
 /// Keeps one folder open and climbs back by `..`, so depth costs neither stack nor descriptors.
 pub(super) fn remove(parent: BorrowedFd<'_>, name: &CStr) -> io::Result<()> {
     if unlink(parent, name)? {

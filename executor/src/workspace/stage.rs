@@ -26,7 +26,7 @@ impl Workspace {
         &mut self,
         tree: &Folder,
         files: &Pinned,
-        layers: Vec<Layer>,
+        layers: &[Layer],
         phase: &Phase<'_>,
     ) -> io::Result<()> {
         Stager { files, phase, owner: self.owner }.fill(
@@ -34,7 +34,8 @@ impl Workspace {
             &mut self.staged,
             tree,
         )?;
-        (self.layers, self.entered) = (layers, Some(SystemTime::now()));
+        self.layers = layers.iter().map(|layer| layer.name.clone()).collect();
+        self.entered = Some(SystemTime::now());
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use headrace_cas::proto::{Code, Message, PreconditionFailure, reapi};
 
-use crate::rig::{Action, Rig, Sleeper, digest, sh};
+use crate::rig::{Action, Rig, Sleeper, digest, eventually, sh};
 
 /// Enough for a layer.
 const FILES: usize = 300;
@@ -153,8 +153,18 @@ fn idle_layers_keep_to_their_size() {
     let Some(rig) = mounting("folder_cache_size = '3 MiB'") else { return };
     for salt in ["a", "b", "c", "d", "a"] {
         assert_eq!(rig.stdout(with_large(sh("cat big/d0/f0"), "big", salt)), format!("{salt}0\n"));
-        assert!(layers(&rig).len() <= 2);
+        eventually("the eviction", || (layers(&rig).len() <= 2).then_some(()));
     }
+}
+
+#[test]
+fn the_layers_of_an_earlier_run_are_removed() {
+    let Some(mut rig) = mounting("") else { return };
+    rig.drain()();
+    assert_eq!(layers(&rig).len(), 1);
+    rig.start("main", "").unwrap();
+    assert!(layers(&rig).is_empty());
+    eventually("their removal", || (!rig.path("main/work.old").exists()).then_some(()));
 }
 
 #[test]

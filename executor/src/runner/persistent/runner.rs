@@ -87,7 +87,7 @@ impl PersistentRunner {
     fn restage(&mut self, task: &Task<'_>, (files, timeout): &(Pinned, Duration)) -> Result<()> {
         self.workspace.scrub()?;
         let staging = Phase::start("staging the inputs", task.interrupt, *timeout);
-        let staged = self.workspace.stage(task.inputs, files, Vec::new(), &staging);
+        let staged = self.workspace.stage(task.inputs, files, &[], &staging);
         staged.map_err(|error| files.blame(&error, task.interrupt))?;
         self.workspace.make_folders(&task.plan.folders, task.interrupt)
     }
