@@ -31,7 +31,7 @@ use crate::inputs::{Fetched, Inputs};
 use crate::interrupt::{RaiseOnDrop, overdue};
 use crate::root::Roots;
 use crate::runner::persistent;
-use crate::sandbox::{Finished, Logs, STOP_SIGNALS};
+use crate::sandbox::{End, Finished, Logs, STOP_SIGNALS};
 use crate::slot::{OccupiedSlot, RunOutcome};
 use crate::workspace::Outputs;
 
@@ -229,7 +229,10 @@ impl ActionRunner {
     /// A service manager may signal every process of a service at once, and how a command ended
     /// of that is no result.
     async fn was_stopped_with_us(&self, finished: &Finished) -> bool {
-        (finished.saw_stop_signal || STOP_SIGNALS.contains(&(finished.exit_code - 128)))
+        // A timeout sends one of those signals itself.
+        let died_of_one =
+            finished.end == End::Exited && STOP_SIGNALS.contains(&(finished.exit_code - 128));
+        (finished.saw_stop_signal || died_of_one)
             && timeout(STOP_SIGNAL_LAG, self.reached(Stage::Draining)).await.is_ok()
     }
 

@@ -131,6 +131,7 @@ impl Inputs {
     async fn stage_layer(&self, layer: &Layer, Part { path, folder }: Part) -> Result<()> {
         // Those who want the same part wait here for the first of them.
         let mut layer = layer.folder.clone().lock_owned().await;
+        layer.check();
         if layer.holds(&path, &folder) {
             return Ok(());
         }

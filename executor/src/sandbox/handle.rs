@@ -21,6 +21,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use super::affinity::Cores;
 use super::cgroup::Cgroup;
 use super::counter::Counter;
+use super::network::COVERED_FILES;
 use super::protocol::{self, End, Finished, KEEPER_VARIABLE, Request, Run, Setup, View};
 use super::{During, Host, Logs, Suspended};
 use crate::interrupt::Interrupt;
@@ -46,7 +47,7 @@ pub(crate) struct Sandbox {
     cgroup: Option<Cgroup>,
     /// Those of the running command, if no cgroup limits its CPU.
     cores: Option<Cores>,
-    hidden: Vec<(PathBuf, FileId)>,
+    hidden: Vec<(FileId, PathBuf)>,
     owner: Option<u32>,
     /// Only without a cgroup.
     host_memory_kills: Option<Counter>,
@@ -57,7 +58,9 @@ impl Sandbox {
         let bytes = |path: &Path| path.as_os_str().as_bytes().to_vec();
         let cgroup = host.cgroups.map(Cgroup::create).transpose()?;
         let hide = if host.isolated { &host.hide[..] } else { &[] };
-        let hidden = hide.iter().map(|path| (path.clone(), identify(path))).collect();
+        let covered = COVERED_FILES.iter().filter(|_| host.isolated).map(PathBuf::from);
+        let watch = |path: PathBuf| (identify(&path), path);
+        let hidden = hide.iter().cloned().chain(covered).map(watch).collect();
         let setup = Setup {
             isolated: host.isolated,
             view: view.clone(),
@@ -102,7 +105,7 @@ impl Sandbox {
     /// file and not its name, so a rotated secret would show.
     pub(crate) fn is_stale(&mut self) -> bool {
         !matches!(self.keeper.try_wait(), Ok(None))
-            || self.hidden.iter().any(|(path, id)| identify(path) != *id)
+            || self.hidden.iter().any(|(id, path)| identify(path) != *id)
     }
 
     /// Runs a command to its end. After an error the sandbox must be dropped.

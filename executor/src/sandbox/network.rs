@@ -18,19 +18,22 @@ const HOST_NAME: &str = "headrace";
 /// The name's address, as on Debian. Loopback gets it as a second one, because the C library
 /// resolves no name for `AI_ADDRCONFIG` on a host that has only 127.0.0.1.
 const HOST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 0, 1, 1);
+/// The host's files that a private network has its own version of.
+pub(super) const COVERED_FILES: [&str; 2] = ["/etc/hosts", "/etc/hostname"];
 
 /// Gives the keeper a host name that leads to loopback, and a `/sys` that shows no other interface.
 /// Call it once the keeper has a `/run` of its own.
 pub(super) fn enter_small_host() -> io::Result<()> {
     // SAFETY: the file table stays as it is.
-    unsafe { unshare_unsafe(UnshareFlags::NEWUTS) }.during("make a namespace for the host name")?;
-    rustix::system::sethostname(HOST_NAME.as_bytes()).during("set the host name")?;
-    let hosts = hosts_file(&fs::read_to_string("/etc/hosts").unwrap_or_default());
-    for (name, content) in [("hosts", hosts), ("hostname", format!("{HOST_NAME}\n"))] {
-        let own = format!("/run/headrace-{name}");
+    let has_own_name = unsafe { unshare_unsafe(UnshareFlags::NEWUTS) };
+    // Where that is forbidden the host's name stays, and leads to loopback all the same.
+    let _ = has_own_name.and_then(|()| rustix::system::sethostname(HOST_NAME.as_bytes()));
+    let name = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let hosts = hosts_file(&name, &fs::read_to_string("/etc/hosts").unwrap_or_default());
+    for (file, content) in COVERED_FILES.into_iter().zip([hosts, format!("{name}\n")]) {
+        let own = file.replace("/etc/", "/run/headrace-");
         fs::write(&own, content)?;
-        if_present(mount_bind(own, format!("/etc/{name}")))
-            .during(format_args!("mount /etc/{name}"))?;
+        if_present(mount_bind(own, file)).during(format_args!("mount {file}"))?;
     }
 
     // `/sys` shows the network of whoever mounted it. The keeper's stays unused, and so looks like
@@ -48,13 +51,13 @@ pub(super) fn enter_small_host() -> io::Result<()> {
 }
 
 /// Keeps those of the host's names that work without its network.
-fn hosts_file(hosts: &str) -> String {
+fn hosts_file(name: &str, hosts: &str) -> String {
     let is_loopback = |line: &&str| {
         let address = line.split_whitespace().next().and_then(|it| it.parse::<IpAddr>().ok());
         address.is_some_and(|address| address.is_loopback())
     };
     let kept: String = hosts.lines().filter(is_loopback).map(|line| format!("{line}\n")).collect();
-    format!("127.0.0.1 localhost\n::1 localhost\n{HOST_ADDRESS} {HOST_NAME}\n{kept}")
+    format!("127.0.0.1 localhost\n::1 localhost\n{HOST_ADDRESS} {name}\n{kept}")
 }
 
 /// A network namespace that serves one action at a time.

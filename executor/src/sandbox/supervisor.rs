@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+use rustix::process::{Pid, Signal, kill_process, kill_process_group, test_kill_process_group};
 
 use super::launch::Launcher;
 use super::network::Network;
@@ -133,6 +133,7 @@ impl<'a> Supervisor<'a> {
         // At the first deadline every process gets SIGTERM, and at the second SIGKILL.
         let (mut deadline, mut next_sample) = (run.timeout, SAMPLE_INTERVAL);
         finished.exit_code = 128 + libc::SIGKILL;
+        let mut has_group = true;
         let watched = loop {
             match self.sleep(next_sample.min(deadline).saturating_sub(started.elapsed())) {
                 Ok(Some(Order::Terminate)) if finished.end == End::Exited => {
@@ -150,6 +151,9 @@ impl<'a> Supervisor<'a> {
             if reap_all(command, finished) {
                 return Ok(());
             }
+            // During the grace the command may be reaped. Once its group is empty too, its id may
+            // become another's.
+            has_group &= finished.end == End::Exited || test_kill_process_group(command).is_ok();
             if finished.wall_time >= deadline {
                 if std::mem::replace(&mut finished.end, End::TimedOut) == End::TimedOut {
                     break Ok(());
@@ -170,8 +174,7 @@ impl<'a> Supervisor<'a> {
             }
         };
         // One signal to the group stops most of a tree that forks faster than it can be listed.
-        // After a SIGTERM the command may be reaped, and its id another's.
-        if finished.end != End::TimedOut {
+        if has_group {
             let _ = kill_process_group(command, Signal::KILL);
         }
         watched

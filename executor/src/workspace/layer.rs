@@ -2,6 +2,7 @@
 //!
 //! Actions see it only through an overlay, so it never needs a scrub.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
@@ -10,7 +11,7 @@ use rustix::fs::{CWD, renameat};
 
 use super::remove::remove;
 use super::stage::Stager;
-use super::{Staged, fix_times, make_folder, open_folder, remove_path};
+use super::{Dating, Staged, fix_times, make_folder, open_folder, remove_path};
 use crate::inputs::{Folder, Node, Pinned};
 use crate::interrupt::Phase;
 use crate::sandbox::Identity;
@@ -19,6 +20,8 @@ use crate::sandbox::Identity;
 const ROOT: &str = "root";
 /// Where the part is between two paths.
 const MOVING: &str = "moving";
+/// A file as old as the inputs seem, which a job that deletes old files takes along with them.
+const MARKER: &str = "intact";
 
 /// It stays on the disk when dropped, so that an executor stops quickly. The next start removes it.
 #[derive(Debug)]
@@ -38,6 +41,13 @@ impl LayerFolder {
         (format!("{name}/{ROOT}"), layer)
     }
 
+    /// Forgets what it holds if somebody has removed it, or cleaned it out.
+    pub(crate) fn check(&mut self) {
+        if self.path.is_some() && !self.folder.join(MARKER).exists() {
+            (self.path, self.staged) = (None, Staged::default());
+        }
+    }
+
     pub(crate) fn holds(&self, path: &[String], part: &Folder) -> bool {
         self.path.as_deref() == Some(path) && self.staged.complete == Some(part.id)
     }
@@ -54,7 +64,7 @@ impl LayerFolder {
         files: &Pinned,
         phase: &Phase<'_>,
     ) -> io::Result<()> {
-        let stager = Stager { files, phase, owner: self.owner };
+        let stager = Stager { files, phase, owner: self.owner, dating: Dating::Same };
         let staged =
             self.move_to(path).and_then(|it| stager.fill(it.as_fd(), &mut self.staged, part));
         staged.inspect_err(|_| self.clear())
@@ -64,7 +74,9 @@ impl LayerFolder {
     pub(super) fn move_to(&mut self, path: Vec<String>) -> io::Result<OwnedFd> {
         let top = match &self.path {
             None => {
+                remove_path(&self.folder)?;
                 let top = make_folder(CWD, &self.folder, None)?;
+                fix_times(File::create_new(self.folder.join(MARKER))?.as_fd())?;
                 make_folder(top.as_fd(), MOVING, self.owner)?;
                 top
             }

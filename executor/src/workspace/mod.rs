@@ -44,13 +44,36 @@ use crate::sandbox::Identity;
 const FOLDER_MODE: u32 = 0o755;
 const MIN_FREE_BYTES: u64 = 1 << 20;
 /// The start of 2000. Zip files hold no time before 1980, and some tools take zero for "missing".
-const INPUT_TIME: Timespec = Timespec { tv_sec: 946_684_800, tv_nsec: 0 };
-const INPUT_TIMES: Timestamps =
-    Timestamps { last_access: INPUT_TIME, last_modification: INPUT_TIME };
+const INPUT_TIME: i64 = 946_684_800;
 
 /// The mode of an input file, in the cache and in a workspace.
 pub(crate) fn input_mode(executable: bool) -> u32 {
     if executable { 0o555 } else { 0o444 }
+}
+
+/// What the times of input files are. Either way they depend on nothing but the action.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Dating {
+    Same,
+    /// For a process that outlasts its action, and may take an unchanged time for an unchanged file.
+    ByContent,
+}
+
+impl Dating {
+    /// Within about eight years of [`INPUT_TIME`].
+    fn seconds(self, content: &Digest) -> i64 {
+        match self {
+            Self::Same => INPUT_TIME,
+            Self::ByContent => {
+                INPUT_TIME + i64::from_str_radix(&content.hex()[..7], 16).unwrap_or(0)
+            }
+        }
+    }
+}
+
+fn times_at(seconds: i64) -> Timestamps {
+    let time = Timespec { tv_sec: seconds, tv_nsec: 0 };
+    Timestamps { last_access: time, last_modification: time }
 }
 
 /// Removed from the disk when dropped.
@@ -60,6 +83,7 @@ pub(crate) struct Workspace {
     root: OwnedFd,
     /// Who actions run as, if not as the daemon's user.
     owner: Option<Identity>,
+    pub(crate) dating: Dating,
     staged: Staged,
     /// The action's root, where that is this folder over its layers.
     overlay: Option<OwnedFd>,
@@ -116,7 +140,16 @@ impl Workspace {
         // All beneath inherits this, which spares the scrub from resetting each file that was read.
         let _ = ioctl_getflags(&root).and_then(|set| ioctl_setflags(&root, set | IFlags::NOATIME));
         let (staged, layers) = (Staged::default(), Vec::new());
-        Ok(Self { path, root, owner, staged, overlay: None, layers, entered: None })
+        Ok(Self {
+            path,
+            root,
+            owner,
+            dating: Dating::Same,
+            staged,
+            overlay: None,
+            layers,
+            entered: None,
+        })
     }
 
     /// The folder as the action sees it.
@@ -193,7 +226,7 @@ fn make_folder(
 }
 
 fn fix_times(file: BorrowedFd<'_>) -> rustix::io::Result<()> {
-    futimens(file, &INPUT_TIMES)
+    futimens(file, &times_at(INPUT_TIME))
 }
 
 fn give(file: BorrowedFd<'_>, owner: Option<Identity>) -> rustix::io::Result<()> {

@@ -14,8 +14,8 @@ use rustix::fs::{
 
 use super::remove::remove;
 use super::{
-    Entry, INPUT_TIME, INPUT_TIMES, Staged, Stamp, Workspace, fix_times, kind, names, open_entry,
-    open_folder, restore_mode, stat_entry,
+    Entry, INPUT_TIME, Staged, Stamp, Workspace, fix_times, kind, names, open_entry, open_folder,
+    restore_mode, stat_entry, times_at,
 };
 
 /// The kernel stamps files from a clock that ticks at least this often.
@@ -86,7 +86,7 @@ impl Scrubber {
             }
             (Entry::Symlink(target), FileType::Symlink) => {
                 let is_same = readlinkat(folder, name, Vec::new())?.as_bytes() == target.as_bytes();
-                restore_times(folder, name, &stat_entry(folder, name)?)?;
+                restore_times(folder, name, &stat_entry(folder, name)?, INPUT_TIME)?;
                 is_same
             }
             (Entry::File { digest, stamp, .. }, FileType::RegularFile) => {
@@ -98,7 +98,7 @@ impl Scrubber {
                         && attributes(file.as_fd())?.is_empty();
                     found = fstat(&file)?;
                 }
-                if is_same && restore_times(folder, name, &found)? {
+                if is_same && restore_times(folder, name, &found, stamp.modified_seconds)? {
                     *stamp = Stamp::of(&stat_entry(folder, name)?);
                 }
                 is_same
@@ -117,11 +117,16 @@ impl Scrubber {
 }
 
 /// Says whether they had changed, which reading alone can do.
-fn restore_times(folder: BorrowedFd<'_>, name: &CStr, found: &Stat) -> io::Result<bool> {
+fn restore_times(
+    folder: BorrowedFd<'_>,
+    name: &CStr,
+    found: &Stat,
+    seconds: i64,
+) -> io::Result<bool> {
     let times = [(found.st_atime, found.st_atime_nsec), (found.st_mtime, found.st_mtime_nsec)];
-    let has_changed = times != [(INPUT_TIME.tv_sec as _, 0); 2];
+    let has_changed = times != [(seconds as _, 0); 2];
     if has_changed {
-        utimensat(folder, name, &INPUT_TIMES, AtFlags::SYMLINK_NOFOLLOW)?;
+        utimensat(folder, name, &times_at(seconds), AtFlags::SYMLINK_NOFOLLOW)?;
     }
     Ok(has_changed)
 }

@@ -8,12 +8,14 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::SystemTime;
 
 use headrace_cas::Digest;
-use rustix::fs::{AtFlags, Gid, OFlags, Uid, chownat, fchmod, fstat, openat, symlinkat, utimensat};
+use rustix::fs::{
+    AtFlags, Gid, OFlags, Uid, chownat, fchmod, fstat, futimens, openat, symlinkat, utimensat,
+};
 
 use super::remove::remove;
 use super::{
-    Entry, INPUT_TIMES, Staged, Stamp, Workspace, fix_times, give, input_mode, make_folder,
-    open_folder,
+    Dating, Entry, INPUT_TIME, Staged, Stamp, Workspace, fix_times, give, input_mode, make_folder,
+    open_folder, times_at,
 };
 use crate::inputs::{Folder, Layer, Node, Pinned};
 use crate::interrupt::Phase;
@@ -29,7 +31,7 @@ impl Workspace {
         layers: &[Layer],
         phase: &Phase<'_>,
     ) -> io::Result<()> {
-        Stager { files, phase, owner: self.owner }.fill(
+        Stager { files, phase, owner: self.owner, dating: self.dating }.fill(
             self.root.as_fd(),
             &mut self.staged,
             tree,
@@ -45,6 +47,7 @@ pub(super) struct Stager<'a> {
     pub(super) files: &'a Pinned,
     pub(super) phase: &'a Phase<'a>,
     pub(super) owner: Option<Identity>,
+    pub(super) dating: Dating,
 }
 
 impl Stager<'_> {
@@ -100,7 +103,7 @@ impl Stager<'_> {
                     let (uid, gid) = (Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid)));
                     chownat(folder, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)?;
                 }
-                utimensat(folder, name, &INPUT_TIMES, AtFlags::SYMLINK_NOFOLLOW)?;
+                utimensat(folder, name, &times_at(INPUT_TIME), AtFlags::SYMLINK_NOFOLLOW)?;
                 Entry::Symlink(target.clone())
             }
         })
@@ -125,7 +128,7 @@ impl Stager<'_> {
         }
         fchmod(&copy, input_mode(executable).into())?;
         give(copy.as_fd(), self.owner)?;
-        fix_times(copy.as_fd())?;
+        futimens(&copy, &times_at(self.dating.seconds(&digest)))?;
         Ok(Stamp::of(&fstat(&copy)?))
     }
 }

@@ -188,3 +188,15 @@ fn missing_files_of_a_layer_are_named_with_the_others() {
     rig.runtime.block_on(rig.cas.write(blobs.collect())).unwrap();
     assert_eq!(rig.stdout(action), "7");
 }
+
+#[test]
+fn a_layer_that_somebody_cleaned_out_is_made_again() {
+    let Some(rig) = mounting("") else { return };
+    let count = || rig.stdout(with_large(sh("find big -type f | wc -l"), "big", ""));
+    for cleaning in ["find \"$@\" -type f -mtime +30 -delete", "rm -r \"$@\""] {
+        assert_eq!(count(), format!("{FILES}\n"));
+        let mut shell = std::process::Command::new("sh");
+        assert!(shell.args(["-ec", cleaning, "sh"]).args(layers(&rig)).status().unwrap().success());
+    }
+    assert_eq!(count(), format!("{FILES}\n"));
+}

@@ -98,6 +98,16 @@ fn a_request_has_the_lines_of_the_flag_files_and_every_input() {
 }
 
 #[test]
+fn an_inputs_time_changes_with_its_content_and_with_nothing_else() {
+    let rig = Rig::new("");
+    let look =
+        |content| work("stat -c %Y in >out; cat in >/dev/null").file("in", content).output("out");
+    let [first, again, changed, back] =
+        ["x=1", "x=1", "x=2", "x=1"].map(|it| only_output(&rig, look(it)));
+    assert!(first == again && first != changed && first == back);
+}
+
+#[test]
 fn a_request_and_a_reply_may_be_larger_than_a_pipe() {
     let rig = Rig::new("");
     let action = work(r#"output=$(echo "$request" | tr -cd '#')"#);

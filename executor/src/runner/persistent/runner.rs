@@ -15,7 +15,7 @@ use crate::interrupt::Phase;
 use crate::root::Root;
 use crate::runner::{Runner, Task};
 use crate::sandbox::{End, Finished, Host};
-use crate::workspace::Workspace;
+use crate::workspace::{Dating, Workspace};
 
 pub(crate) struct PersistentRunner {
     // In this order, so that the process ends before its folder and its image are removed.
@@ -40,7 +40,8 @@ impl PersistentRunner {
         work: &Path,
         host: Arc<Host>,
     ) -> io::Result<Self> {
-        let workspace = Workspace::create(work, host.identity)?;
+        let mut workspace = Workspace::create(work, host.identity)?;
+        workspace.dating = Dating::ByContent;
         let (request, protocol) = (WorkRequest::default(), None);
         Ok(Self {
             process: None,
