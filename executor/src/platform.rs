@@ -80,7 +80,8 @@ fn detect(config: &Config, host: &Host) -> Properties {
     found.insert(READS_TABLE.0, READS_TABLE.1);
     if host.isolated {
         found.insert(CHROOT, ".");
-        if !is_label(config, IMAGE) && !config.input_root_as_root {
+        let has_registry = config.images.registries.as_ref().is_none_or(|list| !list.is_empty());
+        if has_registry && !is_label(config, IMAGE) && !config.input_root_as_root {
             found.insert(IMAGE, "*");
             found.insert(READS_TABLE.0, PULLS_IMAGES);
         }

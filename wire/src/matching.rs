@@ -9,6 +9,8 @@ pub const OPTIONAL: &str = "headrace.optional";
 pub const OFFERED: &str = "headrace.offered";
 /// A `KEY=VALUE` that the worker must offer in just that form.
 pub const NEEDS: &str = "headrace.needs";
+/// A `KEY=VALUE` that the worker must not offer in just that form.
+pub const AVOIDS: &str = "headrace.avoids";
 /// The thousandths of a core that the job reserves, unless its properties say.
 pub const CPU_MILLIS: &str = "headrace.cpu-millis";
 /// The memory that the job reserves, unless its properties say.

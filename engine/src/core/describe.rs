@@ -136,15 +136,17 @@ impl Core {
     pub(super) fn why_unmatched(&self, shape: ShapeId) -> String {
         let shape = &self.shapes.table[shape];
         let queue = self.db.queues.name(shape.key.queue);
+        let terms = &shape.key.terms;
         let workers: Vec<_> = self
             .live_workers()
             .map(|claimant| {
                 (self.workers.name(claimant.worker), &self.profiles.table[claimant.profile])
             })
-            .filter(|(_, profile)| profile.spec.kind == shape.key.kind)
+            .filter(|(_, profile)| {
+                profile.spec.kind == shape.key.kind && !terms.avoid(&profile.spec)
+            })
             .take(WORKERS_ASKED)
             .collect();
-        let terms = &shape.key.terms;
         let offered = |key: &str, value: &str| {
             workers.iter().any(|&(name, profile)| match key {
                 WORKER_KEY if !profile.names_itself => **name == *value,

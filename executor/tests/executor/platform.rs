@@ -36,6 +36,15 @@ fn an_image_is_a_label_to_an_executor_that_offers_it_or_takes_anything() {
 }
 
 #[test]
+fn an_executor_that_may_use_no_registry_offers_no_image() {
+    let rig = Rig::new("images = { registries = [] }");
+    eventually("the executor", || rig.runtime.block_on(rig.client.workers()).unwrap().pop());
+    let image = "docker://127.0.0.1:1/absent";
+    let waiting = rig.submit(sh("true").property("container-image", image));
+    assert_eq!(rig.show(&waiting).reason, format!("no worker offers container-image={image}"));
+}
+
+#[test]
 fn a_policy_is_a_process_wrapper_and_a_user_selects_the_executor_that_has_it() {
     let rig = Rig::new("process_wrappers = { marked = ['env', 'MARK=1'] }");
     assert_eq!(rig.stdout(sh("echo $MARK").property("execution-policy", "marked")), "1\n");

@@ -1,14 +1,16 @@
 //! Reading an action's platform with what only the gateway knows: its settings and the farm.
 
 use std::collections::HashSet;
+use std::time::{Duration, Instant};
 
 use headrace_cas::job::KIND;
 use headrace_cas::job::platform::{
-    self, IMAGE, Malformed, NETWORK, Platform, READS_TABLE, matching,
+    self, IMAGE, Malformed, NETWORK, PULLS_IMAGES, Platform, READS_TABLE, matching,
 };
 use headrace_cas::proto::reapi::{Action, Command};
 use headrace_client::{JobSpec, WorkerSpec};
 use parking_lot::Mutex;
+use tokio::time::timeout;
 use tonic::Status;
 
 use super::engine_status;
@@ -16,12 +18,29 @@ use crate::caller::Caller;
 use crate::service::Service;
 
 const MAX_KNOWN_LABELS: usize = 1024;
+/// A listing of the executors costs too much to ask for one with every action.
+const MAX_LISTING_AGE: Duration = Duration::from_secs(1);
 /// The mnemonic of Bazel's tests.
 const TEST_MNEMONIC: &str = "TestRunner";
 
-/// Values without a meaning in the table that an executor has been seen to offer.
+/// Values that executors offer only to be matched on.
 #[derive(Default)]
-pub(crate) struct Labels(Mutex<HashSet<(String, String)>>);
+pub(crate) struct Labels {
+    /// Those without a meaning in the table that an executor has been seen to offer.
+    malformed: Mutex<HashSet<(String, String)>>,
+    /// The images that the live executors named, and when they were listed.
+    images: Mutex<Option<(HashSet<String>, Instant)>>,
+    listing_turns: tokio::sync::Mutex<()>,
+}
+
+impl Labels {
+    /// `None` without a recent listing.
+    fn has_image(&self, image: &str) -> Option<bool> {
+        let listing = self.images.lock();
+        let (images, listed) = listing.as_ref()?;
+        (listed.elapsed() < MAX_LISTING_AGE).then(|| images.contains(image))
+    }
+}
 
 impl Service {
     pub(super) fn read_platform(
@@ -53,7 +72,11 @@ impl Service {
             let Malformed { name, value, .. } = malformed;
             let refusal = || Status::invalid_argument(malformed.to_string());
             let label = (name.clone(), value.clone().ok_or_else(refusal)?);
-            let is_known = self.labels.0.lock().contains(&label);
+            // An executor that pulls images offers `*`, and must not take this for one.
+            if name == IMAGE {
+                job.attrs.insert(matching::AVOIDS, format!("{}={PULLS_IMAGES}", READS_TABLE.0));
+            }
+            let is_known = self.labels.malformed.lock().contains(&label);
             if !is_known {
                 let workers = self.patient_engine().workers().await.map_err(engine_status)?;
                 let specs = || workers.iter().map(|it| &it.spec).filter(|spec| spec.kind == KIND);
@@ -62,14 +85,16 @@ impl Service {
                     continue;
                 }
             }
-            // An executor that pulls images offers `*`, and must not take this for one.
-            if name == IMAGE {
-                job.attrs.insert(matching::NEEDS, format!("{name}={}", label.1));
-            }
-            let mut known = self.labels.0.lock();
+            let mut known = self.labels.malformed.lock();
             if known.len() < MAX_KNOWN_LABELS {
                 known.insert(label);
             }
+        }
+        // Such an image may be in no registry, so that an executor that pulls would fail the action.
+        if let Some(image) = &platform.settings.image
+            && self.is_image_offered(image).await?
+        {
+            job.attrs.insert(matching::NEEDS, format!("{IMAGE}={image}"));
         }
         if platform.needs_table() {
             if !self.engine.is_connected() {
@@ -85,12 +110,30 @@ impl Service {
         }
         Ok(())
     }
+
+    /// Whether a live executor offers just this image, as a label.
+    async fn is_image_offered(&self, image: &str) -> Result<bool, Status> {
+        if let Some(offered) = self.labels.has_image(image) {
+            return Ok(offered);
+        }
+        // One call lists for all, but in an outage their waits for the engine must not add up.
+        let _turn = timeout(MAX_LISTING_AGE, self.labels.listing_turns.lock()).await;
+        if let Some(offered) = self.labels.has_image(image) {
+            return Ok(offered);
+        }
+        let workers = self.patient_engine().workers().await.map_err(engine_status)?;
+        let executors = workers.iter().map(|it| &it.spec).filter(|spec| spec.kind == KIND);
+        let images: HashSet<String> =
+            executors.flat_map(|spec| spec.properties.values(IMAGE)).map(Into::into).collect();
+        let offered = images.contains(image);
+        *self.labels.images.lock() = Some((images, Instant::now()));
+        Ok(offered)
+    }
 }
 
 /// Whether the executor was told to take every value of a property as a label.
 fn takes_any(executor: &WorkerSpec, name: &str) -> bool {
-    let pulls =
-        name == IMAGE && executor.properties.contains(READS_TABLE.0, platform::PULLS_IMAGES);
+    let pulls = name == IMAGE && executor.properties.contains(READS_TABLE.0, PULLS_IMAGES);
     match executor.properties.get(name) {
         Some(_) => executor.properties.contains(name, "*") && !pulls,
         None => executor.allow_unmatched,

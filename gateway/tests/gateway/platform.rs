@@ -34,6 +34,10 @@ fn offering(line: &str) -> WorkerSpec {
     worker
 }
 
+fn puller() -> WorkerSpec {
+    offering("container-image=* headrace.platform=images")
+}
+
 async fn claim(farm: &Farm, worker: WorkerSpec) -> Vec<Claimed> {
     farm.engine.claim(&Claim::default().worker(worker).max(10)).await.unwrap()
 }
@@ -122,7 +126,6 @@ async fn estimates_and_counted_resources_are_reserved() {
 #[tokio::test]
 async fn a_malformed_value_is_refused_by_name_unless_an_executor_offers_it() {
     let farm = Farm::with(|config| config.ignore_properties.push("EstimatedCPU".into())).await;
-    let puller = || offering("container-image=* headrace.platform=images");
     farm.engine.heartbeat(puller()).await.unwrap();
     for (line, named) in [
         ("EstimatedMemory=lots", "EstimatedMemory=\"lots\""),
@@ -141,6 +144,30 @@ async fn a_malformed_value_is_refused_by_name_unless_an_executor_offers_it() {
     farm.engine.heartbeat(labelled()).await.unwrap();
     assert!(!takes(&farm, puller(), "container-image=ubuntu").await);
     assert!(takes(&farm, labelled(), "container-image=ubuntu").await);
+}
+
+#[tokio::test]
+async fn an_image_that_an_executor_offers_as_a_label_is_not_pulled_by_another() {
+    let farm = Farm::start().await;
+    let (label, later) = ("container-image=docker://corp/tools:1", "container-image=docker://b");
+    farm.engine.heartbeat(offering(label)).await.unwrap();
+    assert!(!takes(&farm, puller(), label).await);
+    assert!(takes(&farm, offering(label), label).await);
+
+    assert!(takes(&farm, puller(), later).await);
+    farm.engine.heartbeat(offering(later)).await.unwrap();
+    crate::farm::eventually(async || (!takes(&farm, puller(), later).await).then_some(())).await;
+}
+
+#[tokio::test]
+async fn an_image_that_is_no_reference_never_goes_to_an_executor_that_pulls() {
+    let line = "container-image=ubuntu";
+    for lax in [offering("").allow_unmatched(true), offering("container-image=*")] {
+        let farm = Farm::start().await;
+        farm.engine.heartbeat(lax.clone()).await.unwrap();
+        assert!(!takes(&farm, puller(), line).await, "{}", lax.name);
+        assert!(takes(&farm, lax, line).await);
+    }
 }
 
 #[tokio::test]

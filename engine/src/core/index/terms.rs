@@ -11,6 +11,7 @@ pub(crate) struct Terms {
     offered: Vec<String>,
     sized_by: Vec<String>,
     pub(crate) needs: Properties,
+    avoids: Properties,
     pub(crate) size: Size,
 }
 
@@ -25,14 +26,18 @@ impl Terms {
             }
             None => Ok(0),
         };
-        let needs = attrs.values(matching::NEEDS).map(|pair| {
-            pair.split_once('=').ok_or_else(|| malformed(matching::NEEDS, pair, "KEY=VALUE"))
-        });
+        let pairs = |key| -> Result<Properties, Refusal> {
+            attrs
+                .values(key)
+                .map(|pair| pair.split_once('=').ok_or_else(|| malformed(key, pair, "KEY=VALUE")))
+                .collect()
+        };
         Ok(Self {
             optional: attrs.values(matching::OPTIONAL).map(Into::into).collect(),
             offered: attrs.values(matching::OFFERED).map(Into::into).collect(),
             sized_by: attrs.values(matching::SIZED_BY).map(Into::into).collect(),
-            needs: needs.collect::<Result<_, _>>()?,
+            needs: pairs(matching::NEEDS)?,
+            avoids: pairs(matching::AVOIDS)?,
             size: Size::default()
                 .cpu_millis(amount(matching::CPU_MILLIS)?)
                 .memory_bytes(amount(matching::MEMORY_BYTES)?),
@@ -68,10 +73,16 @@ impl Terms {
             || self.sized_by.iter().any(|key| worker.properties.get(key).is_some())
     }
 
+    /// Whether the worker offers something that rules it out.
+    pub(crate) fn avoid(&self, worker: &WorkerSpec) -> bool {
+        self.avoids.iter().any(|(key, value)| worker.properties.contains(key, value))
+    }
+
     /// Whether `worker` may take a job with these terms and properties.
     pub(super) fn admit(&self, worker: &WorkerSpec, properties: &Properties) -> bool {
         properties.iter().all(|(key, value)| self.accepts(worker, key, value))
             && self.needs.iter().all(|(key, value)| worker.properties.contains(key, value))
+            && !self.avoid(worker)
             && self.has_memory(worker)
             && kept_for(worker, properties).is_none()
     }
