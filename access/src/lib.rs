@@ -20,6 +20,9 @@
 mod access;
 mod client;
 mod config;
+#[cfg(feature = "https")]
+#[doc(hidden)]
+pub mod https;
 mod identity;
 #[cfg(feature = "tokio")]
 mod net;

@@ -2,6 +2,7 @@
 //!
 //! Actions see it only through an overlay, so it never needs a scrub.
 
+use std::ffi::CString;
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
@@ -89,7 +90,7 @@ impl LayerFolder {
                     return Ok(open_folder(parent.as_fd(), name)?);
                 }
                 renameat(&parent, name, &top, MOVING)?;
-                remove(top.as_fd(), c"root")?;
+                remove(top.as_fd(), &CString::new(ROOT)?)?;
                 top
             }
         };

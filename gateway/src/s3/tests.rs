@@ -5,11 +5,10 @@ use std::net::TcpListener;
 use std::sync::{Arc, mpsc};
 
 use futures_util::TryStreamExt;
+use headrace_access::rustls::pki_types::PrivatePkcs8KeyDer;
+use headrace_access::rustls::{ServerConfig, ServerConnection, StreamOwned};
 use object_store::{Error, ObjectStore, ObjectStoreExt};
-use rustls::pki_types::PrivatePkcs8KeyDer;
-use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
-use super::transport::provider;
 use super::{S3Config, connect};
 
 const KEYS: &str = "access_key_id = 'the-id'\nsecret_access_key = 'the-secret'";
@@ -132,7 +131,9 @@ async fn https_trusts_the_named_authority_and_no_other() {
     let identity = || rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let (ours, other) = (identity(), identity());
     let key = PrivatePkcs8KeyDer::from(ours.signing_key.serialize_der());
-    let tls = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    #[allow(deprecated, reason = "ring needs only a C compiler")]
+    let provider = headrace_access::rustls::crypto::ring::default_provider().into();
+    let tls = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
     let tls = tls.unwrap().with_no_client_auth();
     let tls = Arc::new(tls.with_single_cert(vec![ours.cert.der().clone()], key.into()).unwrap());
     for (authority, is_trusted) in [(ours, true), (other, false)] {

@@ -8,21 +8,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use headrace_access::https;
+use headrace_access::rustls::RootCertStore;
 use http::header::{CONTENT_LENGTH, HeaderValue};
 use http::{Method, Response, StatusCode};
 use http_body_util::BodyExt;
-use hyper_rustls::{ConfigBuilderExt, HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{Client, connect};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use object_store::ClientOptions;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody,
     HttpResponse, HttpService,
 };
-use rustls::crypto::CryptoProvider;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
 use tokio::sync::Semaphore;
 
 const MAX_REQUESTS_AT_ONCE: usize = 128;
@@ -32,40 +27,26 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(15);
 /// For a copy, or the joining of parts, which take S3 as long as the object is large.
 const WORK_TIMEOUT: Duration = Duration::from_mins(10);
-/// S3 closes a connection that has been idle for about 20 s.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 const MIN_BYTES_PER_SECOND: u64 = 256 << 10;
 
 #[derive(Clone, Debug)]
 pub(super) struct Transport {
-    client: Client<HttpsConnector<connect::HttpConnector>, HttpRequestBody>,
+    client: https::HttpClient<HttpRequestBody>,
     turns: Arc<Semaphore>,
 }
 
 impl Transport {
     /// Trusts the authorities in `ca`, else the system's. Plain HTTP needs none.
     pub(super) fn new(is_https: bool, ca: Option<&Path>) -> io::Result<Self> {
-        let tls = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()
-            .map_err(io::Error::other)?;
-        let tls = match ca {
-            Some(path) => tls.with_root_certificates(read_authorities(path)?),
-            None if is_https => tls.with_native_roots()?,
-            None => tls.with_root_certificates(RootCertStore::empty()),
+        let roots = match ca {
+            Some(path) => https::roots_in(path).map_err(io::Error::other)?,
+            None if is_https => https::system_roots(),
+            None => RootCertStore::empty(),
         };
-        let mut tcp = connect::HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls.with_no_client_auth())
-            .https_or_http()
-            .enable_http1()
-            .wrap_connector(tcp);
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            .build(connector);
+        if is_https && roots.is_empty() {
+            return Err(io::Error::other("the system trusts none"));
+        }
+        let client = https::client(roots, CONNECT_TIMEOUT);
         Ok(Self { client, turns: Arc::new(Semaphore::new(MAX_REQUESTS_AT_ONCE)) })
     }
 
@@ -152,23 +133,5 @@ async fn within<T>(limit: Duration, call: impl Future<Output = T>) -> Result<T, 
 
 /// Every request that a bucket gets may be sent twice, so this is the kind that is always retried.
 fn broken(error: impl std::error::Error) -> HttpError {
-    let causes = std::iter::successors(error.source(), |cause| (*cause).source());
-    let text = causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}"));
-    HttpError::new_boxed(HttpErrorKind::Request, text.into())
-}
-
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but needs only a C compiler")]
-pub(super) fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
-
-fn read_authorities(path: &Path) -> io::Result<RootCertStore> {
-    let mut roots = RootCertStore::empty();
-    for certificate in CertificateDer::pem_file_iter(path).map_err(io::Error::other)? {
-        roots.add(certificate.map_err(io::Error::other)?).map_err(io::Error::other)?;
-    }
-    if roots.is_empty() {
-        return Err(io::Error::other("the file holds no certificate"));
-    }
-    Ok(roots)
+    HttpError::new_boxed(HttpErrorKind::Request, https::describe(&error).into())
 }

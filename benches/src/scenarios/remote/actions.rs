@@ -106,7 +106,19 @@ pub(super) async fn execute_on(
     Ok(summary)
 }
 
-pub(super) fn digest(data: &[u8]) -> Digest {
+/// What a scenario uploads before its clock starts.
+#[derive(Default)]
+pub(super) struct Blobs(pub(super) Vec<(Digest, Bytes)>);
+
+impl Blobs {
+    pub(super) fn add(&mut self, data: Vec<u8>) -> Digest {
+        let digest = digest(&data);
+        self.0.push((digest, data.into()));
+        digest
+    }
+}
+
+fn digest(data: &[u8]) -> Digest {
     Digest::of(DigestFunction::Sha256, data)
 }
 
@@ -115,12 +127,8 @@ fn distinct_actions(
     count: u64,
     platform: Option<reapi::Platform>,
 ) -> (Vec<Digest>, Vec<(Digest, Bytes)>) {
-    let mut blobs = Vec::new();
-    let mut add = |data: Vec<u8>| {
-        let digest = digest(&data);
-        blobs.push((digest, data.into()));
-        digest
-    };
+    let mut blobs = Blobs::default();
+    let mut add = |data| blobs.add(data);
     let input = |index| reapi::FileNode {
         name: format!("in{index:02}"),
         digest: Some(add(format!("input {index}\n").repeat(100).into()).to_proto()),
@@ -145,7 +153,7 @@ fn distinct_actions(
         add(action.encode_to_vec())
     };
     let actions = (0..count).map(action).collect();
-    (actions, blobs)
+    (actions, blobs.0)
 }
 
 /// Gives the microseconds from Execute to a result, which must be right and not from the cache.

@@ -9,7 +9,7 @@ use headrace_cas::Digest;
 use headrace_cas::proto::Message;
 use headrace_cas::proto::reapi::{self, execution_client::ExecutionClient};
 
-use super::actions::{IN_FLIGHT, digest, execute};
+use super::actions::{Blobs, IN_FLIGHT, execute};
 use super::{Farm, record};
 use crate::report::Recorder;
 use crate::settings::Settings;
@@ -47,12 +47,8 @@ fn distinct_actions(
     count: u64,
     properties: &[(&str, &str)],
 ) -> (Vec<Digest>, Vec<(Digest, Bytes)>) {
-    let mut blobs = Vec::new();
-    let mut add = |data: Vec<u8>| {
-        let digest = digest(&data);
-        blobs.push((digest, data.into()));
-        digest
-    };
+    let mut blobs = Blobs::default();
+    let mut add = |data| blobs.add(data);
     let file = |name: &str, content: Digest| reapi::FileNode {
         name: name.into(),
         digest: Some(content.to_proto()),
@@ -82,5 +78,5 @@ fn distinct_actions(
         add(action.encode_to_vec())
     };
     let actions = (0..count).map(action).collect();
-    (actions, blobs)
+    (actions, blobs.0)
 }

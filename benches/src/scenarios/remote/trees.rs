@@ -3,13 +3,12 @@
 use std::time::Instant;
 
 use anyhow::Result;
-use bytes::Bytes;
 use headrace_cas::Digest;
 use headrace_cas::proto::Message;
 use headrace_cas::proto::reapi::{self, execution_client::ExecutionClient};
 use headrace_load::Summary;
 
-use super::actions::{digest, execute};
+use super::actions::{Blobs, execute};
 use super::{Farm, record};
 use crate::report::Recorder;
 use crate::settings::Settings;
@@ -59,15 +58,7 @@ pub(crate) async fn measure(settings: &Settings, out: &mut Recorder<'_>) -> Resu
     Ok(())
 }
 
-#[derive(Default)]
-struct Blobs(Vec<(Digest, Bytes)>);
-
 impl Blobs {
-    fn add(&mut self, data: Vec<u8>) -> Digest {
-        self.0.push((digest(&data), data.into()));
-        self.0[self.0.len() - 1].0
-    }
-
     fn file(&mut self, name: &str, content: String) -> reapi::FileNode {
         let digest = Some(self.add(content.into()).to_proto());
         reapi::FileNode { name: name.into(), digest, ..Default::default() }

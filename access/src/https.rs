@@ -1,0 +1,63 @@
+//! The HTTP client for outside services, such as buckets and image registries.
+
+use std::error::Error;
+use std::path::Path;
+use std::time::Duration;
+
+use hyper::body::Body;
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::Client;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use rustls::{ClientConfig, RootCertStore};
+
+use crate::{Unusable, pem};
+
+/// Shorter than the 20 s or so after which S3 closes an idle connection.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// Speaks HTTP and HTTPS. It uses no proxy and follows no redirect.
+pub type HttpClient<B> = Client<HttpsConnector<HttpConnector>, B>;
+
+/// The authorities that the system trusts. Blocks.
+pub fn system_roots() -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    roots
+}
+
+/// The authorities in a PEM file. Blocks.
+pub fn roots_in(file: &Path) -> Result<RootCertStore, Unusable> {
+    pem::roots(file)
+}
+
+/// A client that trusts `roots`.
+pub fn client<B>(roots: RootCertStore, connect_timeout: Duration) -> HttpClient<B>
+where
+    B: Body<Data: Send> + Send,
+{
+    let tls = ClientConfig::builder_with_provider(pem::provider())
+        .with_safe_default_protocol_versions()
+        .expect("the provider supports the default versions")
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_connect_timeout(Some(connect_timeout));
+    let connector = HttpsConnectorBuilder::new()
+        .with_tls_config(tls)
+        .https_or_http()
+        .enable_http1()
+        .wrap_connector(tcp);
+    Client::builder(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(IDLE_TIMEOUT)
+        .build(connector)
+}
+
+/// An error with all of its causes. The client's own text says only that a request failed.
+pub fn describe(error: &dyn Error) -> String {
+    let causes = std::iter::successors(error.source(), |cause| (*cause).source());
+    causes.fold(error.to_string(), |text, cause| format!("{text}: {cause}"))
+}
