@@ -79,6 +79,7 @@ impl Permission {
             Request::Claim(_)
             | Request::Renew(_)
             | Request::Report(_)
+            | Request::Work(_)
             | Request::Sample(_)
             | Request::Heartbeat(_)
             | Request::Offers(_) => Self::Work,

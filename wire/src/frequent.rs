@@ -16,7 +16,9 @@ use crate::{Properties, State, frame};
 // Positions in `Request`.
 pub const ENQUEUE: u32 = 1;
 pub const CLAIM: u32 = 2;
+pub const RENEW: u32 = 3;
 pub const REPORT: u32 = 4;
+pub const WORK: u32 = 33;
 // Positions in `Reply`.
 const ENQUEUED: u32 = 2;
 const CLAIMED: u32 = 3;

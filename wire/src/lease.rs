@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::codec::Batch;
 use crate::record::record;
 use crate::{Properties, WorkerSpec};
 
@@ -95,6 +96,20 @@ record! {
         pub reason: String,
         /// What a completed run used, to size the next job with the same size key.
         pub used: Size,
+    }
+
+    /// Several of a worker's requests in one frame. They take effect in the order of the fields,
+    /// and each succeeds or is refused by itself.
+    ///
+    /// Each part has a request id of its own, counting up from the frame's. The reports and
+    /// renewals are answered together, under the frame's id. The claim is answered under its own.
+    pub struct Work {
+        /// Leases to end.
+        pub reports: Batch<Report>,
+        /// Leases to extend.
+        pub renewals: Batch<Renew>,
+        /// Asks for the next jobs, which may take the room that the reports have freed.
+        pub claim: Option<Claim>,
     }
 
     /// An amount of memory and CPU. Zero means unknown.

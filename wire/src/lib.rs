@@ -39,7 +39,7 @@ pub use change::{Change, ChangeBatch, ChangeFilter, ChangeQuery};
 pub use cluster::{ClusterChange, ClusterInfo, MemberInfo, MemberRole};
 pub use info::{Attempt, AttemptEnd, Enqueued, EnqueuedAs, JobInfo, JobStatus, State};
 pub use job::{Collapse, JobSpec, Windows};
-pub use lease::{Claim, Claimed, Lease, Offer, Outcome, Renew, Report, Sample, Size};
+pub use lease::{Claim, Claimed, Lease, Offer, Outcome, Renew, Report, Sample, Size, Work};
 pub use message::{Reply, Request};
 pub use properties::Properties;
 pub use properties_table::properties_from_table;

@@ -10,6 +10,8 @@ pub const MAX_HELLO_BYTES: usize = 4 << 10;
 pub const MAX_PAYLOAD_BYTES: usize = 4 << 20;
 /// Most jobs in one atomic enqueue.
 pub const MAX_BATCH_JOBS: usize = 200_000;
+/// Most reports and renewals in one [`Work`](crate::Work).
+pub const MAX_WORK_PARTS: usize = 1024;
 /// Most dependencies of one job.
 pub const MAX_DEPENDENCIES: usize = 200_000;
 /// Most jobs, dependencies, properties and other entries in all the lists of one request.

@@ -6,7 +6,7 @@ use crate::codec::Batch;
 use crate::{
     ChangeBatch, ChangeQuery, Claim, Claimed, ClusterChange, ClusterInfo, Enqueued, JobInfo,
     JobSpec, JobStatus, Lease, ListQuery, Migrate, Migrated, Offer, Page, QueueStats, Refusal,
-    Renew, Report, Sample, Schedule, ScheduleInfo, SetInfo, SetPage, Target, WorkerInfo,
+    Renew, Report, Sample, Schedule, ScheduleInfo, SetInfo, SetPage, Target, Work, WorkerInfo,
     WorkerSpec,
 };
 
@@ -88,6 +88,10 @@ pub enum Request {
     Cluster,
     /// Changes the cluster's members or its leader. [`Reply::Cluster`], once it is done.
     ChangeCluster(ClusterChange),
+    /// Ends and extends many leases, and then claims. [`Reply::Statuses`] unless there is only the
+    /// claim, and [`Reply::Claimed`] for the claim. A refusal under the frame's id in place of
+    /// [`Reply::Statuses`] is that of every part.
+    Work(Box<Work>),
 }
 
 /// What the engine answers or pushes. Nothing is sent before the changes it reveals are durable.
@@ -132,4 +136,6 @@ pub enum Reply {
     Sets(SetPage),
     /// The cluster, as its leader sees it.
     Cluster(Box<ClusterInfo>),
+    /// One entry for each report and renewal of a [`Work`], in order.
+    Statuses(Vec<Result<JobStatus, Refusal>>),
 }

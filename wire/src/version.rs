@@ -11,6 +11,13 @@ use crate::{Refusal, RefusalKind};
 pub const ADDITIONS: &[Addition] = &[
     Addition::new(2, "ClusterInfo", 5, "feature_level", Reach::Replies),
     Addition::new(2, "MemberInfo", 7, "supported_level", Reach::Replies),
+    Addition::new(2, "Request", 33, "Work", Reach::Requests),
+    Addition::new(2, "Work", 0, "reports", Reach::Requests),
+    Addition::new(2, "Work", 1, "renewals", Reach::Requests),
+    Addition::new(2, "Work", 2, "claim", Reach::Requests),
+    Addition::new(2, "Reply", 19, "Statuses", Reach::Replies),
+    Addition::new(2, "Result", 0, "Ok", Reach::Replies),
+    Addition::new(2, "Result", 1, "Err", Reach::Replies),
 ];
 
 /// A variant of an enum, or a field of a record, and the version that brought it.

@@ -106,7 +106,20 @@ impl Core {
         if self.clients.client(conn).is_none() {
             return;
         }
-        let call = Call { reply_to, resent_after: frame.resent_after };
+        let mut call = Call { reply_to, resent_after: frame.resent_after };
+        let mut frame = frame;
+        if let Request::Work(work) = frame.request {
+            let reports = work.reports.0.into_iter().map(|it| self.report(call, it));
+            let mut statuses: Vec<_> = reports.collect();
+            statuses.extend(work.renewals.0.into_iter().map(|it| self.renew(call, it)));
+            call.reply_to.request = frame.id.saturating_add(statuses.len() as u64);
+            if !statuses.is_empty() || work.claim.is_none() {
+                self.clients.send(reply_to, Reply::Statuses(statuses));
+            }
+            let Some(claim) = work.claim else { return self.follow_up_request() };
+            frame.request = Request::Claim(claim.into());
+        }
+        let reply_to = call.reply_to;
         match self.decide(call, frame.request) {
             Ok(Some(reply)) => self.clients.send(reply_to, reply),
             Ok(None) => {}
