@@ -19,6 +19,7 @@ struct HeldReplies {
     index: u64,
     conn: ConnId,
     end: u64,
+    since_ms: u64,
 }
 
 pub(super) struct Connections<S> {
@@ -138,16 +139,21 @@ impl<S: Stream> Connections<S> {
     }
 
     /// Makes every frame added since the last call wait for batch `index`.
-    pub(super) fn hold_until(&mut self, index: u64) {
+    pub(super) fn hold_until(&mut self, index: u64, now_ms: u64) {
         for at in 0..self.touched.len() {
             let id = self.touched[at];
             let Some(conn) = self.get(id) else { continue };
             conn.touched = false;
             let end = conn.outbox.end();
-            self.held.push_back(HeldReplies { index, conn: id, end });
+            self.held.push_back(HeldReplies { index, conn: id, end, since_ms: now_ms });
             self.review(id);
         }
         self.touched.clear();
+    }
+
+    /// When the oldest reply that still waits for its batch began to wait.
+    pub(super) fn held_since_ms(&self) -> Option<u64> {
+        self.held.front().map(|replies| replies.since_ms)
     }
 
     /// Releases the replies up to `durable_index`, and adds their connections to `released`.

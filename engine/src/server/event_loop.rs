@@ -153,7 +153,9 @@ impl EventLoop {
                 Notice::DiskReport(report) => self.node.receive(report),
                 Notice::Reloaded(requester, policy) => self.finish_reload(requester, policy),
                 Notice::TransferEnded { number, sent } => {
-                    self.node.replica.iter_mut().for_each(|it| it.transfer_ended(number, sent));
+                    if let Some(replica) = self.node.replica_mut() {
+                        replica.transfer_ended(number, sent);
+                    }
                 }
                 Notice::Stop if self.begin_leader_shutdown() => {}
                 Notice::LogEnded | Notice::Stop => return Break(()),
@@ -211,7 +213,7 @@ impl EventLoop {
         let (node, mut status) = (&self.node, self.shared.status());
         let (health, stats) = &mut *status;
         *health = match node.is_serving() {
-            true if node.disk_full => Health::DiskFull,
+            true if node.is_disk_full() => Health::DiskFull,
             true => Health::Serving,
             false if self.shared.cluster().leader().is_some() => Health::Following,
             false => Health::Leaderless,

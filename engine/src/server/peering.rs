@@ -32,7 +32,7 @@ impl Peering {
 
 impl EventLoop {
     pub(super) fn pass_packets(&mut self) -> Result<(), Error> {
-        let (Some(peering), Some(replica)) = (&mut self.peering, &mut self.node.replica) else {
+        let (Some(peering), Some(replica)) = (&mut self.peering, self.node.replica_mut()) else {
             return Ok(());
         };
         peering.senders.dialer.set_level(replica.level());
@@ -42,7 +42,7 @@ impl EventLoop {
 
     /// Says whether the stop must wait, because the lead is being handed over first.
     pub(super) fn begin_leader_shutdown(&mut self) -> bool {
-        let (Some(peering), Some(replica)) = (&mut self.peering, &mut self.node.replica) else {
+        let (Some(peering), Some(replica)) = (&mut self.peering, self.node.replica_mut()) else {
             return false;
         };
         peering.stop_at_ms =
@@ -52,7 +52,7 @@ impl EventLoop {
 
     /// Whether the loop must end. It stays until its successor is known, who may need its vote.
     pub(super) fn is_done_peering(&self) -> bool {
-        let (Some(peering), Some(replica)) = (&self.peering, &self.node.replica) else {
+        let (Some(peering), Some(replica)) = (&self.peering, self.node.replica()) else {
             return false;
         };
         let is_settled =
@@ -63,7 +63,7 @@ impl EventLoop {
 
     /// Once the log is closed: recovers the folder again, if that is why the loop has ended.
     pub(super) fn reopen(&mut self) -> Result<Option<LogThreads>, Error> {
-        let (Some(peering), Some(replica)) = (&self.peering, &mut self.node.replica) else {
+        let (Some(peering), Some(replica)) = (&self.peering, self.node.replica()) else {
             return Ok(None);
         };
         let Peering { config, folder, .. } = peering;

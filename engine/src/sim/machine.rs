@@ -88,11 +88,9 @@ impl Machine {
     /// Gives a member of a cluster what its peers have sent, at the start of a turn.
     #[cfg(test)]
     pub(super) fn hear(&mut self, packets: Vec<(crate::cluster::Packet, u32)>, now: Now) {
-        let Some(replica) = &mut self.node.replica else { return };
         self.woken |= !packets.is_empty();
-        replica.set_time(now.mono_ms);
         for (packet, version) in packets {
-            replica.receive(packet, version, &mut self.node.journal);
+            self.node.hear(packet, version, now);
         }
     }
 

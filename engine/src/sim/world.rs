@@ -233,7 +233,7 @@ impl World {
             7..9 => written = machine.write_log(rng.usize(1..8)),
             _ => machine.do_task(rng),
         }
-        let (full, live_bytes) = (machine.node.disk_full, machine.node.live_bytes);
+        let (full, live_bytes) = (machine.node.is_disk_full(), machine.node.live_bytes);
         let (first, peak) = self.live_while_full.unwrap_or((live_bytes, live_bytes));
         self.live_while_full = full.then_some((first, peak.max(live_bytes)));
         let exits = machine.writer.is_none() && rng.u8(..8) == 0;

@@ -69,7 +69,7 @@ impl Host {
     }
 
     pub(super) fn replica(&self) -> Option<&Replica> {
-        self.machine.as_ref()?.node.replica.as_deref()
+        self.machine.as_ref()?.node.replica()
     }
 
     pub(super) fn is_serving(&self) -> bool {
@@ -150,7 +150,7 @@ impl Host {
         }
         let format = machine.node.journal.format();
         assert!(format <= self.version, "node {} was sent what it cannot read", self.node);
-        let Some(replica) = &mut machine.node.replica else { return Ok(()) };
+        let Some(replica) = machine.node.replica_mut() else { return Ok(()) };
         assert!(replica.applied_level() <= format, "an older release would misread this folder");
         let versions = replica.level()..=self.version;
         for outgoing in std::mem::take(&mut replica.outgoing) {

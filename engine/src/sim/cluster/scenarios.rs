@@ -50,8 +50,9 @@ fn a_node_whose_disk_hangs_as_it_is_elected_makes_way() {
 fn a_member_that_is_down_does_not_count_as_having_room() {
     let mut world = World::quiet(1);
     let [leader, full, down] = world.whole();
-    let refuses =
-        |world: &World| world.hosts[usize::from(leader)].machine.as_ref().unwrap().node.disk_full;
+    let refuses = |world: &World| {
+        world.hosts[usize::from(leader)].machine.as_ref().unwrap().node.is_disk_full()
+    };
     world.host(full).disk.state().foreign_bytes = 58 << 20;
     world.pass(3000);
     assert!(!refuses(&world));
@@ -67,7 +68,7 @@ fn a_large_entry_is_not_sent_to_a_slow_follower_at_every_heartbeat() {
     let [leader, slow, _] = world.whole();
     world.stop(slow);
     let node = &mut world.host(leader).machine.as_mut().unwrap().node;
-    node.replica.as_mut().unwrap().kept_bytes = 8 * ENTRY_BYTES;
+    node.replica_mut().unwrap().kept_bytes = 8 * ENTRY_BYTES;
     let socket = world.connect(leader).unwrap();
     socket.send(&Hello::new(u64::MAX, String::new()));
     ask(&socket, Request::Enqueue(Batch(vec![JobSpec::default().payload(vec![1; ENTRY_BYTES])])));
