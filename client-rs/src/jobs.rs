@@ -90,7 +90,7 @@ impl Client {
 
     /// Extends a lease once. [`hold`](Self::hold) keeps doing so.
     pub async fn renew(&self, renew: Renew) -> Result<JobStatus> {
-        expect_reply!(self.request(Request::Renew(renew)).await?, Status)
+        expect_reply!(self.send(Message::Renew(&renew))?.await?, Status)
     }
 
     /// Ends a lease with any outcome.

@@ -6,6 +6,7 @@
 //! by themselves.
 
 mod admin;
+mod batches;
 mod client;
 mod cluster;
 mod error;

@@ -27,6 +27,7 @@ pub struct Options {
     pub(crate) outage_grace: Duration,
     pub(crate) max_in_flight: usize,
     pub(crate) max_in_flight_bytes: usize,
+    pub(crate) merge_requests: bool,
     pub(crate) hooks: Vec<Arc<dyn Hook>>,
 }
 
@@ -45,6 +46,7 @@ impl Options {
             outage_grace: Duration::from_secs(30),
             max_in_flight: 4096,
             max_in_flight_bytes: 16 << 20,
+            merge_requests: true,
             hooks: Vec::new(),
         }
     }
@@ -116,6 +118,14 @@ impl Options {
     /// Most bytes of such requests. A larger request goes alone. 16 MiB by default.
     pub fn max_in_flight_bytes(mut self, bytes: usize) -> Self {
         self.max_in_flight_bytes = bytes;
+        self
+    }
+
+    /// Whether reports, renewals and a claim that are ready together share a frame. On by default.
+    /// A call that takes many is one frame either way.
+    #[doc(hidden)]
+    pub fn merge_requests(mut self, merge: bool) -> Self {
+        self.merge_requests = merge;
         self
     }
 

@@ -30,26 +30,26 @@ impl Client {
 #[derive(Debug)]
 struct Stream {
     client: Client,
-    id: u64,
+    key: u64,
 }
 
 impl Stream {
     async fn open(client: &Client, request: Request) -> Result<(Self, Reply)> {
-        let id =
+        let key =
             client.session().open_stream(Encoded::new(Message::Other(&request), client.timeout)?);
-        let stream = Self { client: client.clone(), id };
+        let stream = Self { client: client.clone(), key };
         let first = stream.next().await?;
         Ok((stream, first))
     }
 
     async fn next(&self) -> Result<Reply> {
-        poll_fn(|cx| self.client.session().calls().poll_stream(self.id, cx)).await
+        poll_fn(|cx| self.client.session().calls().poll_stream(self.key, cx)).await
     }
 }
 
 impl Drop for Stream {
     fn drop(&mut self) {
-        self.client.session().calls().abandon(self.id);
+        self.client.session().calls().abandon(self.key);
     }
 }
 

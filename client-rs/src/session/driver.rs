@@ -189,7 +189,7 @@ impl<'a> Exchange<'a> {
             if id != PUSH_ID {
                 let answer = IncomingReply::new(body);
                 let calls = calls.get_or_insert_with(|| self.session.calls());
-                self.wakers.extend(calls.answer(id, answer));
+                calls.answer(id, answer, &mut self.wakers);
                 continue;
             }
             match codec::decode(body) {

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use headrace_wire::frequent::{CLAIM, ENQUEUE, REPORT};
+use headrace_wire::frequent::{CLAIM, ENQUEUE, RENEW, REPORT};
 use headrace_wire::version::{Reach, Version};
-use headrace_wire::{Claim, JobSpec, Refusal, Reply, Report, Request, codec, frame};
+use headrace_wire::{Claim, JobSpec, Refusal, Renew, Reply, Report, Request, codec, frame};
 use serde::{Serialize, Serializer};
 
 use crate::Error;
@@ -12,11 +12,17 @@ use crate::Error;
 /// Most bytes that a frame's id and `resent_after` take.
 pub(super) const MAX_ENVELOPE_BYTES: usize = 19;
 
+// Positions in `Reply`.
+pub(super) const REFUSED: u8 = 1;
+pub(super) const STATUS: u8 = 4;
+pub(super) const STATUSES: u8 = 19;
+
 /// Encodes exactly as the [`Request`] of the same name.
 #[derive(Clone, Copy)]
 pub(crate) enum Message<'a> {
     Enqueue(&'a [JobSpec]),
     Claim(&'a Claim),
+    Renew(&'a Renew),
     Report(&'a Report),
     Other(&'a Request),
 }
@@ -26,8 +32,18 @@ pub(crate) enum Message<'a> {
 pub(super) enum Kind {
     Read,
     Change,
+    Reports,
+    Renewals,
     Claim,
     Stream,
+}
+
+impl Kind {
+    /// Whether a `Work` answers it in `Statuses`.
+    #[inline]
+    pub(super) fn has_statuses(self) -> bool {
+        matches!(self, Self::Reports | Self::Renewals)
+    }
 }
 
 impl Message<'_> {
@@ -35,6 +51,8 @@ impl Message<'_> {
     pub(super) fn kind(self) -> Kind {
         match self {
             Self::Claim(_) => Kind::Claim,
+            Self::Renew(_) => Kind::Renewals,
+            Self::Report(_) => Kind::Reports,
             Self::Other(Request::Watch(_) | Request::Offers(_)) => Kind::Stream,
             Self::Other(
                 Request::Ping
@@ -50,7 +68,7 @@ impl Message<'_> {
                 | Request::Cluster
                 | Request::Changes(_),
             ) => Kind::Read,
-            Self::Enqueue(_) | Self::Report(_) | Self::Other(_) => Kind::Change,
+            Self::Enqueue(_) | Self::Other(_) => Kind::Change,
         }
     }
 
@@ -72,6 +90,7 @@ impl Serialize for Message<'_> {
                 out.serialize_newtype_variant("Request", ENQUEUE, "Enqueue", jobs)
             }
             Self::Claim(claim) => out.serialize_newtype_variant("Request", CLAIM, "Claim", claim),
+            Self::Renew(renew) => out.serialize_newtype_variant("Request", RENEW, "Renew", renew),
             Self::Report(report) => {
                 out.serialize_newtype_variant("Request", REPORT, "Report", report)
             }
@@ -81,11 +100,25 @@ impl Serialize for Message<'_> {
 }
 
 /// Appends a request frame around a request that is encoded already.
+#[inline]
 pub(super) fn write_frame(id: u64, resent_after: Option<u64>, body: &[u8], out: &mut Vec<u8>) {
     let start = out.len();
-    let len = frame::write(&(id, resent_after), out) + body.len();
-    out[start..start + frame::PREFIX_BYTES].copy_from_slice(&(len as u32).to_le_bytes());
+    frame::write(&(id, resent_after), out);
     out.extend_from_slice(body);
+    end_frame(start, out);
+}
+
+/// Makes the frame at `start` reach to the end of `out`.
+#[inline]
+pub(super) fn end_frame(start: usize, out: &mut [u8]) {
+    let (prefix, body) = out[start..].split_at_mut(frame::PREFIX_BYTES);
+    prefix.copy_from_slice(&(body.len() as u32).to_le_bytes());
+}
+
+/// The contents of an encoded request or reply, whose tag is one byte.
+#[inline]
+pub(super) fn without_tag(encoded: &[u8]) -> &[u8] {
+    encoded.get(1..).unwrap_or_default()
 }
 
 #[inline]
@@ -93,15 +126,19 @@ pub(super) fn read_reply(encoded: &[u8]) -> crate::Result<Reply> {
     match codec::decode(encoded) {
         Ok(Reply::Refused(refusal)) => Err(refusal.into()),
         Ok(reply) => Ok(reply),
-        Err(error) => Err(Error::Protocol(format!("its reply cannot be read: {error}"))),
+        Err(error) => Err(unreadable(error)),
     }
+}
+
+#[cold]
+pub(super) fn unreadable(error: codec::DecodeError) -> Error {
+    Error::Protocol(format!("its reply cannot be read: {error}"))
 }
 
 /// Why an encoded request may not be sent to an engine of this version, if it may not. Requests
 /// are encoded before their connection is known, so for an older engine each is read again.
-#[inline]
 pub(super) fn too_new_for(version: Version, body: &[u8]) -> Option<Refusal> {
-    if version.is_newest() || version.lacks().all(|it| it.reach == Reach::Replies) {
+    if version.lacks().all(|it| it.reach == Reach::Replies) {
         return None;
     }
     codec::decode_for::<Request>(version, body).err()?.lacked().map(|it| version.refuse(it))
@@ -130,10 +167,12 @@ mod tests {
         let jobs = vec![JobSpec::default().id("a"), JobSpec::default().payload("b")];
         let claim = Claim::default().max(3);
         let report = Report::default().outcome(Outcome::Retry);
+        let renew = Renew::default().progress("half");
         for (message, request) in [
             (Message::Enqueue(&jobs), Request::Enqueue(codec::Batch(jobs.clone()))),
             (Message::Claim(&claim), Request::Claim(claim.clone().into())),
             (Message::Report(&report), Request::Report(report.clone())),
+            (Message::Renew(&renew), Request::Renew(renew.clone())),
             (Message::Other(&Request::Stats), Request::Stats),
         ] {
             let (id, resent_after) = (u64::MAX, Some(u64::MAX));

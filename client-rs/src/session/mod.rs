@@ -8,11 +8,13 @@ mod buffers;
 mod call;
 mod calls;
 mod driver;
+mod encoded;
 mod inbox;
 mod losses;
 mod message;
 mod ring;
 mod search;
+mod statuses;
 mod transport;
 mod window;
 
@@ -24,9 +26,9 @@ use headrace_wire::{ClusterInfo, Reply};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
-pub(crate) use self::call::Encoded;
 use self::call::Owner;
 use self::calls::Calls;
+pub(crate) use self::encoded::Encoded;
 use self::losses::LeaseLosses;
 pub(crate) use self::message::Message;
 pub(crate) use self::transport::Connection;
@@ -113,7 +115,18 @@ impl Session {
 
     #[inline]
     pub(crate) fn reply_future(&self, request: Encoded) -> ReplyFuture<'_> {
-        ReplyFuture { session: self, unsent: Some(request), id: ReplyFuture::NO_ID }
+        ReplyFuture { session: self, unsent: Some(request), key: ReplyFuture::NO_KEY }
+    }
+
+    /// Submits requests at once and next to each other. Each future comes with the number of its
+    /// request's parts.
+    pub(crate) fn submit(&self, requests: Vec<Encoded>) -> Vec<(usize, ReplyFuture<'_>)> {
+        let mut calls = self.calls();
+        let submit = |request: Encoded| {
+            let (parts, key) = (request.parts(), calls.submit(request, Owner::Caller, None));
+            (parts, ReplyFuture { session: self, unsent: None, key })
+        };
+        requests.into_iter().map(submit).collect()
     }
 }
 
@@ -122,11 +135,11 @@ impl Session {
 pub(crate) struct ReplyFuture<'a> {
     session: &'a Session,
     unsent: Option<Encoded>,
-    id: u64,
+    key: u64,
 }
 
 impl ReplyFuture<'_> {
-    const NO_ID: u64 = 0;
+    const NO_KEY: u64 = 0;
 }
 
 impl Future for ReplyFuture<'_> {
@@ -135,12 +148,12 @@ impl Future for ReplyFuture<'_> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         if let Some(request) = self.unsent.take() {
             let waker = Some(cx.waker().clone());
-            self.id = self.session.calls().submit(request, Owner::Caller, waker);
+            self.key = self.session.calls().submit(request, Owner::Caller, waker);
             return Poll::Pending;
         }
-        let reply = self.session.calls().poll_reply(self.id, cx);
+        let reply = self.session.calls().poll_reply(self.key, cx);
         if reply.is_ready() {
-            self.id = Self::NO_ID;
+            self.key = Self::NO_KEY;
         }
         reply
     }
@@ -149,8 +162,8 @@ impl Future for ReplyFuture<'_> {
 impl Drop for ReplyFuture<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.id != Self::NO_ID {
-            self.session.calls().abandon(self.id);
+        if self.key != Self::NO_KEY {
+            self.session.calls().abandon(self.key);
         }
     }
 }

@@ -18,7 +18,7 @@ impl Window {
 
     /// Takes a place for the call, if there is one.
     pub(super) fn enter(&mut self, call: &Call) -> bool {
-        if call.is_held() {
+        if call.is_held {
             return true;
         }
         let bytes = self.bytes + call.body.len();
@@ -30,7 +30,7 @@ impl Window {
     }
 
     pub(super) fn leave(&mut self, call: &Call) {
-        if !call.is_held() {
+        if !call.is_held {
             self.requests -= 1;
             self.bytes -= call.body.len();
         }

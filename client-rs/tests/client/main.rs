@@ -4,6 +4,7 @@ mod cluster;
 mod connecting;
 mod hooks;
 mod leases;
+mod merging;
 mod proxy;
 mod requests;
 mod resending;

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 
-use headrace_wire::frame::{PREFIX_BYTES, ReplyFrame, RequestFrame};
+use headrace_wire::frame::{self, Hello, PREFIX_BYTES, ReplyFrame, RequestFrame};
 use headrace_wire::{Reply, Request, codec};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -21,7 +21,14 @@ pub(crate) struct Traffic {
     deaf: Option<u32>,
     /// Connections that the engine has welcomed.
     pub(crate) connections: u32,
+    /// The newest protocol version that a new connection may agree on.
+    max_version: Option<u32>,
+    /// Makes each `Work` unreadable.
+    spoil_work: bool,
+    /// With each part of a `Work` as a request of its own.
     pub(crate) requests: Vec<RequestFrame>,
+    /// How many parts each `Work` had.
+    pub(crate) work_parts: Vec<usize>,
     /// All but those to pings and withdrawals.
     pub(crate) lost_replies: Vec<Reply>,
 }
@@ -29,6 +36,20 @@ pub(crate) struct Traffic {
 impl Traffic {
     pub(crate) fn count(&self, wanted: impl Fn(&Request) -> bool) -> usize {
         self.requests.iter().filter(|frame| wanted(&frame.request)).count()
+    }
+
+    fn record(&mut self, frame: RequestFrame) {
+        let RequestFrame { id, resent_after, request: Request::Work(work) } = frame else {
+            return self.requests.push(frame);
+        };
+        let parts: Vec<_> = (work.reports.0.into_iter().map(Request::Report))
+            .chain(work.renewals.0.into_iter().map(Request::Renew))
+            .chain(work.claim.map(|claim| Request::Claim(claim.into())))
+            .collect();
+        self.work_parts.push(parts.len());
+        let frames =
+            (id..).zip(parts).map(|(id, request)| RequestFrame { id, resent_after, request });
+        self.requests.extend(frames);
     }
 }
 
@@ -68,6 +89,15 @@ impl Proxy {
         self.traffic.send_modify(|traffic| traffic.deaf = Some(traffic.connections));
     }
 
+    /// New connections meet an engine of this protocol version.
+    pub(crate) fn limit_version(&self, version: u32) {
+        self.traffic.send_modify(|traffic| traffic.max_version = Some(version));
+    }
+
+    pub(crate) fn spoil_work(&self) {
+        self.traffic.send_modify(|traffic| traffic.spoil_work = true);
+    }
+
     pub(crate) fn traffic(&self) -> watch::Ref<'_, Traffic> {
         self.traffic.borrow()
     }
@@ -85,12 +115,20 @@ async fn read_frame(from: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> 
     Ok(frame)
 }
 
+fn framed(message: &impl serde::Serialize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    frame::write(message, &mut bytes);
+    bytes
+}
+
 async fn relay(mut client: TcpStream, traffic: watch::Sender<Traffic>) -> io::Result<()> {
     let (upstream, cuts) = (traffic.borrow().upstream, traffic.borrow().cuts);
     let mut engine = TcpStream::connect(upstream.ok_or(io::ErrorKind::NotConnected)?).await?;
     client.set_nodelay(true)?;
     engine.set_nodelay(true)?;
-    engine.write_all(&read_frame(&mut client).await?).await?;
+    let mut hello: Hello = codec::decode(&read_frame(&mut client).await?[PREFIX_BYTES..]).unwrap();
+    hello.max_version = traffic.borrow().max_version.unwrap_or(hello.max_version);
+    engine.write_all(&framed(&hello)).await?;
     let greeting = read_frame(&mut engine).await?;
     traffic.send_modify(|traffic| traffic.connections += 1);
     let number = traffic.borrow().connections;
@@ -100,10 +138,13 @@ async fn relay(mut client: TcpStream, traffic: watch::Sender<Traffic>) -> io::Re
         (client.split(), engine.split());
     let requests = async {
         loop {
-            let frame = read_frame(&mut from_client).await?;
+            let mut frame = read_frame(&mut from_client).await?;
+            let request: RequestFrame = codec::decode(&frame[PREFIX_BYTES..]).unwrap();
+            if traffic.borrow().spoil_work && matches!(request.request, Request::Work(_)) {
+                frame = framed(&(&request, "what follows its end"));
+            }
             to_engine.write_all(&frame).await?;
-            let request = codec::decode(&frame[PREFIX_BYTES..]).unwrap();
-            traffic.send_modify(|traffic| traffic.requests.push(request));
+            traffic.send_modify(|traffic| traffic.record(request));
         }
     };
     let replies = async {
