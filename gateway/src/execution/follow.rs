@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tonic::Status;
 
 use super::name::Subject;
+use super::twins::is_twin;
 use super::waiters::Waiter;
 use super::{OperationName, Requester, engine_status, operation};
 use crate::service::{Replies, Service};
@@ -36,7 +37,7 @@ pub(super) struct Follower {
 }
 
 impl Follower {
-    /// Enqueues an action and follows it.
+    /// Enqueues an action, whose job has an id, and follows it.
     pub(super) async fn start(
         service: Service,
         mut requester: Requester,
@@ -44,7 +45,6 @@ impl Follower {
         spec: JobSpec,
         hold: Hold,
     ) -> Result<Self, Status> {
-        let spec = spec.id(service.engine.new_job_id());
         // Pipelined, so that the watch costs no round trip unless the job merges.
         let (enqueued, watched) = tokio::select! {
             both = future::join(service.enqueue(&spec), watch(&service, &spec.id)) => both,
@@ -52,8 +52,8 @@ impl Follower {
         };
         let id = enqueued?.id;
         let watched = match watched {
-            Ok(watched) => watched,
-            Err(_) => watch(&service, &id).await?,
+            Ok(watched) if id == spec.id => watched,
+            _ => watch(&service, &id).await?,
         };
         let subject = if id == spec.id {
             Subject::Job(id)
@@ -148,7 +148,15 @@ impl Follower {
         };
         self.engine_seen_at = Instant::now();
         match change {
-            Ok(job) => self.job = job.ok_or_else(|| self.name.unknown())?,
+            Ok(job) => {
+                let job = job.ok_or_else(|| self.name.unknown())?;
+                // A watch is renewed after a break, by when another job may have the id.
+                if job.spec.payload != self.job.spec.payload && !is_twin(&self.job.spec, &job.spec)
+                {
+                    return Err(self.name.unknown());
+                }
+                self.job = job;
+            }
             // An engine that runs without syncing has lost the job in a crash.
             Err(error) if error.refusal_kind() == Some(RefusalKind::NotFound) => {
                 if !self.enqueue_again().await? {
@@ -186,12 +194,13 @@ impl Follower {
     /// Returns `false` if the operation has no job of its own, and the caller may not give it one.
     async fn enqueue_again(&mut self) -> Result<bool, Status> {
         let own = self.name.own_job()?;
-        let id = match self.service.engine.show(own).await {
-            Ok(job) => job.spec.id,
-            Err(_) => match self.requester.own_spec(&self.job.spec) {
-                Some(spec) => self.service.enqueue(&spec.id(own)).await?.id,
-                None => return Ok(false),
-            },
+        let id = match self.service.find_job(own).await? {
+            Some(job) if is_twin(&self.job.spec, &job.spec) => job.spec.id,
+            other => {
+                let Some(spec) = self.requester.own_spec(&self.job.spec) else { return Ok(false) };
+                let id = other.map_or_else(|| own.into(), |_| self.service.new_job_id(self.action));
+                self.service.enqueue(&spec.id(id)).await?.id
+            }
         };
         self.waiters.1 = Some(self.service.waiters.enter(&id, self.name.clone(), &self.requester));
         (self.watch, self.job) = watch(&self.service, &id).await?;

@@ -63,6 +63,6 @@ fn group(caller: &Caller) -> String {
 }
 
 /// A valid name for any parts, apart from the keys that other producers choose.
-fn key(parts: &[&str]) -> String {
+pub(super) fn key(parts: &[&str]) -> String {
     format!("{KIND}:{}", Digest::of(DigestFunction::Sha256, parts.join("\n").as_bytes()).hex())
 }

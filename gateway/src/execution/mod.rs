@@ -10,6 +10,7 @@ mod output;
 mod platform;
 mod requester;
 mod submit;
+mod twins;
 mod waiters;
 
 use futures_util::{StreamExt, future, stream};
@@ -60,7 +61,8 @@ impl Execution for Service {
             Err(error) => return Err(error.into()),
         };
         let priority = request.execution_policy.unwrap_or_default().priority;
-        let mut spec = job_spec::job_spec(&self.config, &caller, &admitted).priority(priority);
+        let spec = job_spec::job_spec(&self.config, &caller, &admitted);
+        let mut spec = spec.id(self.new_job_id(action)).priority(priority);
         self.check_platform(&admitted.platform, &mut spec).await?;
         let follower =
             Follower::start(self.clone(), requester, instance, spec, admitted.hold).await?;

@@ -14,17 +14,20 @@ use headrace_client::{JobInfo, State};
 use tonic::Status;
 
 use super::OperationName;
+use super::twins::id_fits;
 use crate::service::Service;
 
 const METADATA_TYPE: &str = "build.bazel.remote.execution.v2.ExecuteOperationMetadata";
 const STATUS_TYPE: &str = "google.rpc.Status";
 const RESPONSE_TYPE: &str = "build.bazel.remote.execution.v2.ExecuteResponse";
 
-/// The action in a job. Jobs of other kinds or instances are out of an operation's reach.
+/// The action in a job. Jobs of other kinds, instances or actions are out of an operation's reach.
 pub(super) fn action_of(name: &OperationName, job: &JobInfo) -> Result<ActionJob, Status> {
     let action =
         (job.spec.kind == KIND).then(|| ActionJob::decode(&job.spec.payload)).transpose()?;
-    action.filter(|action| action.instance == name.instance).ok_or_else(|| name.unknown())
+    let own = name.own_job()?;
+    let is_named = |job: &ActionJob| job.instance == name.instance && id_fits(own, job.action);
+    action.filter(is_named).ok_or_else(|| name.unknown())
 }
 
 /// A job that has ever started counts as executing: a step back would cost Pants a retry.

@@ -14,6 +14,7 @@ use tonic::{Code, Request, Response, Status};
 use super::follow::Follower;
 use super::job_spec::INSTANCE_ATTR;
 use super::name::Subject;
+use super::twins::is_twin;
 use super::{OperationName, Requester, engine_status, operation};
 use crate::auth::group_of;
 use crate::instance::{self, quoted};
@@ -39,7 +40,8 @@ impl Service {
     async fn job_of(&self, name: &OperationName) -> Result<JobInfo, Status> {
         let job = self.engine.show(name.first_job()?).await.map_err(engine_status)?;
         if job.state == State::Cancelled && job.spec.id != name.own_job()? {
-            return Ok(self.engine.show(name.own_job()?).await.unwrap_or(job));
+            let own = self.engine.show(name.own_job()?).await.ok();
+            return Ok(own.filter(|own| is_twin(&job.spec, &own.spec)).unwrap_or(job));
         }
         Ok(job)
     }

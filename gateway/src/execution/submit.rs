@@ -3,17 +3,16 @@
 use std::time::Duration;
 
 use headrace_cas::job::ActionJob;
-use headrace_cas::job::platform::matching::TENANT;
 use headrace_cas::job::platform::{Platform, has_secret};
 use headrace_cas::proto::reapi::{Action, Command};
 use headrace_cas::store::{Hold, Usage};
 use headrace_cas::{Digest, Error};
-use headrace_client::{Client, Enqueued, EnqueuedAs, JobSpec};
+use headrace_client::{Client, Enqueued, EnqueuedAs, JobInfo, JobSpec, RefusalKind};
 use humantime_serde::re::humantime::format_duration;
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
-use super::engine_status;
+use super::{engine_status, twins};
 use crate::caller::Caller;
 use crate::service::Service;
 
@@ -118,24 +117,47 @@ impl Service {
         self.engine.with_timeout(self.config.engine_grace.max(MIN_ENGINE_TIMEOUT))
     }
 
-    /// Enqueues a job that has an id.
+    pub(super) fn new_job_id(&self, action: Digest) -> String {
+        twins::job_id(&self.engine.new_job_id(), action)
+    }
+
+    /// Enqueues a job that has an id, or joins a twin of it.
     pub(super) async fn enqueue(&self, spec: &JobSpec) -> Result<Enqueued, Status> {
-        let enqueued = self.enqueue_surely(spec).await?;
-        if enqueued.outcome == EnqueuedAs::Merged
-            && let Ok(twin) = self.patient_engine().show(&enqueued.id).await
-        {
-            if !is_twin(spec, &twin.spec) {
-                return self.enqueue_surely(&spec.clone().unique("")).await;
-            }
-            // An urgent request must not wait at the priority of the twin that it joined.
-            if spec.priority < twin.spec.priority
-                && let Err(error) = self.engine.prioritize(&enqueued.id, spec.priority).await
-            {
-                let id = &enqueued.id;
-                tracing::debug!(id, %error, "cannot raise the priority of a merged action");
-            }
+        if let Some(enqueued) = self.enqueue_or_join(spec).await? {
+            return Ok(enqueued);
         }
-        Ok(enqueued)
+        let spec = spec.clone().unique(twins::second_key(spec));
+        match self.enqueue_or_join(&spec).await? {
+            Some(enqueued) => Ok(enqueued),
+            None => self.enqueue_surely(&spec.unique("")).await,
+        }
+    }
+
+    /// `None` if the unique key belongs to a job that is not known to be a twin.
+    async fn enqueue_or_join(&self, spec: &JobSpec) -> Result<Option<Enqueued>, Status> {
+        let enqueued = self.enqueue_surely(spec).await?;
+        if enqueued.outcome != EnqueuedAs::Merged {
+            return Ok(Some(enqueued));
+        }
+        let shown = self.find_job(&enqueued.id).await?;
+        let Some(twin) = shown.filter(|job| twins::is_twin(spec, &job.spec)) else {
+            return Ok(None);
+        };
+        // An urgent request must not wait at the priority of the twin that it joined.
+        if spec.priority < twin.spec.priority
+            && let Err(error) = self.engine.prioritize(&enqueued.id, spec.priority).await
+        {
+            let id = &enqueued.id;
+            tracing::debug!(id, %error, "cannot raise the priority of a merged action");
+        }
+        Ok(Some(enqueued))
+    }
+
+    pub(super) async fn find_job(&self, id: &str) -> Result<Option<JobInfo>, Status> {
+        match self.patient_engine().show(id).await {
+            Err(error) if error.refusal_kind() == Some(RefusalKind::NotFound) => Ok(None),
+            shown => shown.map(Some).map_err(engine_status),
+        }
     }
 
     async fn enqueue_surely(&self, spec: &JobSpec) -> Result<Enqueued, Status> {
@@ -147,13 +169,4 @@ impl Service {
         };
         enqueued.map_err(engine_status)
     }
-}
-
-/// Any producer can enqueue a job under the unique key of another's action.
-fn is_twin(own: &JobSpec, other: &JobSpec) -> bool {
-    let action =
-        |job: &JobSpec| ActionJob::decode(&job.payload).ok().map(|it| (it.instance, it.action));
-    own.kind == other.kind
-        && own.attrs.get(TENANT) == other.attrs.get(TENANT)
-        && action(own) == action(other)
 }

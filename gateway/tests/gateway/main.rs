@@ -7,6 +7,7 @@ mod bytestream;
 mod compression;
 mod execute;
 mod farm;
+mod lookalikes;
 mod merging;
 mod operations;
 mod outages;
