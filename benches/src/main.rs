@@ -1,5 +1,6 @@
 //! Benchmarks of Headrace, alone and beside other queue servers. See `docs/reference/performance.md`.
 
+mod load;
 mod peers;
 mod process;
 mod report;
@@ -12,6 +13,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use clap::{Parser, Subcommand};
+use headrace_engine::policy::Policy;
 use headrace_engine::{Cluster, Engine, SyncMode};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -52,14 +54,20 @@ enum Command {
         node: Option<u16>,
         #[arg(long)]
         peer: Vec<String>,
+        #[arg(long)]
+        config: Option<PathBuf>,
     },
 }
 
 fn main() -> Result<()> {
     let arguments = Arguments::parse();
     match arguments.command {
-        Some(Command::Engine { data, listen, sync, node, peer }) => {
+        Some(Command::Engine { data, listen, sync, node, peer, config }) => {
             let mut options = headrace_engine::Options::new(data).listen(listen).sync(sync);
+            if let Some(file) = config {
+                let config = toml::from_str(&std::fs::read_to_string(file)?)?;
+                options = options.policy(Policy::new(config)?);
+            }
             if let Some(node) = node {
                 let peers = peer.iter().map(|peer| {
                     let (number, address) = peer.split_once('=').context("a peer is N=ADDR")?;

@@ -8,10 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use headrace_client::Options;
-use headrace_load::{Generator, HeadraceConnection, Mode, Summary};
+use headrace_load::{Generator, HeadraceConnection};
 use tempfile::TempDir;
 
-use crate::peers::{Peer, beanstalkd, nats, valkey};
+use crate::load::{Load, Shape, Workload};
+use crate::peers::{beanstalkd, nats, valkey};
 use crate::process::{Process, free_addresses};
 use crate::settings::{PAYLOAD_BYTES, Settings};
 
@@ -37,14 +38,6 @@ pub(crate) enum Durability {
     Synced,
     /// The log is written but never synced, so that the disk does not hide what is measured.
     Unsynced,
-}
-
-/// Connections, and requests in flight on each.
-#[derive(Clone, Copy)]
-pub(crate) struct Shape(pub(crate) usize, pub(crate) usize);
-
-impl Shape {
-    pub(crate) const PIPELINED: Self = Self(16, 64);
 }
 
 impl System {
@@ -95,6 +88,18 @@ impl System {
         let mut first = nodes.remove(0);
         first.other_nodes = nodes;
         Ok(first)
+    }
+
+    /// Starts a lone Headrace engine with this text as its config file.
+    pub(crate) async fn start_configured(
+        settings: &Settings,
+        durability: Durability,
+        config: &str,
+    ) -> Result<Server> {
+        let file = tempfile::NamedTempFile::new_in(&settings.data)?;
+        std::fs::write(&file, config)?;
+        let ([address], flag) = (free_addresses()?, format!("--config={}", file.path().display()));
+        Self::Headrace.start_one(settings, durability, address, &[flag]).await
     }
 
     async fn start_one(
@@ -186,61 +191,35 @@ impl Server {
     /// Connects to a new queue of a Headrace server. The spare handle is for other requests.
     pub(crate) async fn headrace_load(
         &self,
-        Shape(connections, pipeline): Shape,
+        workload: impl Into<Workload>,
     ) -> Result<(Generator<HeadraceConnection>, HeadraceConnection)> {
-        let opened = HeadraceConnection::open(&self.options(), connections, PAYLOAD_BYTES).await?;
+        let Workload { shape: Shape(connections, pipeline), batch, job, on_workers } =
+            workload.into();
+        // A frame has as many jobs as a peer's request, but a worker runs as in any program.
+        let options = self.options().merge_requests(on_workers);
+        let opened =
+            HeadraceConnection::open_for(job, &options, connections, PAYLOAD_BYTES).await?;
         let spare = opened[0].clone();
-        Ok((Generator::new(opened, pipeline), spare))
+        Ok((Generator::new(opened, pipeline).batch(batch), spare))
     }
 
-    pub(crate) async fn load(&self, shape: Shape) -> Result<Load> {
-        let address = self.address;
+    pub(crate) async fn load(&self, workload: impl Into<Workload>) -> Result<Load> {
+        let (address, workload) = (self.address, workload.into());
+        let Workload { shape: Shape(count, pipeline), batch, on_workers, .. } = workload;
+        if matches!(self.system, System::Headrace | System::HeadraceCluster) {
+            let (generator, spare) = self.headrace_load(workload).await?;
+            return Ok(Load::Headrace { generator, spare: Box::new(spare), on_workers });
+        }
         let connect = async || match self.system {
             System::Beanstalkd => beanstalkd::connect(address).await,
             System::Nats => nats::connect(address).await,
-            system => valkey::connect(address, system == System::ValkeyBatched).await,
+            system => valkey::connect(address, system == System::ValkeyBatched || batch > 1).await,
         };
-        if matches!(self.system, System::Headrace | System::HeadraceCluster) {
-            let (generator, spare) = self.headrace_load(shape).await?;
-            return Ok(Load::Headrace(generator, Box::new(spare)));
-        }
         let mut connections = Vec::new();
-        for _ in 0..shape.0 {
+        for _ in 0..count {
             connections.push(connect().await?);
         }
         let spare = connections[0].clone();
-        Ok(Load::Peer(Generator::new(connections, shape.1), spare))
-    }
-}
-
-/// The one generator, on any system.
-pub(crate) enum Load {
-    Headrace(Generator<HeadraceConnection>, Box<HeadraceConnection>),
-    Peer(Generator<Peer>, Peer),
-}
-
-impl Load {
-    pub(crate) async fn preload(&mut self, jobs: u64) -> Result<()> {
-        match self {
-            Self::Headrace(generator, _) => generator.preload(jobs).await?,
-            Self::Peer(generator, _) => generator.preload(jobs).await?,
-        }
-        Ok(())
-    }
-
-    pub(crate) async fn run(&mut self, mode: Mode, jobs: u64) -> Result<Summary> {
-        Ok(match self {
-            Self::Headrace(generator, _) => generator.run(mode, jobs).await?,
-            Self::Peer(generator, _) => generator.run(mode, jobs).await?,
-        })
-    }
-
-    /// Compares the generator's tally with the server's own counts.
-    pub(crate) async fn check(&self) -> Result<()> {
-        match self {
-            Self::Headrace(generator, spare) => spare.check(generator.tally()).await?,
-            Self::Peer(generator, spare) => spare.check(generator.tally()).await?,
-        }
-        Ok(())
+        Ok(Load::Peer(Generator::new(connections, pipeline).batch(batch), spare))
     }
 }

@@ -1,10 +1,12 @@
-//! The cycle on Headrace, through the ordinary client and with one job a request.
+//! The cycle on Headrace, through the ordinary client.
 
+use std::ops::Range;
 use std::time::Duration;
 
-use headrace_client::{Bytes, Claim, Client, JobSpec, Lease, Options, WorkerSpec};
+use headrace_client::{Bytes, Claim, Claimed, Client, JobSpec, Lease, Options, Report, WorkerSpec};
 
-use crate::{Connection, Error, Result, Tally, filler};
+use crate::jobs::Jobs;
+use crate::{Connection, JobKind, Result, Tally};
 
 /// A phased run holds every lease until its last phase, with no renewal.
 const TTL: Duration = Duration::from_secs(3600);
@@ -13,22 +15,28 @@ const TTL: Duration = Duration::from_secs(3600);
 #[derive(Clone, Debug)]
 pub struct HeadraceConnection {
     client: Client,
-    queue: String,
-    id_prefix: String,
-    payload: Bytes,
+    jobs: Jobs,
     claim: Claim,
 }
 
 impl HeadraceConnection {
     /// Opens connections that share a new queue, so that no other job is touched.
     pub async fn open(options: &Options, count: usize, payload_bytes: usize) -> Result<Vec<Self>> {
-        let first = options.clone().connect().await?;
-        let run = first.new_job_id();
-        // Without the hyphen, a serial number could turn it into a later id of this client.
-        let (queue, id_prefix) = (format!("bench-{run}"), format!("{run}-"));
-        let claim = Claim::default().worker(WorkerSpec::default().queue(&queue)).ttl(TTL);
-        let first = Self { client: first, queue, id_prefix, payload: filler(payload_bytes), claim };
-        let mut connections = vec![first];
+        Self::open_for(JobKind::Plain, options, count, payload_bytes).await
+    }
+
+    /// As [`open`](Self::open), for jobs of any kind.
+    pub async fn open_for(
+        kind: JobKind,
+        options: &Options,
+        count: usize,
+        payload_bytes: usize,
+    ) -> Result<Vec<Self>> {
+        let client = options.clone().connect().await?;
+        let mut jobs = Jobs::new(format!("bench-{}", client.new_job_id()), payload_bytes);
+        jobs.kind = kind;
+        let claim = Claim::default().worker(jobs.worker()).ttl(TTL);
+        let mut connections = vec![Self { client, jobs, claim }];
         while connections.len() < count {
             let client = options.clone().connect().await?;
             connections.push(Self { client, ..connections[0].clone() });
@@ -43,25 +51,32 @@ impl HeadraceConnection {
 
     /// The queue's name.
     pub fn queue(&self) -> &str {
-        &self.queue
+        &self.jobs.queue
     }
 
     /// The job with this serial number.
     pub fn job(&self, serial: u64) -> JobSpec {
-        let id = [&self.id_prefix, itoa::Buffer::new().format(serial)].concat();
-        JobSpec::default().id(id).queue(&self.queue).payload(self.payload.clone())
+        self.jobs.job(serial)
     }
 
     /// The serial number in a job's id.
     pub fn serial(&self, id: &str) -> Result<u64> {
-        let serial = id.strip_prefix(&self.id_prefix).and_then(|serial| serial.parse().ok());
-        serial.ok_or_else(|| Error::Inconsistent(format!("job {id:?} was never enqueued")))
+        self.jobs.serial(id)
+    }
+
+    /// The serial number of a claimed job, if the job is as it was enqueued.
+    pub fn check_job(&self, job: &Claimed) -> Result<u64> {
+        self.jobs.check(job)
+    }
+
+    pub(crate) fn worker(&self) -> WorkerSpec {
+        self.jobs.worker()
     }
 
     /// Compares the tally with the engine's counts of the queue.
     pub async fn check(&self, tally: &Tally) -> Result<()> {
         let stats = self.client.stats().await?;
-        let stats = stats.into_iter().find(|stats| stats.queue == self.queue).unwrap_or_default();
+        let stats = stats.into_iter().find(|stats| stats.queue == self.queue()).unwrap_or_default();
         tally.check(stats.waiting + stats.pending + stats.running, stats.completed)
     }
 }
@@ -77,15 +92,34 @@ impl Connection for HeadraceConnection {
 
     async fn claim(&self) -> Result<Option<(u64, Lease)>> {
         let Some(job) = self.client.claim(&self.claim).await?.pop() else { return Ok(None) };
-        let serial = self.serial(&job.lease.id)?;
-        if job.payload != self.payload {
-            return Err(Error::Inconsistent(format!("job {serial} has another payload")));
-        }
-        Ok(Some((serial, job.lease)))
+        Ok(Some((self.check_job(&job)?, job.lease)))
     }
 
     async fn complete(&self, lease: Lease) -> Result<()> {
         self.client.complete(lease, Bytes::new()).await?;
+        Ok(())
+    }
+
+    async fn enqueue_batch(&self, serials: Range<u64>) -> Result<()> {
+        self.client.enqueue_batch(serials.map(|serial| self.job(serial)).collect()).await?;
+        Ok(())
+    }
+
+    async fn claim_batch(&self, max: usize) -> Result<Vec<(u64, Lease)>> {
+        let claim = self.claim.clone().max(u32::try_from(max).unwrap_or(u32::MAX));
+        let jobs = self.client.claim(&claim).await?;
+        let mut claimed = Vec::with_capacity(jobs.len());
+        for job in jobs {
+            claimed.push((self.check_job(&job)?, job.lease));
+        }
+        Ok(claimed)
+    }
+
+    async fn complete_batch(&self, leases: Vec<Lease>) -> Result<()> {
+        let reports = leases.into_iter().map(|lease| Report::default().lease(lease));
+        for status in self.client.report_batch(reports.collect()).await? {
+            status?;
+        }
         Ok(())
     }
 }

@@ -54,8 +54,13 @@ impl Pacer {
 
     /// Waits until one more job is due.
     pub async fn turn(&self) {
-        if let Ok(turn) = self.turns.acquire().await {
-            turn.forget();
+        self.turns(1).await;
+    }
+
+    /// Waits until so many more jobs are due.
+    pub(crate) async fn turns(&self, jobs: u32) {
+        if let Ok(turns) = self.turns.acquire_many(jobs).await {
+            turns.forget();
         }
     }
 

@@ -64,9 +64,10 @@ const COUNT: &str = "
     local unfinished = redis.call('LLEN', 'pending') + redis.call('ZCARD', 'leases')
     return {tostring(unfinished), redis.call('GET', 'completed') or '0'}";
 
-/// As long as the prefix of the ids that Headrace gets.
-const ID_PREFIX: &[u8] = b"benchmarks:job:";
-const MAX_BATCH_JOBS: usize = 64;
+/// Makes the ids about as long as those that Headrace gets.
+const ID_PREFIX: &[u8] = b"bench:jobs:";
+/// Most steps in one call of a script for many jobs.
+pub(crate) const BATCH_JOBS: usize = 64;
 
 pub(crate) fn configure(command: &mut Command, address: SocketAddr, data: &Path, synced: bool) {
     command.args(["--bind", &address.ip().to_string(), "--port", &address.port().to_string()]);
@@ -90,7 +91,7 @@ pub(crate) async fn connect(address: SocketAddr, batched: bool) -> Result<Peer> 
         claim: load(CLAIM, CLAIM_MANY).await?,
         complete: load(COMPLETE, COMPLETE_MANY).await?,
         count: load(COUNT, COUNT).await?,
-        batch_jobs: if batched { MAX_BATCH_JOBS } else { 1 },
+        batch_jobs: if batched { BATCH_JOBS } else { 1 },
         payload: headrace_load::filler(PAYLOAD_BYTES),
         expiry: 0,
         calls: VecDeque::new(),

@@ -32,17 +32,26 @@ enum Figure {
 const TARGETS: &[(&str, &str, Figure, Bound)] = {
     use {Bound::*, Figure::*};
     &[
-        ("pipelined", "jobs_per_second", Over("headrace", "valkey"), AtLeast(10.0)),
+        ("pipelined", "jobs_per_second", Over("headrace", "valkey"), AtLeast(12.0)),
         ("pipelined", "jobs_per_second", Over("headrace-cluster", "valkey"), AtLeast(1.0)),
+        ("real", "jobs_per_second", Over("real jobs", "plain jobs"), AtLeast(0.6)),
+        ("worker", "jobs_per_second", Over("Worker", "single requests"), AtLeast(0.7)),
+        ("batched", "jobs_per_second", Over("headrace", "valkey"), AtLeast(8.0)),
         ("concurrent", "jobs_per_second", Over("headrace", "valkey"), AtLeast(2.0)),
         ("serial", "jobs_per_second", Over("headrace", "valkey"), AtLeast(1.25)),
-        ("memory", "bytes_per_job", Of("headrace"), AtMost(200.0)),
+        ("memory", "bytes_per_job", Of("headrace"), AtMost(130.0)),
+        ("memory", "bytes_per_job", Of("headrace, real jobs"), AtMost(300.0)),
+        // A tenth of the jobs are retained, and the empty engine takes some memory too.
+        ("memory", "resident_mib", Over("worked off", "at its peak"), AtMost(0.3)),
+        ("memory-limit", "share_of_limit", Of("headrace"), AtMost(1.25)),
         ("snapshot", "max_ms", Of("during a snapshot"), AtMost(50.0)),
         ("restart", "seconds", Of("headrace"), AtMost(2.0)),
         ("failover", "seconds", Of("headrace-cluster"), AtMost(2.0)),
         ("backlog", "jobs_per_second", Growth, AtLeast(0.7)),
         ("unfit", "server_cpu_us", Growth, AtMost(2.0)),
         ("idle", "server_cpu_us", Growth, AtMost(2.0)),
+        ("shapes", "server_cpu_us", Growth, AtMost(3.0)),
+        ("stalls", "max_ms", Of("another client"), AtMost(20.0)),
         // The cost is that of one job, so a linear graph gives 1 and a quadratic one 10.
         ("graphs", "server_cpu_us", Growth, AtMost(2.0)),
         ("soak", "peak_mib", Growth, AtMost(1.1)),
@@ -94,7 +103,7 @@ mod tests {
     fn ratios_are_judged_case_by_case_and_need_both_sides() {
         let measurements = [
             ("pipelined", "phased", "valkey", "jobs_per_second", 40.0),
-            ("pipelined", "phased", "headrace", "jobs_per_second", 400.0),
+            ("pipelined", "phased", "headrace", "jobs_per_second", 480.0),
             ("pipelined", "steady", "headrace", "jobs_per_second", 360.0),
             ("pipelined", "steady", "valkey", "jobs_per_second", 40.0),
             ("serial", "steady", "headrace", "jobs_per_second", 5.0),
@@ -107,6 +116,6 @@ mod tests {
             Measurement { scenario, case, subject, metric, median, samples: vec![median] }
         });
         let verdicts: Vec<_> = judge(&measurements).iter().map(|v| (v.value, v.met)).collect();
-        assert_eq!(verdicts, [(10.0, true), (9.0, false), (3.0, false)]);
+        assert_eq!(verdicts, [(12.0, true), (9.0, false), (3.0, false)]);
     }
 }

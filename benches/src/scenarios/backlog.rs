@@ -1,14 +1,15 @@
-//! What a large backlog costs: memory, snapshots, restarts and throughput.
+//! What a large backlog costs: snapshots, restarts and throughput.
 
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use headrace_load::Mode;
 
+use crate::load::{Load, Shape};
 use crate::process::files;
 use crate::report::Recorder;
-use crate::settings::{PAYLOAD_BYTES, Settings, name};
-use crate::system::{Durability, Load, Server, Shape, System};
+use crate::settings::Settings;
+use crate::system::{Durability, Server, System};
 
 const MILLION: u64 = 1_000_000;
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(600);
@@ -19,28 +20,6 @@ async fn engine_with_backlog(settings: &Settings, jobs: u64) -> Result<(Server, 
     load.preload(jobs).await?;
     server.process.settle().await?;
     Ok((server, load))
-}
-
-pub(super) async fn memory(settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
-    let jobs = settings.size(MILLION);
-    // NATS keeps jobs on disk, and neither batching nor replication changes what a server stores.
-    let systems = settings.systems().iter();
-    let unlike = [System::Nats, System::ValkeyBatched, System::HeadraceCluster];
-    let systems = systems.filter(|system| !unlike.contains(system));
-    for _ in 0..settings.runs {
-        for system in systems.clone() {
-            let server = system.start(settings, Durability::Unsynced).await?;
-            let mut load = server.load(Shape::PIPELINED).await?;
-            let empty_bytes = server.process.resident_bytes()?;
-            load.preload(jobs).await?;
-            load.check().await?;
-            server.process.settle().await?;
-            let grown_bytes = server.process.resident_bytes()?.saturating_sub(empty_bytes);
-            let overhead = grown_bytes as f64 / jobs as f64 - PAYLOAD_BYTES as f64;
-            out.add("beyond the payload", &name(system), &[("bytes_per_job", overhead)]);
-        }
-    }
-    Ok(())
 }
 
 /// Works on a second queue, in short rounds, until the log has grown enough for a snapshot.

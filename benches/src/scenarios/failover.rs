@@ -7,9 +7,10 @@ use headrace_client::JobSpec;
 use headrace_load::Mode;
 use tokio::time::sleep;
 
+use crate::load::Shape;
 use crate::report::Recorder;
 use crate::settings::Settings;
-use crate::system::{Durability, Shape, System};
+use crate::system::{Durability, System};
 
 const BACKLOG_JOBS: u64 = 100_000;
 

@@ -8,9 +8,10 @@ use headrace_load::{HeadraceConnection, Tally};
 use tokio::task::JoinSet;
 
 use super::cost;
+use crate::load::Shape;
 use crate::report::Recorder;
 use crate::settings::Settings;
-use crate::system::{Durability, Shape, System};
+use crate::system::{Durability, System};
 
 /// Jobs that one claim takes, so that round trips hide less of the engine's own cost.
 const CLAIM_JOBS: u32 = 256;

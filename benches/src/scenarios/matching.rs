@@ -9,10 +9,11 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::cost;
+use super::{cost, enqueue_all};
+use crate::load::Shape;
 use crate::report::Recorder;
 use crate::settings::Settings;
-use crate::system::{Durability, Server, Shape, System};
+use crate::system::{Durability, Server, System};
 
 /// As many connections carry the few workers as the many, so that only matching differs.
 const WORKER_CONNECTIONS: u64 = 10;
@@ -25,11 +26,8 @@ pub(super) async fn unfit(settings: &Settings, out: &mut Recorder<'_>) -> Result
             let server = System::Headrace.start(settings, Durability::Unsynced).await?;
             let (mut generator, spare) = server.headrace_load(Shape::PIPELINED).await?;
             // In the same queue and group, older and more urgent: ahead in every order.
-            for start in (0..unfit).step_by(10_000) {
-                let batch = (start..unfit.min(start + 10_000))
-                    .map(|serial| spare.job(serial).id("").priority(-1).property("gpu", "1"));
-                spare.client().enqueue_batch(batch.collect()).await?;
-            }
+            let job = |serial| spare.job(serial).id("").priority(-1).property("gpu", "1");
+            enqueue_all(spare.client(), (0..unfit).map(job)).await?;
             let mut phases = generator.phases(jobs);
             phases.enqueue().await?;
             server.process.settle().await?;

@@ -7,11 +7,15 @@ mod disk;
 mod failover;
 mod graphs;
 mod matching;
+mod memory;
 mod remote;
+mod shapes;
 mod soak;
+mod stalls;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
+use headrace_client::{Client, JobSpec};
 
 use crate::report::{Recorder, Report};
 use crate::settings::{Settings, name};
@@ -23,14 +27,22 @@ pub(crate) enum Scenario {
     Disk,
     /// The job cycle at 16 connections with 64 requests in flight each.
     Pipelined,
+    /// The same with real jobs, against plain ones.
+    Real,
+    /// The same with the client's `Worker`, against single requests.
+    Worker,
+    /// The job cycle with 64 jobs in each request.
+    Batched,
     /// The job cycle at 64 connections with one request in flight each.
     Concurrent,
     /// The job cycle at one connection with one request in flight.
     Serial,
     /// Latency at fixed arrival rates.
     Latency,
-    /// Memory for each pending job.
+    /// Memory for each pending job, and what is left once all are done.
     Memory,
+    /// Resident memory of an engine that is filled to its limit.
+    MemoryLimit,
     /// The longest stall during a snapshot of 1,000,000 jobs.
     Snapshot,
     /// Restart with 1,000,000 pending jobs.
@@ -43,6 +55,10 @@ pub(crate) enum Scenario {
     Unfit,
     /// An enqueue with 10,000 idle workers, against 10.
     Idle,
+    /// A claim among 50,000 shapes or 5,000 queues, against 500.
+    Shapes,
+    /// The longest ping while another client makes costly requests.
+    Stalls,
     /// A chain, a fan-out and a fan-in of 100,000 jobs, against 10,000.
     Graphs,
     /// 10,000 worker connections with churn, for ten minutes.
@@ -67,8 +83,8 @@ pub(crate) enum Scenario {
 
 impl Scenario {
     fn has_peers(self) -> bool {
-        use Scenario::{Concurrent, Latency, Memory, Pipelined, Serial};
-        matches!(self, Pipelined | Concurrent | Serial | Latency | Memory)
+        use Scenario::{Batched, Concurrent, Latency, Memory, Pipelined, Serial};
+        matches!(self, Pipelined | Batched | Concurrent | Serial | Latency | Memory)
     }
 
     pub(crate) fn is_remote(self) -> bool {
@@ -86,20 +102,26 @@ impl Scenario {
     }
 
     async fn measure(self, settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
-        use crate::system::Shape;
+        use crate::load::Shape;
         match self {
             Self::Disk => disk::measure(settings, out),
             Self::Pipelined => cycle::throughput(settings, Shape::PIPELINED, out).await,
+            Self::Real => cycle::real(settings, out).await,
+            Self::Worker => cycle::worker(settings, out).await,
+            Self::Batched => cycle::batched(settings, out).await,
             Self::Concurrent => cycle::throughput(settings, Shape(64, 1), out).await,
             Self::Serial => cycle::throughput(settings, Shape(1, 1), out).await,
             Self::Latency => cycle::latency(settings, out).await,
-            Self::Memory => backlog::memory(settings, out).await,
+            Self::Memory => memory::backlog(settings, out).await,
+            Self::MemoryLimit => memory::limit(settings, out).await,
             Self::Snapshot => backlog::snapshot(settings, out).await,
             Self::Restart => backlog::restart(settings, out).await,
             Self::Failover => failover::measure(settings, out).await,
             Self::Backlog => backlog::throughput(settings, out).await,
             Self::Unfit => matching::unfit(settings, out).await,
             Self::Idle => matching::idle(settings, out).await,
+            Self::Shapes => shapes::measure(settings, out).await,
+            Self::Stalls => stalls::measure(settings, out).await,
             Self::Graphs => graphs::measure(settings, out).await,
             Self::Soak => soak::measure(settings, out).await,
             Self::Actions => remote::actions::throughput(settings, out).await,
@@ -135,6 +157,16 @@ pub(crate) async fn run(settings: &Settings) -> Result<()> {
         measured.with_context(|| format!("the scenario `{name}` failed"))?;
     }
     report.print()
+}
+
+/// Enqueues a backlog of jobs that the generator does not make.
+async fn enqueue_all(client: &Client, jobs: impl Iterator<Item = JobSpec>) -> Result<()> {
+    const BATCH_JOBS: usize = 10_000;
+    let mut jobs = jobs.peekable();
+    while jobs.peek().is_some() {
+        client.enqueue_batch(jobs.by_ref().take(BATCH_JOBS).collect()).await?;
+    }
+    Ok(())
 }
 
 /// What a piece of work cost, in microseconds for each job.

@@ -11,10 +11,11 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, interval, sleep, timeout_at};
 
+use crate::load::Shape;
 use crate::process::{allow_open_files, files};
 use crate::report::Recorder;
 use crate::settings::Settings;
-use crate::system::{Durability, Shape, System};
+use crate::system::{Durability, System};
 
 const JOBS_PER_SECOND: u64 = 5000;
 const PRODUCERS: u64 = 64;

@@ -32,6 +32,38 @@ fn the_cycle_runs_beside_valkey_and_is_charted() {
     assert_eq!(std::fs::read_dir(folder.path().join("data")).unwrap().count(), 0);
 }
 
+#[test]
+fn each_target_for_jobs_memory_and_matching_gets_its_verdicts() {
+    let verdicts = [
+        ("real", 2),
+        ("worker", 1),
+        ("batched", 2),
+        ("memory", 4),
+        ("memory-limit", 4),
+        ("shapes", 3),
+        ("stalls", 2),
+    ];
+    let folder = tempfile::tempdir().unwrap();
+    let output = Command::new(env!("CARGO_BIN_EXE_headrace-benches"))
+        .args(verdicts.map(|(scenario, _)| format!("--only={scenario}")))
+        .args(["--systems=headrace,valkey", "--runs=1", "--shrink=100", "--data=data", "--out=out"])
+        .current_dir(&folder)
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+
+    let results = std::fs::read(folder.path().join("out/results.json")).unwrap();
+    let results: Value = serde_json::from_slice(&results).unwrap();
+    for (scenario, count) in verdicts {
+        let is_its =
+            |it: &&Value| it["target"].as_str().unwrap().split(',').next() == Some(scenario);
+        let judged: Vec<_> = results["targets"].as_array().unwrap().iter().filter(is_its).collect();
+        assert_eq!(judged.len(), count, "{scenario}");
+        assert!(judged.iter().all(|verdict| verdict["value"].is_number()), "{judged:?}");
+    }
+    assert_eq!(std::fs::read_dir(folder.path().join("data")).unwrap().count(), 0);
+}
+
 /// Needs the `headrace` binary of the same build, Bazel, and a host that allows namespaces.
 #[test]
 fn remote_execution_and_bazel_are_measured_and_judged() {

@@ -208,7 +208,7 @@ pub(super) enum OperatorCommand {
     /// Show a cluster of engines, change its members or move its lead
     Cluster(cluster::ClusterArgs),
     /// Measure how fast an engine enqueues, claims and completes jobs
-    #[command(after_help = examples!("bench", "bench --mode steady --connections 64 --pipeline 1", "bench --rate 10000"))]
+    #[command(after_help = examples!("bench", "bench --job real --batch 64 --pipeline 8", "bench --mode steady --connections 64 --pipeline 1", "bench --rate 10000"))]
     Bench(bench::BenchArgs),
 }
 

@@ -3,16 +3,16 @@
 use std::num::NonZeroU32;
 
 use clap::{Args, ValueEnum, value_parser};
-use headrace_client::limits::MAX_PAYLOAD_BYTES;
-use headrace_load::{Error, Generator, HeadraceConnection, Mode};
+use headrace_client::limits::{MAX_PAYLOAD_BYTES, MAX_WORK_PARTS};
+use headrace_load::{Error, Generator, HeadraceConnection, JobKind, Mode};
 use serde_json::json;
 
 use crate::connection::ConnectionFlags;
 use crate::error::{CliError, CliResult};
 use crate::output::Printer;
 
-/// Each request in flight is a task in this process.
-const MAX_IN_FLIGHT: u32 = 1_000_000;
+/// Each job in flight takes memory in this process.
+const MAX_IN_FLIGHT: u64 = 1_000_000;
 
 #[derive(Args)]
 pub(crate) struct BenchArgs {
@@ -22,6 +22,13 @@ pub(crate) struct BenchArgs {
     /// Instead, start this many jobs a second, and time each from when it was due to its completion
     #[arg(long, value_name = "N", conflicts_with = "mode")]
     rate: Option<NonZeroU32>,
+    /// What each job has
+    #[arg(long, value_name = "KIND", default_value = "plain")]
+    job: BenchJob,
+    /// Jobs in each request, at each of the three steps
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    #[arg(value_parser = value_parser!(u32).range(1..=MAX_WORK_PARTS as i64))]
+    batch: u32,
     /// Connections to open
     #[arg(long, value_name = "C", default_value_t = 16)]
     #[arg(value_parser = value_parser!(u32).range(1..=50_000))]
@@ -50,24 +57,41 @@ enum BenchMode {
     Steady,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum BenchJob {
+    /// An id, a queue and a payload
+    Plain,
+    /// Also a unique key, a group, two properties and two attributes
+    Real,
+}
+
 pub(crate) async fn run(args: BenchArgs, out: Printer) -> CliResult {
-    let BenchArgs { connections, pipeline, jobs, payload_bytes, .. } = args;
-    if connections * pipeline > MAX_IN_FLIGHT {
-        let cause = format!("--connections times --pipeline is over the limit of {MAX_IN_FLIGHT}");
-        return Err(CliError::new(cause));
+    let BenchArgs { connections, pipeline, batch, jobs, payload_bytes, .. } = args;
+    let in_flight = u64::from(connections) * u64::from(pipeline) * u64::from(batch);
+    if in_flight > MAX_IN_FLIGHT {
+        return Err(CliError::new(format!(
+            "--connections times --pipeline times --batch is over the limit of {MAX_IN_FLIGHT}"
+        )));
     }
+    let (kind, kind_name) = match args.job {
+        BenchJob::Plain => (JobKind::Plain, "plain"),
+        BenchJob::Real => (JobKind::Real, "real"),
+    };
     let (mode, mode_name) = match (args.rate, args.mode) {
         (Some(rate), _) => (Mode::FixedRate(rate), "fixed-rate"),
         (None, Some(BenchMode::Steady)) => (Mode::Steady, "steady"),
         (None, Some(BenchMode::Phased) | None) => (Mode::Phased, "phased"),
     };
-    let options = args.connection.options()?.max_in_flight(pipeline as usize);
-    let opened = HeadraceConnection::open(&options, connections as usize, payload_bytes as usize);
+    // Only --batch says how many jobs share a frame.
+    let options = args.connection.options()?.merge_requests(false);
+    let options = options.max_in_flight((pipeline * batch) as usize);
+    let opened =
+        HeadraceConnection::open_for(kind, &options, connections as usize, payload_bytes as usize);
     let opened = opened.await.map_err(failure)?;
     let first = opened[0].clone();
     out.note(format_args!("Running {jobs} jobs through the queue {}.", first.queue()));
 
-    let mut generator = Generator::new(opened, pipeline as usize);
+    let mut generator = Generator::new(opened, pipeline as usize).batch(batch as usize);
     let summary = generator.run(mode, jobs).await.map_err(failure)?;
     first.check(generator.tally()).await.map_err(failure)?;
     let rounded = |value: f64| (value * 1000.0).round() / 1000.0;
@@ -78,6 +102,8 @@ pub(crate) async fn run(args: BenchArgs, out: Printer) -> CliResult {
         "max_ms": summary.latency_ms(1.0),
         "seconds": rounded(summary.elapsed.as_secs_f64()),
         "mode": mode_name,
+        "job": kind_name,
+        "batch": batch,
         "jobs": jobs,
         "connections": connections,
         "pipeline": pipeline,

@@ -1,16 +1,21 @@
 //! The loads. Each request in flight has a task, which sends one request after another.
 
+mod task;
+mod workers;
+
 use std::num::NonZeroU32;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use tokio::task::JoinSet;
 
+use self::task::{LoadTask, len};
 use crate::{Connection, Error, Pacer, Result, Summary, Tally};
 
 /// A task claims only when a job is there for it, so a queue that stays empty has lost one.
-const EMPTY_QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
+const LOST_JOB_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How jobs arrive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,6 +33,7 @@ pub enum Mode {
 pub struct Generator<C> {
     connections: Vec<Arc<C>>,
     pipeline: usize,
+    batch: usize,
     tally: Tally,
 }
 
@@ -35,7 +41,13 @@ impl<C: Connection> Generator<C> {
     /// A generator with `pipeline` requests in flight on each connection.
     pub fn new(connections: Vec<C>, pipeline: usize) -> Self {
         let connections = connections.into_iter().map(Arc::new).collect();
-        Self { connections, pipeline, tally: Tally::default() }
+        Self { connections, pipeline, batch: 1, tally: Tally::default() }
+    }
+
+    /// Puts this many jobs in each request, at each of the three steps. One by default.
+    #[must_use]
+    pub fn batch(self, jobs: usize) -> Self {
+        Self { batch: jobs.max(1), ..self }
     }
 
     /// What the server should count by now.
@@ -48,13 +60,20 @@ impl<C: Connection> Generator<C> {
         self.phases(jobs).enqueue().await
     }
 
+    /// Claims and completes the whole backlog.
+    pub async fn work_off(&mut self) -> Result<()> {
+        let mut run = self.phases_of(0..self.tally.unfinished());
+        run.work_off().await?;
+        run.finish().map(drop)
+    }
+
     /// Takes `jobs` jobs through the cycle.
     pub async fn run(&mut self, mode: Mode, jobs: u64) -> Result<Summary> {
         let mut run = self.phases(jobs);
         // Now, so that the time is not that of the generator's page faults.
         let share = (jobs as usize + jobs as usize / 8).div_ceil(run.tasks.len().max(1));
         for task in &mut run.tasks {
-            (task.completed, task.latencies_us) = (touched(share), touched(3 * share));
+            (task.claimed, task.latencies_us) = (touched(share), touched(3 * share / run.batch));
         }
         match mode {
             Mode::Phased => {
@@ -62,31 +81,31 @@ impl<C: Connection> Generator<C> {
                 run.claim().await?;
                 run.complete().await?;
             }
-            Mode::Steady => run.cycle(None).await?,
-            Mode::FixedRate(rate) => run.cycle(Some(Arc::new(Pacer::start(jobs, rate)?))).await?,
+            Mode::Steady => run.cycle().await?,
+            Mode::FixedRate(rate) => run.paced_cycle(Arc::new(Pacer::start(jobs, rate)?)).await?,
         }
         run.finish()
     }
 
     /// A phased run whose phases the caller starts one by one.
     pub fn phases(&mut self, jobs: u64) -> Phases<'_, C> {
-        let tasks = (0..self.pipeline).flat_map(|_| &self.connections).map(|connection| LoadTask {
-            connection: Arc::clone(connection),
-            leases: Vec::new(),
-            completed: Vec::new(),
-            latencies_us: Vec::new(),
-            last_reply: Instant::now(),
-        });
-        let (tasks, first) = (tasks.collect(), self.tally.issue(jobs));
-        Phases { tasks, first, jobs, elapsed: Duration::ZERO, tally: &mut self.tally }
+        let first = self.tally.issue(jobs);
+        self.phases_of(first..first + jobs)
+    }
+
+    fn phases_of(&mut self, serials: Range<u64>) -> Phases<'_, C> {
+        let batch = self.batch;
+        let places = (0..self.pipeline).flat_map(|_| &self.connections);
+        let tasks = places.map(|connection| LoadTask::new(Arc::clone(connection), batch)).collect();
+        Phases { tasks, serials, batch, elapsed: Duration::ZERO, tally: &mut self.tally }
     }
 }
 
 /// A run under way.
 pub struct Phases<'a, C: Connection> {
     tasks: Vec<LoadTask<C>>,
-    first: u64,
-    jobs: u64,
+    serials: Range<u64>,
+    batch: usize,
     elapsed: Duration,
     tally: &'a mut Tally,
 }
@@ -94,11 +113,9 @@ pub struct Phases<'a, C: Connection> {
 impl<C: Connection> Phases<'_, C> {
     /// Enqueues the jobs.
     pub async fn enqueue(&mut self) -> Result<()> {
-        let first = self.first;
         self.on_every_task(|mut task, counter| async move {
-            while let Some(index) = counter.take() {
-                task.connection.enqueue(first + index).await?;
-                task.time_request();
+            while let Some(serials) = counter.take() {
+                task.enqueue(serials).await?;
             }
             Ok(task)
         })
@@ -108,10 +125,8 @@ impl<C: Connection> Phases<'_, C> {
     /// Claims as many jobs.
     pub async fn claim(&mut self) -> Result<()> {
         self.on_every_task(|mut task, counter| async move {
-            while counter.take().is_some() {
-                let claimed = claim_one(&*task.connection).await?;
-                task.leases.push(claimed);
-                task.time_request();
+            while let Some(serials) = counter.take() {
+                task.claim(len(&serials)).await?;
             }
             Ok(task)
         })
@@ -120,27 +135,26 @@ impl<C: Connection> Phases<'_, C> {
 
     /// Completes the claimed jobs, each on the connection that claimed it.
     pub async fn complete(&mut self) -> Result<()> {
-        self.on_every_task(|mut task, _| async move {
-            for (serial, lease) in std::mem::take(&mut task.leases) {
-                task.connection.complete(lease).await?;
-                task.completed.push(serial);
-                task.time_request();
+        self.on_every_task(|mut task, _| async move { task.complete().await.map(|()| task) }).await
+    }
+
+    async fn cycle(&mut self) -> Result<()> {
+        self.on_every_task(|mut task, counter| async move {
+            while let Some(serials) = counter.take() {
+                task.cycle(serials).await?;
             }
             Ok(task)
         })
         .await
     }
 
-    async fn cycle(&mut self, pacer: Option<Arc<Pacer>>) -> Result<()> {
-        let first = self.first;
+    async fn paced_cycle(&mut self, pacer: Arc<Pacer>) -> Result<()> {
+        let first = self.serials.start;
         self.on_every_task(|mut task, counter| {
-            let pacer = pacer.clone();
+            let pacer = Arc::clone(&pacer);
             async move {
-                while let Some(index) = counter.take() {
-                    match &pacer {
-                        Some(pacer) => task.paced_cycle(pacer, first, index).await?,
-                        None => task.cycle(first + index).await?,
-                    }
+                while let Some(serials) = counter.take() {
+                    task.paced_cycle(&pacer, first, serials).await?;
                 }
                 Ok(task)
             }
@@ -148,12 +162,28 @@ impl<C: Connection> Phases<'_, C> {
         .await
     }
 
+    async fn work_off(&mut self) -> Result<()> {
+        self.on_every_task(|mut task, counter| async move {
+            while let Some(serials) = counter.take() {
+                task.claim(len(&serials)).await?;
+                task.complete().await?;
+            }
+            Ok(task)
+        })
+        .await
+    }
+
     /// Checks that as many distinct jobs completed as were enqueued.
     pub fn finish(self) -> Result<Summary> {
+        self.finish_with(&[])
+    }
+
+    /// `others` are the jobs that no task completed.
+    fn finish_with(self, others: &[u64]) -> Result<Summary> {
         let before = self.tally.completed();
-        let mut serials = self.tasks.iter().flat_map(|task| &task.completed);
+        let mut serials = self.tasks.iter().flat_map(LoadTask::completed).chain(others);
         serials.try_for_each(|&serial| self.tally.complete(serial))?;
-        let (completed, jobs) = (self.tally.completed() - before, self.jobs);
+        let (completed, jobs) = (self.tally.completed() - before, len(&self.serials) as u64);
         if completed != jobs {
             return Err(Error::Inconsistent(format!("{completed} of {jobs} jobs completed")));
         }
@@ -168,11 +198,13 @@ impl<C: Connection> Phases<'_, C> {
     where
         F: Future<Output = Result<LoadTask<C>>> + Send + 'static,
     {
-        let counter = Arc::new(JobCounter { next: AtomicU64::new(0), count: self.jobs });
+        let Range { start: next, end } = self.serials;
+        let counter = Arc::new(JobCounter { next: next.into(), end, batch: self.batch as u64 });
         let start = Instant::now();
         let mut running = JoinSet::new();
-        for task in self.tasks.drain(..) {
-            running.spawn(work(LoadTask { last_reply: start, ..task }, Arc::clone(&counter)));
+        for mut task in self.tasks.drain(..) {
+            task.last_reply = Some(start);
+            running.spawn(work(task, Arc::clone(&counter)));
         }
         while let Some(task) = running.join_next().await {
             self.tasks.push(task.map_err(|error| Error::Aborted(error.to_string()))??);
@@ -192,67 +224,15 @@ fn touched<T: Clone + From<u8>>(capacity: usize) -> Vec<T> {
 /// Shares out the jobs of a phase among the tasks.
 struct JobCounter {
     next: AtomicU64,
-    count: u64,
+    end: u64,
+    batch: u64,
 }
 
 impl JobCounter {
-    fn take(&self) -> Option<u64> {
-        Some(self.next.fetch_add(1, Ordering::Relaxed)).filter(|&index| index < self.count)
-    }
-}
-
-struct LoadTask<C: Connection> {
-    connection: Arc<C>,
-    leases: Vec<(u64, C::Lease)>,
-    completed: Vec<u64>,
-    latencies_us: Vec<u32>,
-    last_reply: Instant,
-}
-
-impl<C: Connection> LoadTask<C> {
-    async fn cycle(&mut self, serial: u64) -> Result<()> {
-        self.connection.enqueue(serial).await?;
-        self.time_request();
-        let (claimed, lease) = claim_one(&*self.connection).await?;
-        self.time_request();
-        self.connection.complete(lease).await?;
-        self.time_request();
-        self.completed.push(claimed);
-        Ok(())
-    }
-
-    async fn paced_cycle(&mut self, pacer: &Pacer, first: u64, index: u64) -> Result<()> {
-        pacer.turn().await;
-        self.connection.enqueue(first + index).await?;
-        let (claimed, lease) = claim_one(&*self.connection).await?;
-        self.connection.complete(lease).await?;
-        // A job from a backlog was never due, so it stands in for the one just enqueued.
-        self.record(pacer.due(claimed.checked_sub(first).unwrap_or(index)).elapsed());
-        self.completed.push(claimed);
-        Ok(())
-    }
-
-    /// Each request starts as the last one ends, so one look at the clock serves both.
-    fn time_request(&mut self) {
-        let started = std::mem::replace(&mut self.last_reply, Instant::now());
-        self.record(self.last_reply - started);
-    }
-
-    fn record(&mut self, latency: Duration) {
-        self.latencies_us.push(latency.as_micros().try_into().unwrap_or(u32::MAX));
-    }
-}
-
-async fn claim_one<C: Connection>(connection: &C) -> Result<(u64, C::Lease)> {
-    let mut empty_since = None;
-    loop {
-        if let Some(claimed) = connection.claim().await? {
-            return Ok(claimed);
-        }
-        let since = empty_since.get_or_insert_with(tokio::time::Instant::now);
-        if since.elapsed() > EMPTY_QUEUE_TIMEOUT {
-            return Err(Error::Inconsistent("an enqueued job cannot be claimed".into()));
-        }
+    /// The serial numbers for one request.
+    fn take(&self) -> Option<Range<u64>> {
+        let start = self.next.fetch_add(self.batch, Ordering::Relaxed);
+        (start < self.end).then(|| start..self.end.min(start + self.batch))
     }
 }
 
