@@ -105,6 +105,30 @@ fn gateways_of_both_versions_pass_actions_and_live_output_through_one_bucket() {
     }
 }
 
+#[test]
+fn gateways_of_both_versions_share_the_job_of_one_action() {
+    for versions in [[Released, Current], [Current, Released]] {
+        let mut farm = Farm::engine("");
+        let [first, second] =
+            versions.map(|version| start_gateway(&mut farm, version, &format!("{version:?}")));
+        // The job's priority shows that a request has reached it.
+        let mut runs = [(&first, 2), (&second, 1)].map(|(gateway, priority)| {
+            let grpc = gateway.address("grpc");
+            let run =
+                farm.spawn(&format!("run --grpc {grpc} --cache --priority {priority} -- true"));
+            eventually("the request's job", || {
+                farm.run("list").lines().into_iter().find(|job| job["priority"] == priority)
+            });
+            run
+        });
+        let _executor = farm.executor("one", &first, "");
+        for run in &mut runs {
+            run.finish().exits(0);
+        }
+        assert_eq!(farm.run("list").lines().len(), 1);
+    }
+}
+
 fn start_gateway(farm: &mut Farm, version: Version, data: &str) -> Process {
     let flags = "--config headrace.toml --grpc 127.0.0.1:0 --http 127.0.0.1:0";
     let line = format!("gateway --data {data} {flags}");
