@@ -80,12 +80,12 @@ impl Jobs {
 
     fn unique_key(&self, serial: u64) -> String {
         let mut random = fastrand::Rng::with_seed(self.key_seed.wrapping_add(serial));
-        let mut key = [0; 64];
+        let mut key = vec![0; 64];
         for digits in key.as_chunks_mut::<16>().0 {
             let word = random.u64(..);
             *digits = std::array::from_fn(|place| HEX_DIGITS[(word >> (4 * place)) as usize % 16]);
         }
-        String::from_utf8_lossy(&key).into_owned()
+        String::from_utf8(key).unwrap_or_default()
     }
 
     pub(crate) fn serial(&self, id: &str) -> Result<u64> {
