@@ -11,6 +11,8 @@ use crate::{Client, ClientTls, ConnectError, Credentials, Error, Hook, Result};
 
 /// The engine takes a connection that is silent for much longer than this for dead.
 const MAX_PING_INTERVAL: Duration = Duration::from_secs(10);
+/// Longer than a worker's claim waits, so that it needs no ping. The engine allows 30 s.
+const IDLE_PING_INTERVAL: Duration = Duration::from_secs(22);
 const MIN_INTERVAL: Duration = Duration::from_millis(1);
 
 /// The settings of a [`Client`].
@@ -23,6 +25,8 @@ pub struct Options {
     pub(crate) timeout: Duration,
     pub(crate) connect_timeout: Duration,
     pub(crate) ping_interval: Duration,
+    /// For a client of a cluster that only waits, and has its standby connections.
+    pub(crate) idle_ping_interval: Duration,
     pub(crate) ping_timeout: Duration,
     pub(crate) outage_grace: Duration,
     pub(crate) max_in_flight: usize,
@@ -42,6 +46,7 @@ impl Options {
             timeout: Duration::from_secs(30),
             connect_timeout: Duration::from_secs(10),
             ping_interval: Duration::from_secs(5),
+            idle_ping_interval: IDLE_PING_INTERVAL,
             ping_timeout: Duration::from_secs(10),
             outage_grace: Duration::from_secs(30),
             max_in_flight: 4096,
@@ -88,9 +93,12 @@ impl Options {
         self
     }
 
-    /// Time between pings: 5 s by default, and at most 10 s. In a cluster it is at most 0.7 s.
+    /// How long the connection may be quiet before the client pings: at most 10 s. The default is
+    /// 5 s, and 22 s for a client of a cluster that only waits. A client that cannot reach enough
+    /// of a cluster's followers pings at least every 0.7 s.
     pub fn ping_interval(mut self, interval: Duration) -> Self {
         self.ping_interval = interval.clamp(MIN_INTERVAL, MAX_PING_INTERVAL);
+        self.idle_ping_interval = self.ping_interval;
         self
     }
 

@@ -16,6 +16,10 @@ use crate::{ClusterInfo, Refusal, Reply, Request};
 pub const VERSION: u32 = 2;
 /// Opens every [`Hello`], so that a stray client of another protocol is told apart.
 pub const MAGIC: [u8; 4] = *b"HDRC";
+/// In place of [`MAGIC`], from version 2 on: opens a standby connection to a follower. The follower
+/// sends [`Greeting::NotLeader`] at once and whenever the leader changes, and [`Greeting::Leader`]
+/// if it is elected. The client sends nothing until then.
+pub const STANDBY_MAGIC: [u8; 4] = *b"HDRS";
 /// The request id of a frame that answers no request.
 pub const PUSH_ID: u64 = 0;
 /// Size of the length prefix.
@@ -24,7 +28,7 @@ pub const PREFIX_BYTES: usize = 4;
 /// The client's first frame. Its layout is the same in every version.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hello {
-    /// Always [`MAGIC`].
+    /// [`MAGIC`] or [`STANDBY_MAGIC`].
     pub magic: [u8; 4],
     /// The oldest version that the client speaks.
     pub min_version: u32,
@@ -73,7 +77,8 @@ pub enum Greeting {
         /// Where to look for the next leader.
         cluster: ClusterInfo,
     },
-    /// The engine is in a cluster and does not serve it now. It closes the connection.
+    /// The engine is in a cluster and does not serve it now. It closes the connection, unless that
+    /// is a standby connection.
     NotLeader(ClusterInfo),
 }
 

@@ -10,12 +10,14 @@ use std::time::Duration;
 use headrace_wire::frame::PUSH_ID;
 use headrace_wire::limits::MAX_FRAME_BYTES;
 use headrace_wire::version::Version;
-use headrace_wire::{Reply, Request, codec};
+use headrace_wire::{Reply, codec};
 use tokio::io::AsyncWrite;
-use tokio::time::{Instant, Sleep, sleep, sleep_until};
+use tokio::time::{Instant, sleep};
 
 use super::buffers::MAX_SPARE_BYTES;
 use super::calls::IncomingReply;
+use super::liveness::Liveness;
+use super::standby::Standbys;
 use super::{Connection, Session};
 use crate::Error;
 
@@ -24,22 +26,31 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
 /// Each look at the deadlines visits every call, so looks are at least this far apart.
 const DEADLINE_GRAIN: Duration = Duration::from_millis(10);
-/// In a cluster, a ping that is unanswered for this long starts a search for a new leader.
-const SUSPICION: Duration = Duration::from_millis(300);
-const CLUSTER_PING_INTERVAL: Duration = Duration::from_millis(700);
 const MAX_IDLE_OUTBOX_BYTES: usize = 1 << 20;
 
 pub(super) async fn run(session: Arc<Session>, mut connection: Option<Connection>) {
     let timer = tokio::spawn(watch_deadlines(Arc::clone(&session)));
     let mut backoff = Duration::ZERO;
     let mut lost = None;
+    let mut standbys = Standbys::new(&session);
     loop {
         let mut successor = None;
         if let Some(connection) = connection.take() {
             let address = lost.insert(connection.address.clone());
             let opened = Instant::now();
-            let Err(error) = Exchange::run(&session, connection, &mut successor).await else {
-                break;
+            standbys.follow(&connection);
+            let ended = tokio::select! {
+                biased;
+                ended = Exchange::run(&session, connection) => ended,
+                found = standbys.successor() => Ok(Some(found)),
+            };
+            let error = match ended {
+                Ok(None) => break,
+                Ok(found) => {
+                    successor = found;
+                    io::Error::other("another node leads now")
+                }
+                Err(error) => error,
             };
             tracing::warn!(%address, %error, "lost the connection to the engine");
             session.calls().disconnected(format!("{address}: {error}"));
@@ -56,8 +67,10 @@ pub(super) async fn run(session: Arc<Session>, mut connection: Option<Connection
             session.dial(lost.as_deref()).await.map_err(Error::from)
         };
         let dialed = tokio::select! {
-            dialed = redial => dialed,
+            biased;
             () = session.closed.notified() => break,
+            dialed = redial => dialed,
+            promoted = standbys.promoted() => Ok(promoted),
         };
         backoff = (2 * backoff).clamp(FIRST_BACKOFF, MAX_BACKOFF);
         match dialed {
@@ -96,25 +109,19 @@ struct Exchange<'a> {
     write_blocked: bool,
     /// The last read woke several callers, whose next requests are worth waiting a turn for.
     expect_more: bool,
-    ping_interval: Duration,
-    next_ping: Instant,
-    /// When the oldest ping went out that no sign of life has followed.
-    silent_since: Option<Instant>,
+    liveness: Liveness<'a>,
     wakers: Vec<Waker>,
 }
 
 impl<'a> Exchange<'a> {
-    /// Returns when the client is gone, or with the reason why the connection is. That may be that
-    /// there is one to the `successor` of its engine.
+    /// Returns nothing when the client is gone, a connection to the engine's successor if it has
+    /// one, or else the reason why this connection is lost.
     async fn run(
         session: &'a Session,
         mut connection: Connection,
-        successor: &mut Option<Connection>,
-    ) -> io::Result<()> {
-        let (now, cluster) = (Instant::now(), connection.cluster.take());
-        let address = connection.address.clone();
-        let longest = if cluster.is_some() { CLUSTER_PING_INTERVAL } else { Duration::MAX };
-        let ping_interval = session.options.ping_interval.min(longest);
+    ) -> io::Result<Option<Connection>> {
+        let now = Instant::now();
+        let liveness = Liveness::new(session, &mut connection, now);
         session.calls().connected(
             Version::NEWEST.wire(connection.version),
             connection.position,
@@ -127,34 +134,19 @@ impl<'a> Exchange<'a> {
             written: 0,
             write_blocked: false,
             expect_more: false,
-            ping_interval,
-            next_ping: now + ping_interval,
-            silent_since: None,
+            liveness,
             wakers: Vec::new(),
         };
-        let mut timer = pin!(sleep_until(exchange.next_ping));
-        let mut search = None;
         poll_fn(|cx| {
             exchange.read(cx)?;
-            search.take_if(|_| exchange.silent_since.is_none());
-            exchange.keep_alive(timer.as_mut(), cx)?;
-            if let Some(cluster) = cluster.as_ref().filter(|_| exchange.silent_since.is_some()) {
-                let search = search.get_or_insert_with(|| {
-                    Box::pin(async {
-                        sleep(SUSPICION).await;
-                        session.find_successor(cluster, &address).await
-                    })
-                });
-                if let Poll::Ready(found) = search.as_mut().poll(cx) {
-                    *successor = Some(found);
-                    return Poll::Ready(Err(io::Error::other("another node leads now")));
-                }
+            if let Poll::Ready(successor) = exchange.liveness.poll(&mut exchange.outbox, cx)? {
+                return Poll::Ready(Ok(Some(successor)));
             }
             if std::mem::take(&mut exchange.expect_more) {
                 cx.waker().wake_by_ref();
                 return Poll::Pending;
             }
-            exchange.poll_write(cx)
+            exchange.poll_write(cx).map_ok(|()| None)
         })
         .await
     }
@@ -172,7 +164,7 @@ impl<'a> Exchange<'a> {
                 self.expect_more = woken > 1;
                 return Ok(());
             }
-            self.silent_since = None;
+            self.liveness.heard();
         }
     }
 
@@ -197,25 +189,6 @@ impl<'a> Exchange<'a> {
                 Ok(Reply::Refused(refusal)) => return Err(io::Error::other(refusal)),
                 _ => {}
             }
-        }
-        Ok(())
-    }
-
-    fn keep_alive(&mut self, mut timer: Pin<&mut Sleep>, cx: &mut Context<'_>) -> io::Result<()> {
-        let options = &self.session.options;
-        while timer.as_mut().poll(cx).is_ready() {
-            let now = Instant::now();
-            if self.silent_since.is_some_and(|since| now >= since + options.ping_timeout) {
-                let cause = format!("no answer to a ping within {:?}", options.ping_timeout);
-                return Err(io::Error::new(io::ErrorKind::TimedOut, cause));
-            }
-            if now >= self.next_ping {
-                self.session.calls().write_untracked(Request::Ping, &mut self.outbox);
-                self.next_ping = now + self.ping_interval;
-                self.silent_since.get_or_insert(now);
-            }
-            let give_up = self.silent_since.map(|since| since + options.ping_timeout);
-            timer.as_mut().reset(give_up.map_or(self.next_ping, |at| at.min(self.next_ping)));
         }
         Ok(())
     }
@@ -245,8 +218,9 @@ impl<'a> Exchange<'a> {
             }
             // Room in a full socket is a sign of life while a ping waits behind a large request.
             if std::mem::take(&mut self.write_blocked) {
-                self.silent_since = None;
+                self.liveness.heard();
             }
+            self.liveness.wrote();
             self.written += len;
         }
     }

@@ -10,10 +10,12 @@ mod calls;
 mod driver;
 mod encoded;
 mod inbox;
+mod liveness;
 mod losses;
 mod message;
 mod ring;
 mod search;
+mod standby;
 mod statuses;
 mod transport;
 mod window;
@@ -22,7 +24,7 @@ use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll};
 
-use headrace_wire::{ClusterInfo, Reply};
+use headrace_wire::{ClusterInfo, MemberInfo, Reply};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
@@ -42,8 +44,10 @@ pub(crate) struct Session {
     id: u64,
     calls: Mutex<Calls>,
     losses: Mutex<LeaseLosses>,
-    /// The addresses of the cluster, as its last node to answer knew them.
-    members: Mutex<Vec<String>>,
+    /// The members of the cluster, as its last node to answer knew them.
+    members: Mutex<Vec<MemberInfo>>,
+    /// The addresses of the followers to which a standby connection is open.
+    standing_by: Mutex<Vec<String>>,
     connected: watch::Sender<bool>,
     closed: Notify,
 }
@@ -60,6 +64,7 @@ impl Session {
             calls: Mutex::new(Calls::new(&options)),
             losses: Mutex::default(),
             members: Mutex::default(),
+            standing_by: Mutex::default(),
             connected: watch::Sender::new(false),
             closed: Notify::new(),
             options,
@@ -87,12 +92,16 @@ impl Session {
         self.losses.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn members(&self) -> MutexGuard<'_, Vec<String>> {
+    fn members(&self) -> MutexGuard<'_, Vec<MemberInfo>> {
         self.members.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    fn standing_by(&self) -> MutexGuard<'_, Vec<String>> {
+        self.standing_by.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn remember(&self, cluster: &ClusterInfo) {
-        *self.members() = cluster.members.iter().map(|member| member.address.clone()).collect();
+        self.members().clone_from(&cluster.members);
     }
 
     pub(crate) fn is_connected(&self) -> bool {

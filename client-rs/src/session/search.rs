@@ -19,6 +19,9 @@ const HEAD_START: Duration = Duration::from_millis(200);
 /// Between rounds while a cluster elects its leader.
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(200);
+/// A node with a standby connection greets there once it leads. In case that connection has broken
+/// unnoticed, the node is still tried, after between this and twice this.
+const STANDBY_PAUSE: Duration = Duration::from_secs(2);
 
 type Attempt<'a> = Pin<Box<dyn Future<Output = io::Result<HelloReply>> + Send + 'a>>;
 
@@ -34,15 +37,20 @@ struct Search<'a> {
     lasting_refusal: Option<Error>,
     tls_failed: bool,
     cluster: Option<ClusterInfo>,
+    /// When the next round begins that leaves out no node.
+    full_round_at: Instant,
+    is_full_round: bool,
+    /// A node was left out for its standby connection.
+    has_skipped: bool,
 }
 
 impl Session {
     /// Tries each address once, and `lost` last. Once one has answered as a member of a cluster, it
     /// goes on until there is a leader or the connect timeout has passed.
     pub(crate) async fn dial(&self, lost: Option<&str>) -> Result<Connection, ConnectError> {
-        let members = self.members().clone();
         let mut search = Search::new(self, None);
-        self.options.addresses.iter().chain(&members).for_each(|address| search.add(address));
+        self.options.addresses.iter().for_each(|address| search.add(address));
+        self.members().iter().for_each(|member| search.add(&member.address));
         if let Some(at) = search.untried.iter().position(|address| Some(&**address) == lost) {
             search.untried.rotate_left(at + 1);
         }
@@ -57,6 +65,7 @@ impl Session {
             let mut search = Search::new(self, old.map(|member| &*member.address));
             cluster.members.iter().for_each(|member| search.add(&member.address));
             // Nodes may have joined since the greeting.
+            self.members().iter().for_each(|member| search.add(&member.address));
             self.options.addresses.iter().filter(|it| *it != silent).for_each(|it| search.add(it));
             match search.run().await {
                 Ok(connection) => return connection,
@@ -64,6 +73,10 @@ impl Session {
             }
         }
     }
+}
+
+fn next_full_round() -> Instant {
+    Instant::now() + STANDBY_PAUSE.mul_f64(1.0 + fastrand::f64())
 }
 
 impl<'a> Search<'a> {
@@ -78,6 +91,9 @@ impl<'a> Search<'a> {
             lasting_refusal: None,
             tls_failed: false,
             cluster: None,
+            full_round_at: next_full_round(),
+            is_full_round: false,
+            has_skipped: false,
         }
     }
 
@@ -93,7 +109,8 @@ impl<'a> Search<'a> {
             (Instant::now() + self.session.options.connect_timeout, FIRST_PAUSE);
         loop {
             let has_started = self.start_next();
-            let may_elect = self.cluster.is_some() && self.lasting_refusal.is_none();
+            let is_cluster = self.cluster.is_some() || self.has_skipped;
+            let may_elect = is_cluster && self.lasting_refusal.is_none();
             let is_over =
                 if may_elect { Instant::now() >= deadline } else { self.running.is_empty() };
             if is_over && !has_started {
@@ -107,7 +124,7 @@ impl<'a> Search<'a> {
                 }
                 Ok((address, answer)) => self.note(address, answer),
                 Err(_) if may_elect && !has_started => {
-                    self.untried.extend(self.addresses.iter().cloned());
+                    self.begin_round();
                     pause = (2 * pause).min(MAX_PAUSE);
                 }
                 Err(_) => {}
@@ -115,9 +132,22 @@ impl<'a> Search<'a> {
         }
     }
 
+    fn begin_round(&mut self) {
+        self.untried.extend(self.addresses.iter().cloned());
+        self.is_full_round = Instant::now() >= self.full_round_at;
+        if self.is_full_round {
+            self.full_round_at = next_full_round();
+        }
+    }
+
     /// Says whether there was an address to try.
     fn start_next(&mut self) -> bool {
         self.untried.retain(|address| self.running.iter().all(|(other, _)| other != address));
+        if !self.is_full_round {
+            let (standing_by, untried) = (self.session.standing_by(), self.untried.len());
+            self.untried.retain(|address| !standing_by.contains(address));
+            self.has_skipped |= self.untried.len() < untried;
+        }
         let Some(address) = self.untried.pop_front() else { return false };
         let (session, to, limit) =
             (self.session, address.clone(), self.session.options.connect_timeout);

@@ -5,7 +5,7 @@ use std::io;
 use std::pin::Pin;
 
 use headrace_access::{HandshakeError, Stream};
-use headrace_wire::frame::{self, Greeting, Hello, VERSION};
+use headrace_wire::frame::{self, Greeting, Hello, MAGIC, VERSION};
 use headrace_wire::limits::MAX_HELLO_BYTES;
 use headrace_wire::{ClusterInfo, Refusal, codec};
 use tokio::io::AsyncWriteExt;
@@ -45,18 +45,43 @@ pub(super) enum HelloReply {
     Refused(Refusal),
 }
 
+/// A connection on which the engine has yet to welcome the client.
+pub(super) struct Dialed {
+    stream: Stream,
+    inbox: Inbox,
+}
+
 impl Session {
     pub(super) async fn greet(&self, address: &str) -> io::Result<HelloReply> {
-        let mut hello = Vec::new();
-        let token = (self.options.token)();
-        if frame::write(&Hello::new(self.id, token), &mut hello) > MAX_HELLO_BYTES {
-            return Ok(HelloReply::Refused(Refusal::invalid("the access token is too long")));
+        match self.say_hello(address, MAGIC).await {
+            Ok((dialed, greeting)) => dialed.into_reply(greeting, address),
+            Err(error) => error.downcast().map(HelloReply::Refused),
+        }
+    }
+
+    /// Connects, and returns the first greeting. A hello that no engine would take fails with the
+    /// [`Refusal`] inside the error.
+    pub(super) async fn say_hello(
+        &self,
+        address: &str,
+        magic: [u8; 4],
+    ) -> io::Result<(Dialed, Greeting)> {
+        let mut bytes = Vec::new();
+        let hello = Hello { magic, ..Hello::new(self.id, (self.options.token)()) };
+        if frame::write(&hello, &mut bytes) > MAX_HELLO_BYTES {
+            return Err(io::Error::other(Refusal::invalid("the access token is too long")));
         }
         let mut stream = Stream::connect(address, self.options.tls.as_ref()).await?;
-        stream.write_all(&hello).await?;
+        stream.write_all(&bytes).await?;
         stream.flush().await?;
+        let mut dialed = Dialed { stream, inbox: Inbox::default() };
+        let greeting = dialed.next_greeting().await?;
+        Ok((dialed, greeting))
+    }
+}
 
-        let stranger = || io::Error::other("what listens there is not a Headrace engine");
+impl Dialed {
+    pub(super) async fn next_greeting(&mut self) -> io::Result<Greeting> {
         let too_long = |error: io::Error| {
             let oversized =
                 error.get_ref().and_then(|cause| cause.downcast_ref::<frame::Oversized>());
@@ -65,13 +90,15 @@ impl Session {
                 false => stranger(),
             }
         };
-        let mut inbox = Inbox::default();
-        let greeting = loop {
-            poll_fn(|cx| inbox.poll_fill(Pin::new(&mut stream), cx)).await?;
-            if let Some(body) = inbox.next_frame(MAX_HELLO_BYTES).map_err(too_long)? {
-                break codec::decode(body).map_err(|_| stranger())?;
+        loop {
+            if let Some(body) = self.inbox.next_frame(MAX_HELLO_BYTES).map_err(too_long)? {
+                return codec::decode(body).map_err(|_| stranger());
             }
-        };
+            poll_fn(|cx| self.inbox.poll_fill(Pin::new(&mut self.stream), cx)).await?;
+        }
+    }
+
+    pub(super) fn into_reply(self, greeting: Greeting, address: &str) -> io::Result<HelloReply> {
         let (version, position, cluster) = match greeting {
             Greeting::Welcome { version: version @ 1..=VERSION, position } => {
                 (version, position, None)
@@ -83,7 +110,7 @@ impl Session {
             Greeting::Refused(refusal) => return Ok(HelloReply::Refused(refusal)),
             _ => return Err(stranger()),
         };
-        let address = address.into();
+        let (Self { stream, inbox }, address) = (self, address.into());
         Ok(HelloReply::Welcome(Box::new(Connection {
             stream,
             inbox,
@@ -93,4 +120,8 @@ impl Session {
             cluster,
         })))
     }
+}
+
+fn stranger() -> io::Error {
+    io::Error::other("what listens there is not a Headrace engine")
 }

@@ -16,6 +16,10 @@ impl Window {
         Self { requests: 0, bytes: 0, max_requests, max_bytes }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.requests == 0
+    }
+
     /// Takes a place for the call, if there is one.
     pub(super) fn enter(&mut self, call: &Call) -> bool {
         if call.is_held {

@@ -97,6 +97,20 @@ impl Replica {
         leader.reply_batches.last()
     }
 
+    /// Has the replies of the last proposal confirmed at once, in a round of their own if need be.
+    pub(crate) fn hurry_replies(&mut self) {
+        if let Some(leader) = &mut self.leader {
+            leader.reply_batches.hurry();
+        }
+    }
+
+    /// The term, if another node is known to lead it, or this one `is_serving`.
+    pub(crate) fn term_with_leader(&self, is_serving: bool) -> Option<u64> {
+        let raft = &self.raw.raft;
+        let is_led_by_another = ![raft::INVALID_ID, self.id.0].contains(&raft.leader_id);
+        (is_serving || is_led_by_another).then_some(raft.term)
+    }
+
     /// The last batch whose replies may leave. A follower's replies are batch zero.
     pub(crate) fn released_batch(&self) -> u64 {
         self.leader.as_ref().map_or(0, |leader| leader.reply_batches.released)
@@ -106,7 +120,7 @@ impl Replica {
         let committed = self.committed();
         let Some(leader) = &mut self.leader else { return };
         leader.reply_batches.release(committed);
-        if let Some(context) = leader.reply_batches.read_index_context() {
+        if let Some(context) = leader.reply_batches.read_index_context(self.now_ms) {
             self.raw.read_index(context);
         }
     }

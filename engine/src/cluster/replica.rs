@@ -174,7 +174,9 @@ impl Replica {
     pub(crate) fn next_wake_ms(&self) -> u64 {
         let has_work =
             self.raw.has_ready() || !self.outgoing.is_empty() || self.may_start_leading();
-        if has_work || self.is_stopped() { 0 } else { self.tick_at_ms }
+        let round_ms = self.leader.as_ref().and_then(|it| it.reply_batches.next_round_ms());
+        let timer_ms = round_ms.map_or(self.tick_at_ms, |ms| ms.min(self.tick_at_ms));
+        if has_work || self.is_stopped() { 0 } else { timer_ms }
     }
 
     /// Sets the time, before the packets of a turn.
@@ -197,16 +199,26 @@ impl Replica {
             return self.bootstrap_if_due(journal);
         }
         self.incoming.take_if(|incoming| incoming.is_abandoned(self.now_ms));
-        let raft = &mut self.raw.raft;
+        let raft = &self.raw.raft;
         // A node stands for election only with all of its log on disk.
         if raft.state == StateRole::Leader || (self.unsynced.is_empty() && journal.has_room(0)) {
             // The library would draw this from the system's randomness, and no seed would replay.
             if raft.election_elapsed == 0 {
-                self.election_ticks = self.rng.usize(ELECTION_TICKS..2 * ELECTION_TICKS);
+                self.election_ticks = self.draw_election_ticks();
             }
-            raft.set_randomized_election_timeout(self.election_ticks);
+            self.raw.raft.set_randomized_election_timeout(self.election_ticks);
             self.raw.tick();
         }
+    }
+
+    /// Each voter draws from timeouts of its own. Two that stood at the same moment would split the
+    /// vote, which doubles the time without a leader.
+    fn draw_election_ticks(&mut self) -> usize {
+        // The nodes do not tick together, so timeouts that are one tick apart may end together.
+        const TIMEOUTS: usize = ELECTION_TICKS / 2;
+        let voters = self.membership().voters().count().clamp(1, TIMEOUTS);
+        let rank = self.membership().voters().position(|id| id == self.id).unwrap_or(0) % voters;
+        ELECTION_TICKS + 2 * (rank + voters * self.rng.usize(..(TIMEOUTS - rank).div_ceil(voters)))
     }
 
     /// `version` is the newest that the sender speaks.

@@ -9,6 +9,9 @@ use std::collections::VecDeque;
 
 /// With this much uncommitted, no more requests are read.
 const MAX_UNCOMMITTED_BYTES: usize = 16 << 20;
+/// A round of heartbeats costs more than the request that it serves. So those of idle clients,
+/// which are many and in no hurry, share rounds that are at least this far apart.
+const SHARED_ROUND_MS: u64 = 10;
 
 struct ReplyBatch {
     /// The last entry that its replies depend on.
@@ -27,6 +30,10 @@ pub(super) struct ReplyBatches {
     confirmed: u64,
     /// The last batch for which heartbeats went out.
     asked: u64,
+    /// When the next shared round may begin.
+    shared_round_ms: u64,
+    /// The last batch that should not wait for a shared round.
+    last_urgent: u64,
     /// The last batch that has no entry of its own.
     last_read: u64,
     uncommitted_bytes: usize,
@@ -50,10 +57,22 @@ impl ReplyBatches {
         }
     }
 
-    /// The context for a round of heartbeats, if one is needed. Reads that come while one is under
-    /// way share the next.
-    pub(super) fn read_index_context(&mut self) -> Option<Vec<u8>> {
-        (self.last_read > self.confirmed && self.asked <= self.confirmed).then(|| {
+    /// The last batch has a reply that its client is waiting for.
+    pub(super) fn hurry(&mut self) {
+        self.last_urgent = self.last();
+    }
+
+    /// When the next round of heartbeats is due, if one is needed. Reads that come while one is
+    /// under way share the next.
+    pub(super) fn next_round_ms(&self) -> Option<u64> {
+        (self.last_read > self.confirmed && self.asked <= self.confirmed)
+            .then_some(if self.last_urgent > self.confirmed { 0 } else { self.shared_round_ms })
+    }
+
+    /// The context for a round of heartbeats, if one is due.
+    pub(super) fn read_index_context(&mut self, now_ms: u64) -> Option<Vec<u8>> {
+        self.next_round_ms().is_some_and(|due_ms| due_ms <= now_ms).then(|| {
+            self.shared_round_ms = now_ms + SHARED_ROUND_MS;
             self.asked = self.last();
             self.asked.to_le_bytes().into()
         })
@@ -72,5 +91,26 @@ impl ReplyBatches {
         let count = settled.min((self.confirmed - self.released) as usize);
         self.uncommitted_bytes -= self.held.drain(..count).map(|batch| batch.bytes).sum::<usize>();
         self.released += count as u64;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_replies_in_no_hurry_wait_for_a_shared_round() {
+        let mut batches = ReplyBatches::default();
+        let mut read = |now_ms, is_urgent| {
+            batches.add(0, 0);
+            if is_urgent {
+                batches.hurry();
+            }
+            batches.read_index_context(now_ms).inspect(|context| batches.confirm(context));
+            batches.release(0);
+            batches.released
+        };
+        let reads = [(0, false), (1, false), (9, false), (10, false), (11, false), (12, true)];
+        assert_eq!(reads.map(|(now_ms, is_urgent)| read(now_ms, is_urgent)), [1, 1, 1, 4, 4, 6]);
     }
 }

@@ -18,12 +18,17 @@ use crate::core::{ConnId, Core};
 /// With this many bytes of replies unsent, a connection's requests wait.
 const PAUSE_AT_BYTES: usize = 1 << 20;
 const HANDSHAKE_MS: u64 = 10_000;
-/// Clients ping at least every 10 s. Also how long one may take no byte of its replies.
+/// Clients send something at least every 25 s. Also how long one may take no byte of its replies.
 const SILENCE_MS: u64 = 30_000;
 /// A frame has [`SILENCE_MS`] to arrive, and earns more time at this rate.
 const MIN_FRAME_BYTES_PER_MS: u64 = 64;
 /// How long a closing connection waits for the client to read its last words and hang up.
 const LINGER_MS: u64 = 5000;
+/// A follower repeats itself this often on a standby connection, so that each end knows the other
+/// to be there.
+const REMINDER_MS: u64 = 20_000;
+/// A client that had a reply this recently is likely to be waiting for the next.
+const ACTIVE_MS: u64 = 100;
 /// A connection this quiet gives back its buffers.
 const IDLE_MS: u64 = 1000;
 
@@ -45,6 +50,8 @@ pub(crate) trait Stream: Read + Write {
 pub(super) enum Phase {
     /// Waiting for the client's first frame.
     Greeting,
+    /// On a follower: its client only listens, until this node leads.
+    Standby,
     Open,
     /// Its later requests wait until its reload is answered.
     Reloading,
@@ -73,6 +80,8 @@ pub(super) struct Connection<S> {
     pub phase: Phase,
     /// Known once it is open.
     pub identity: Option<Identity>,
+    /// The hello that a standby connection will be welcomed for.
+    pub standby: Option<Box<Admitted>>,
     pub outbox: Outbox,
     /// It is in the queue of connections to serve.
     pub queued: bool,
@@ -98,6 +107,7 @@ impl<S: Stream> Connection<S> {
             id,
             phase: Phase::Greeting,
             identity: None,
+            standby: None,
             outbox: Outbox::default(),
             queued: false,
             touched: false,
@@ -216,6 +226,29 @@ impl<S: Stream> Connection<S> {
             Err(_) if greeting => Some(Message::Fatal(handshake::not_a_hello())),
             Err(oversized) => Some(Message::Fatal(Refusal::invalid(oversized.to_string()))),
         }
+    }
+
+    /// Reads once, and says whether the client is still there and has sent nothing.
+    pub(super) fn is_silent(&mut self, scratch: &mut [u8], now_ms: u64) -> bool {
+        self.receive(scratch, now_ms).is_ok() && !self.ended && self.inbox.len() == 0
+    }
+
+    pub(super) fn needs_reminder(&self, now_ms: u64) -> bool {
+        self.phase == Phase::Standby
+            && self.outbox.len() == 0
+            && now_ms >= self.drained_ms + REMINDER_MS
+    }
+
+    /// Ends its time as a standby connection, and starts the deadlines of an open one.
+    pub(super) fn promote(&mut self, now_ms: u64) -> Option<Admitted> {
+        let admitted = self.standby.take().filter(|_| self.phase == Phase::Standby)?;
+        (self.since_ms, self.heard_ms) = (now_ms, now_ms);
+        Some(*admitted)
+    }
+
+    /// Whether it is new, or has just had a reply.
+    pub(super) fn is_active(&self, now_ms: u64) -> bool {
+        now_ms < self.drained_ms + ACTIVE_MS
     }
 
     pub(super) fn begin_closing(&mut self, now_ms: u64) {

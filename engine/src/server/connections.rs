@@ -1,6 +1,7 @@
 //! All connections: who is served next, and which replies the log has released.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use super::connection::{Connection, Phase, Stream};
 use super::outbox::Outbox;
@@ -79,6 +80,19 @@ impl<S: Stream> Connections<S> {
         self.slots.iter_mut().flatten()
     }
 
+    /// The number of slots, used or free.
+    pub(super) fn slots(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// For work on all connections that is done a part at a time.
+    pub(super) fn in_slots(
+        &mut self,
+        slots: Range<usize>,
+    ) -> impl Iterator<Item = &mut Connection<S>> {
+        self.slots.iter_mut().take(slots.end).skip(slots.start).flatten()
+    }
+
     pub(super) fn remove(&mut self, id: ConnId) -> Option<Connection<S>> {
         let conn = self.slots.get_mut(slot_of(id))?.take_if(|conn| conn.id == id)?;
         self.free_slots.push(slot_of(id));
@@ -138,17 +152,21 @@ impl<S: Stream> Connections<S> {
         !self.touched.is_empty()
     }
 
-    /// Makes every frame added since the last call wait for batch `index`.
-    pub(super) fn hold_until(&mut self, index: u64, now_ms: u64) {
+    /// Makes every frame added since the last call wait for batch `index`. Says whether any is for
+    /// [an active connection](Connection::is_active).
+    pub(super) fn hold_until(&mut self, index: u64, now_ms: u64) -> bool {
+        let mut is_urgent = false;
         for at in 0..self.touched.len() {
             let id = self.touched[at];
             let Some(conn) = self.get(id) else { continue };
             conn.touched = false;
+            is_urgent |= conn.is_active(now_ms);
             let end = conn.outbox.end();
             self.held.push_back(HeldReplies { index, conn: id, end, since_ms: now_ms });
             self.review(id);
         }
         self.touched.clear();
+        is_urgent
     }
 
     /// When the oldest reply that still waits for its batch began to wait.

@@ -1,7 +1,7 @@
 //! Deciding who may connect, and as whom.
 
 use headrace_access::{Access, Identity, Permission};
-use headrace_wire::frame::{Hello, MAGIC, VERSION};
+use headrace_wire::frame::{Hello, MAGIC, STANDBY_MAGIC, VERSION};
 use headrace_wire::{Refusal, RefusalKind, codec};
 
 use super::connection::Message;
@@ -18,13 +18,15 @@ pub(super) struct Admitted {
     pub identity: Identity,
     pub principal: Principal,
     pub version: u32,
+    /// It asks for a standby connection.
+    pub is_standby: bool,
 }
 
 /// Reads a connection's first frame.
 pub(super) fn admit(body: &[u8], access: &Access) -> Result<Message, Refusal> {
     let hello = codec::decode_bounded::<Hello>(body)
         .ok()
-        .filter(|hello| [MAGIC, PEER_MAGIC].contains(&hello.magic));
+        .filter(|hello| [MAGIC, STANDBY_MAGIC, PEER_MAGIC].contains(&hello.magic));
     let Hello { magic, min_version, max_version, session, token } =
         hello.ok_or_else(not_a_hello)?;
     let version = max_version.min(VERSION);
@@ -45,5 +47,6 @@ pub(super) fn admit(body: &[u8], access: &Access) -> Result<Message, Refusal> {
         identity,
         principal: Principal { session, group },
         version,
+        is_standby: magic == STANDBY_MAGIC,
     })))
 }

@@ -13,6 +13,8 @@ mod log;
 mod member;
 mod requests;
 mod role;
+mod standby;
+mod sweep;
 mod turn;
 
 use headrace_access::Access;
@@ -21,6 +23,7 @@ use headrace_wire::version::Version;
 use self::admission::MAX_REFUSED_CONNECTIONS;
 use self::log::{Log, Member};
 use self::role::Role;
+use self::sweep::Sweep;
 pub(crate) use self::turn::Served;
 use super::connection::Stream;
 use super::connections::{Connections, MAX_SLOTS};
@@ -48,7 +51,7 @@ pub(crate) struct Node<S> {
     /// The [`Access::reloads`] that the connections were last checked against.
     access_reloads: u64,
     now_ms: u64,
-    sweep_at_ms: u64,
+    sweep: Sweep,
     /// Connections yet to be served in this round.
     round: usize,
     sendable: Vec<ConnId>,
@@ -93,7 +96,7 @@ impl<S: Stream> Node<S> {
             newest: Version::NEWEST,
             access_reloads: 0,
             now_ms: now.mono_ms,
-            sweep_at_ms: now.mono_ms,
+            sweep: Sweep::new(now.mono_ms),
             round: 0,
             sendable: Vec::new(),
             scratch: vec![0; READ_BYTES].into(),

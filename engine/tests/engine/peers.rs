@@ -1,15 +1,16 @@
-//! How the nodes of a cluster prove themselves to each other, and what a peer may send.
+//! How the nodes of a cluster prove themselves to each other, what a peer may send, and what a
+//! follower tells a client that stands by.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 
 use headrace_access::Access;
-use headrace_engine::{Cluster, Engine, Options};
-use headrace_wire::frame::{Greeting, Hello};
-use headrace_wire::{MemberRole, RefusalKind};
+use headrace_engine::{Cluster, Engine, Health, Options};
+use headrace_wire::frame::{Greeting, Hello, STANDBY_MAGIC};
+use headrace_wire::{ClusterChange, MemberRole, RefusalKind, Reply, Request};
 use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 
-use crate::rig::{Client, wait_until};
+use crate::rig::{self, Client, enqueue, refusal, wait_until};
 
 fn secret(role: &str) -> String {
     format!("the-secret-of-{role}")
@@ -81,4 +82,82 @@ fn only_the_peer_role_may_send_packets_and_garbage_ends_only_its_link() {
         assert_eq!(link.frame(), None);
     }
     wait_until("the node leads", || engine.handle().cluster().leader().is_some());
+}
+
+fn stand_by(engine: &Engine, session: u64, role: &str) -> (Client, Greeting) {
+    Client::greet(engine, &Hello { magic: STANDBY_MAGIC, ..Hello::new(session, secret(role)) })
+}
+
+fn refusal_kind((_, greeting): (Client, Greeting)) -> RefusalKind {
+    let Greeting::Refused(refusal) = greeting else { panic!("not refused: {greeting:?}") };
+    refusal.kind
+}
+
+/// The leader comes first.
+fn three_members(options: impl Fn(u16) -> Options) -> [Engine; 3] {
+    let mut engines = [0, 1, 2].map(|node| Engine::start(options(node)).unwrap());
+    wait_until("every node knows all to vote", || {
+        let votes = |role| matches!(role, MemberRole::Leader | MemberRole::Follower);
+        engines
+            .iter()
+            .all(|engine| engine.handle().cluster().members.iter().all(|it| votes(it.role)))
+            && engines.iter().any(|engine| engine.handle().health() == Health::Serving)
+    });
+    engines.sort_by_key(|engine| engine.handle().health() != Health::Serving);
+    engines
+}
+
+#[test]
+fn a_standby_connection_hears_of_the_next_leader_and_is_served_by_it() {
+    let (folder, addresses) = (tempdir().unwrap(), free_addresses(3));
+    let tables = json!({"token": tokens(&["admin", "worker", "peer"])});
+    let [leader, next, other] =
+        three_members(|node| member(&folder, &addresses, node, tables.clone()));
+    assert_eq!(refusal_kind(stand_by(&leader, 1, "worker")), RefusalKind::Conflict);
+    let [mut promoted, mut told] = [&next, &other].map(|engine| stand_by(engine, 1, "worker").0);
+
+    let (mut admin, _) = Client::greet(&leader, &Hello::new(2, secret("admin")));
+    let node = next.handle().cluster().node;
+    // On a loaded machine a node may miss the moment at which it is offered the lead.
+    wait_until("the leader makes way", || {
+        admin.send([Request::ChangeCluster(ClusterChange::Transfer(node))]);
+        admin.frame().is_none()
+    });
+    while !matches!(promoted.greeting(), Greeting::Leader { .. }) {}
+    let names_it = |greeting| match greeting {
+        Greeting::NotLeader(view) => view.leader().is_some_and(|leader| leader.node == node),
+        other => panic!("{other:?}"),
+    };
+    while !names_it(told.greeting()) {}
+
+    assert_eq!(promoted.call(Request::Ping), Reply::Done);
+    assert_eq!(refusal(promoted.call(enqueue("a", "x"))).kind, RefusalKind::Forbidden);
+    // It is the session's connection now, so a later one closes it.
+    let _later = Client::greet(&next, &Hello::new(1, secret("worker")));
+    assert_eq!(promoted.frame(), None);
+}
+
+#[test]
+fn a_standby_connection_needs_a_token_a_place_and_silence() {
+    let (folder, addresses) = (tempdir().unwrap(), free_addresses(3));
+    let config = |roles| serde_json::from_value(json!({"token": tokens(roles)})).unwrap();
+    let access = Access::load(&config(&["admin", "worker", "peer"])).unwrap();
+    // Without the other two it never leads.
+    let options = member(&folder, &addresses, 0, json!({})).access(access.clone());
+    let engine = Engine::start(options.max_connections(2)).unwrap();
+    let [mut talker, mut revoked] = ["admin", "worker"].map(|role| {
+        let (client, greeting) = stand_by(&engine, 1, role);
+        assert!(matches!(greeting, Greeting::NotLeader(_)), "{greeting:?}");
+        client
+    });
+    assert_eq!(refusal_kind(stand_by(&engine, 2, "stranger")), RefusalKind::Unauthenticated);
+    assert_eq!(refusal_kind(stand_by(&engine, 2, "admin")), RefusalKind::Unavailable);
+
+    talker.send([Request::Ping]);
+    assert_eq!(talker.frame(), None);
+    access.reload(&config(&["admin", "peer"])).unwrap();
+    assert_eq!(revoked.frame(), None);
+
+    let lone = tempdir().unwrap();
+    assert_eq!(refusal_kind(stand_by(&rig::start(lone.path()), 1, "")), RefusalKind::Conflict);
 }

@@ -186,6 +186,11 @@ impl Calls {
         self.by_key.iter_mut().any(|(_, call)| call.owner == Owner::Cleanup)
     }
 
+    /// Whether a request is unanswered that the engine may not hold.
+    pub(super) fn awaits_prompt_reply(&self) -> bool {
+        !self.window.is_empty()
+    }
+
     pub(super) fn close(&mut self) {
         self.closed = true;
         wake(&mut self.writer);

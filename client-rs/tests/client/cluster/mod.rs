@@ -2,6 +2,7 @@
 
 mod data;
 mod rig;
+mod standby;
 
 use std::time::Duration;
 

@@ -46,11 +46,17 @@ impl<S: Stream> Node<S> {
 
     /// One that waits for its own reload gets the answer first.
     fn close_if_revoked(&mut self, conn: ConnId) {
-        let open = self.connections.get(conn).filter(|conn| conn.phase == Phase::Open);
-        let identity = open.and_then(|conn| conn.identity.as_ref());
-        if identity.is_some_and(|identity| !self.access.is_current(identity)) {
-            let cause = "a reload changed or removed the access token";
-            self.close(conn, Some(Refusal::new(RefusalKind::Unauthenticated, cause)));
+        let Some(connection) = self.connections.get(conn) else { return };
+        if connection.identity.as_ref().is_none_or(|identity| self.access.is_current(identity)) {
+            return;
+        }
+        match connection.phase {
+            Phase::Open => {
+                let cause = "a reload changed or removed the access token";
+                self.close(conn, Some(Refusal::new(RefusalKind::Unauthenticated, cause)));
+            }
+            Phase::Standby => self.drop_connection(conn),
+            Phase::Greeting | Phase::Reloading | Phase::Closing => {}
         }
     }
 }

@@ -20,14 +20,18 @@ impl<S: Stream> Node<S> {
         self.connections.next_id()
     }
 
+    /// How many more streams it would take, if only to refuse them.
+    pub(crate) fn places_left(&self) -> usize {
+        (self.max_connections + MAX_REFUSED_CONNECTIONS).saturating_sub(self.connections.len())
+    }
+
     pub(crate) fn accept(&mut self, stream: S, now: Now) {
-        let (open, cap) = (self.connections.len(), self.max_connections);
-        if open >= cap + MAX_REFUSED_CONNECTIONS {
+        if self.places_left() == 0 {
             return;
         }
         let conn = self.connections.insert(stream, now.mono_ms);
         // A member must first hear whether it is a peer, which no client may keep out.
-        if open >= cap && matches!(self.log, Log::Alone) {
+        if self.connections.len() > self.max_connections && matches!(self.log, Log::Alone) {
             self.turn_away(conn);
         }
     }
@@ -35,6 +39,7 @@ impl<S: Stream> Node<S> {
     /// Answers a client's hello.
     pub(super) fn greet(&mut self, conn: ConnId, admitted: Admitted) {
         match (&self.role, &self.log) {
+            _ if admitted.is_standby => self.stand_by(conn, admitted),
             (Role::Following, _) => self.redirect(conn),
             (_, Log::Cluster(_)) if self.connections.len() > self.max_connections => {
                 self.turn_away(conn);
@@ -43,7 +48,8 @@ impl<S: Stream> Node<S> {
         }
     }
 
-    fn welcome(&mut self, conn: ConnId, Admitted { identity, principal, version }: Admitted) {
+    pub(super) fn welcome(&mut self, conn: ConnId, admitted: Admitted) {
+        let Admitted { identity, principal, version, .. } = admitted;
         let Some(connection) = self.connections.get(conn) else { return };
         (connection.phase, connection.identity) = (Phase::Open, Some(identity));
         if let Some(older) = self.role.core_mut().and_then(|core| core.connect(conn, principal)) {
@@ -68,7 +74,7 @@ impl<S: Stream> Node<S> {
         }
     }
 
-    fn turn_away(&mut self, conn: ConnId) {
+    pub(super) fn turn_away(&mut self, conn: ConnId) {
         let cause = format!("the engine is at its limit of {} connections", self.max_connections);
         self.close(conn, Some(Refusal::new(RefusalKind::Unavailable, cause)));
     }

@@ -73,7 +73,9 @@ impl<S: Stream> Node<S> {
             let has_replies = self.connections.has_new_replies();
             let batch =
                 self.role.core_mut().map(|core| replica.propose(core.events(), has_replies));
-            self.connections.hold_until(batch.unwrap_or(0), self.now_ms);
+            if self.connections.hold_until(batch.unwrap_or(0), self.now_ms) {
+                replica.hurry_replies();
+            }
         }
         self.live_bytes = replica.live_bytes(self.role.core());
         let disk_full = replica.maintain(self.role.core_mut(), &mut self.journal);

@@ -1,4 +1,4 @@
-//! Ending connections: in good order, at once, for lack of memory, or for a missed deadline.
+//! Ending connections: in good order, at once, or for lack of memory.
 
 use headrace_wire::frame::{Greeting, PUSH_ID};
 use headrace_wire::{Refusal, Reply};
@@ -49,18 +49,6 @@ impl<S: Stream> Node<S> {
                 break;
             };
             tracing::warn!(conn = conn.0, bytes, "buffers are full: dropping the largest");
-            self.drop_connection(conn);
-        }
-    }
-
-    pub(super) fn sweep(&mut self) {
-        let mut overdue = Vec::new();
-        for connection in self.connections.iter() {
-            connection.shrink_if_idle(self.now_ms);
-            overdue.extend(connection.overdue(self.now_ms).map(|why| (connection.id, why)));
-        }
-        for (conn, why) in overdue {
-            tracing::debug!(conn = conn.0, why, "dropping a connection");
             self.drop_connection(conn);
         }
     }

@@ -1,5 +1,6 @@
 //! What a batch must reach before its replies leave: this node's disk, or a majority of a cluster.
 
+use super::standby::Announcement;
 use crate::cluster::Replica;
 use crate::core::ConnId;
 use crate::server::peer_receiver::PeerReceiver;
@@ -23,11 +24,17 @@ pub(super) struct Member<S> {
     pub receivers: Vec<PeerReceiver<S>>,
     /// New connections that have input. Any of them may be a peer's.
     pub handshaking: Vec<ConnId>,
+    pub announcement: Announcement,
 }
 
 impl<S> Member<S> {
     pub(super) fn new(replica: Replica) -> Self {
-        Self { replica, receivers: Vec::new(), handshaking: Vec::new() }
+        Self {
+            replica,
+            receivers: Vec::new(),
+            handshaking: Vec::new(),
+            announcement: Announcement::default(),
+        }
     }
 }
 

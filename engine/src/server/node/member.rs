@@ -79,6 +79,13 @@ impl<S: Stream> Node<S> {
         self.is_serving() || self.journal.has_room(0)
     }
 
+    /// Has every peer's stream read in the next turn, without word that it is ready.
+    pub(crate) fn assume_peer_input(&mut self) {
+        if let Log::Cluster(member) = &mut self.log {
+            member.receivers.iter_mut().for_each(|receiver| receiver.readable = true);
+        }
+    }
+
     pub(super) fn has_peer_input(&self) -> bool {
         let Log::Cluster(member) = &self.log else { return false };
         member
@@ -159,7 +166,7 @@ impl<S: Stream> Node<S> {
     }
 }
 
-fn runs_alone() -> Refusal {
+pub(super) fn runs_alone() -> Refusal {
     let cause = "the engine runs alone: restart it with --node and --peer to make a cluster";
     Refusal::new(RefusalKind::Conflict, cause)
 }

@@ -9,7 +9,6 @@ use crate::server::connection::Phase;
 
 /// A batch is cut after this many connections: reading one costs as much as several requests.
 const BATCH_CONNECTIONS: usize = 8;
-const SWEEP_MS: u64 = 1000;
 
 /// What one call of [`Node::serve`] did.
 #[derive(Clone, Copy, Default)]
@@ -33,6 +32,9 @@ impl<S: Stream> Node<S> {
         }
         if let Some(connection) = connection {
             connection.set_readable(hung_up);
+            if connection.phase == Phase::Standby {
+                self.check_standby(conn);
+            }
             self.connections.review(conn);
         }
     }
@@ -48,7 +50,11 @@ impl<S: Stream> Node<S> {
     pub(crate) fn next_wake_ms(&mut self) -> u64 {
         let has_input = self.connections.queued() > 0 && self.log_has_room();
         let has_output = self.connections.has_new_replies() || self.role.pending_bytes() > 0;
-        if has_input || self.has_peer_input() || (has_output && self.log.takes_batches()) {
+        if has_input
+            || self.has_peer_input()
+            || self.is_announcing()
+            || (has_output && self.log.takes_batches())
+        {
             return 0;
         }
         let timers = [
@@ -56,7 +62,7 @@ impl<S: Stream> Node<S> {
             self.journal.next_wake_ms(),
             self.log.replica().map(Replica::next_wake_ms),
         ];
-        timers.into_iter().flatten().fold(self.sweep_at_ms, u64::min)
+        timers.into_iter().flatten().fold(self.sweep.at_ms, u64::min)
     }
 
     /// Starts a turn: runs timers, and opens a round of the connections that have input.
@@ -66,6 +72,7 @@ impl<S: Stream> Node<S> {
         self.serve_handshakes();
         self.receive_from_peers(now);
         self.raise_level();
+        self.announce_leader();
         if let Some(core) = self.role.core_mut().filter(|_| self.log.runs_timers()) {
             core.advance(now);
         }
@@ -92,9 +99,8 @@ impl<S: Stream> Node<S> {
         self.requests += served.requests as u64;
         served.more = self.round > 0 && self.log_has_room();
         // After the round, when what had arrived has been read.
-        if !served.more && self.now_ms >= self.sweep_at_ms {
-            self.sweep_at_ms = self.now_ms + SWEEP_MS;
-            self.sweep();
+        if !served.more {
+            self.sweep_if_due();
         }
         self.cut_batch();
         self.shed_buffers();

@@ -8,4 +8,5 @@ mod operator;
 mod scenarios;
 mod tests;
 mod upgrades;
+mod waiting_workers;
 mod world;
