@@ -23,6 +23,8 @@ use crate::signals::StopSignals;
 /// Room for the engine's connections and the gateway's files. Children inherit the limit, and
 /// some programs close every descriptor up to it.
 const OPEN_FILES: u64 = 1 << 16;
+/// An engine by itself starts no child, and may hold a connection for each worker of a farm.
+const ENGINE_OPEN_FILES: u64 = 1 << 20;
 
 #[derive(Args)]
 pub(super) struct ServerFlags {
@@ -82,7 +84,7 @@ pub(super) fn run(
     start: impl AsyncFnOnce(&mut ServerProcess) -> CliResult,
 ) -> CliResult {
     flags.logging.start(out.json);
-    raise_open_files();
+    raise_open_files(if scope == Scope::Engine { ENGINE_OPEN_FILES } else { OPEN_FILES });
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
         let (mut signals, hangups) = (StopSignals::listen()?, signal(SignalKind::hangup())?);
@@ -259,9 +261,9 @@ async fn reload_on(mut hangups: Signal, reload: ReloadFn) {
     }
 }
 
-fn raise_open_files() {
+fn raise_open_files(files: u64) {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let wanted = maximum.map_or(OPEN_FILES, |maximum| maximum.min(OPEN_FILES));
+    let wanted = maximum.map_or(files, |maximum| maximum.min(files));
     if current.is_some_and(|current| current < wanted)
         && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
     {

@@ -14,12 +14,13 @@ use super::dial::Dialer;
 use super::event_loop::{Clock, EventLoop, WAKER};
 use super::group_commit::GroupCommit;
 use super::handle::{Mailbox, Shared};
-use super::listener::Listener;
+use super::listener::{Listener, affordable_connections};
 use super::log_threads::LogThreads;
 use super::node::Node;
 use super::peer_senders::PeerSenders;
 use super::peering::Peering;
 use super::reload::Reloader;
+use super::tls_handshakes::{Limits, TlsHandshakes};
 use super::{Handle, Health, Options};
 use crate::cluster::Replica;
 use crate::restore::restore_core;
@@ -86,7 +87,8 @@ impl Engine {
             .map_err(|cause| Error::Listen { addr: options.listen, cause })?;
 
         let (clock, seed) = (Clock::start(), RandomState::new().hash_one(addr));
-        let (policy, max_connections) = (options.policy, options.max_connections);
+        let (policy, max_connections) =
+            (options.policy, affordable_connections(options.max_connections));
         let (mut node, writer) = match options.cluster.clone() {
             None => {
                 let (core, journal, writer) =
@@ -104,6 +106,7 @@ impl Engine {
         let spawn = || {
             let (post, notices) = crossbeam_channel::unbounded();
             let waker = Arc::new(Waker::new(poll.registry(), WAKER)?);
+            let handshakes = TlsHandshakes::start(Limits::default(), waker.clone())?;
             let mailbox = Mailbox { notices: post, waker };
             let log = LogThreads::start(&folder, writer, &mailbox)?;
             let peering = options.cluster.map(|cluster| {
@@ -130,6 +133,7 @@ impl Engine {
                 clock,
                 poll,
                 listener,
+                handshakes,
                 notices,
                 shared,
                 peering,

@@ -17,6 +17,7 @@ use super::node::{Node, Served};
 use super::peering::Peering;
 use super::reload::ReloadRequester;
 use super::socket::Socket;
+use super::tls_handshakes::TlsHandshakes;
 use super::{Error, Health};
 use crate::core::{ConnId, Now};
 use crate::policy::Policy;
@@ -50,6 +51,7 @@ pub(super) struct EventLoop {
     pub clock: Clock,
     pub poll: Poll,
     pub listener: Listener,
+    pub handshakes: TlsHandshakes,
     pub notices: Receiver<Notice>,
     pub shared: Arc<Shared>,
     pub peering: Option<Peering>,
@@ -83,7 +85,7 @@ impl EventLoop {
             self.wait(&mut events)?;
             let now = self.clock.now();
             self.set_busy(Some(now.mono_ms));
-            self.listener.accept(&mut self.node, self.poll.registry(), now);
+            self.listener.accept(&mut self.node, &self.handshakes, self.poll.registry(), now);
             self.node.advance(now);
             self.pass_packets()?;
             let mut more = true;
@@ -126,6 +128,10 @@ impl EventLoop {
         }
         if events.is_empty() {
             self.poll(events, timeout)?;
+        }
+        // A peer's event may be far back in the kernel's queue, behind those of clients.
+        if events.iter().count() == EVENTS_PER_POLL {
+            self.node.assume_peer_input();
         }
         for event in &*events {
             match event.token() {

@@ -23,6 +23,7 @@ mod peer_senders;
 mod peering;
 mod reload;
 mod socket;
+mod tls_handshakes;
 
 pub(crate) use connection::Stream;
 pub use engine::{Engine, Error};

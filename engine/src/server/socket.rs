@@ -2,9 +2,9 @@
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
+use std::sync::Arc;
 
-use headrace_access::rustls::{self, ServerConnection};
-use headrace_access::{Access, Listener};
+use headrace_access::rustls::{self, ServerConfig, ServerConnection};
 use mio::net::TcpStream;
 
 use super::Stream;
@@ -16,19 +16,37 @@ pub(super) struct Socket {
 
 struct Tls {
     state: rustls::Connection,
-    /// The end of the stream is due, after the handshake and all that was written.
+    /// The end of the stream is due, after all that was written.
     finishing: bool,
 }
 
 impl Socket {
-    /// Speaks TLS if `access` has a certificate.
-    pub(super) fn new(tcp: TcpStream, access: &Access) -> io::Result<Self> {
-        let state = access.server_tls(Listener::Engine).map(ServerConnection::new).transpose();
-        let tls = state.map_err(io::Error::other)?;
-        Ok(Self {
-            tcp,
-            tls: tls.map(|state| Box::new(Tls { state: state.into(), finishing: false })),
-        })
+    pub(super) fn plain(tcp: TcpStream) -> Self {
+        Self { tcp, tls: None }
+    }
+
+    /// It carries nothing until it [has shaken hands](Self::shake_hands).
+    pub(super) fn with_tls(tcp: TcpStream, config: Arc<ServerConfig>) -> io::Result<Self> {
+        let state = ServerConnection::new(config).map_err(io::Error::other)?.into();
+        Ok(Self { tcp, tls: Some(Box::new(Tls { state, finishing: false })) })
+    }
+
+    pub(super) fn tcp(&mut self) -> &mut TcpStream {
+        &mut self.tcp
+    }
+
+    /// Fails with `WouldBlock` as long as the handshake waits for the client.
+    pub(super) fn shake_hands(&mut self) -> io::Result<()> {
+        let Some(tls) = &mut self.tls else { return Ok(()) };
+        tls.flush(&mut self.tcp)?;
+        while tls.state.is_handshaking() {
+            match tls.receive(&mut self.tcp) {
+                Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
     }
 }
 
@@ -39,7 +57,7 @@ impl Tls {
         while filled < into.len() {
             let read = match self.state.reader().read(&mut into[filled..]) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    self.receive(tcp).map(|()| None)
+                    self.receive(tcp).map(|_| None)
                 }
                 // Frames have lengths, so a stream that was cut off shows without TLS's help.
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(Some(0)),
@@ -56,12 +74,13 @@ impl Tls {
         Ok(filled)
     }
 
-    /// Reads the socket once, and sends what the handshake or an alert has to say.
-    fn receive(&mut self, tcp: &mut TcpStream) -> io::Result<()> {
-        self.state.read_tls(tcp)?;
+    /// Reads the socket once, and sends what the handshake or an alert has to say. Returns the
+    /// number of bytes read.
+    fn receive(&mut self, tcp: &mut TcpStream) -> io::Result<usize> {
+        let len = self.state.read_tls(tcp)?;
         let processed = self.state.process_new_packets();
         self.flush(tcp)?;
-        processed.map(drop).map_err(|error| {
+        processed.map(|_| len).map_err(|error| {
             tracing::debug!(%error, "dropping a connection that does not speak TLS properly");
             io::Error::other(error)
         })
@@ -78,8 +97,7 @@ impl Tls {
 
     /// Writes as much as the socket takes.
     fn flush(&mut self, tcp: &mut TcpStream) -> io::Result<()> {
-        let ends = self.finishing && !self.state.is_handshaking();
-        if ends {
+        if self.finishing {
             self.state.send_close_notify();
         }
         while self.state.wants_write() {
@@ -89,7 +107,7 @@ impl Tls {
                 _ => {}
             }
         }
-        if ends {
+        if self.finishing {
             shut(tcp);
         }
         Ok(())

@@ -121,7 +121,7 @@ fn tls_carries_more_than_the_sockets_hold_and_the_reason_for_a_refusal() {
     std::fs::write(&certificate, made.cert.pem()).unwrap();
     std::fs::write(&key, made.signing_key.serialize_pem()).unwrap();
     let access = Access::load(&config(json!({"tls": {"certificate": certificate, "key": key}})));
-    let options = rig::options(data.path()).access(access.unwrap()).max_connections(2);
+    let options = rig::options(data.path()).access(access.unwrap()).max_connections(1);
     let engine = Engine::start(options).unwrap();
     let greet = |session| {
         let tls = ClientTls::new(Some(&certificate)).unwrap().begin("127.0.0.1:1").unwrap();
