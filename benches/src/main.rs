@@ -57,6 +57,9 @@ enum Command {
         #[arg(long)]
         config: Option<PathBuf>,
     },
+    /// A part of the workers of the scenario `waiting`.
+    #[command(hide = true)]
+    Wait(scenarios::waiting::Waiters),
 }
 
 fn main() -> Result<()> {
@@ -79,6 +82,10 @@ fn main() -> Result<()> {
             rustix::thread::disable_transparent_huge_pages(true)?;
             Ok(Engine::start(options)?.wait()?)
         }
+        Some(Command::Wait(waiters)) => tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(waiters.run()),
         Some(Command::Chart { file }) => {
             let report = Report::read(&file)?;
             report.draw(file.parent().context("the results are in no folder")?)?;

@@ -47,6 +47,8 @@ const TARGETS: &[(&str, &str, Figure, Bound)] = {
         ("snapshot", "max_ms", Of("during a snapshot"), AtMost(50.0)),
         ("restart", "seconds", Of("headrace"), AtMost(2.0)),
         ("failover", "seconds", Of("headrace-cluster"), AtMost(2.0)),
+        ("waiting", "leader_cores", Of("headrace-cluster"), AtMost(0.25)),
+        ("waiting", "seconds", Of("headrace-cluster"), AtMost(2.0)),
         ("backlog", "jobs_per_second", Growth, AtLeast(0.7)),
         ("unfit", "server_cpu_us", Growth, AtMost(2.0)),
         ("idle", "server_cpu_us", Growth, AtMost(2.0)),

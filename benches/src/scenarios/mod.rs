@@ -12,6 +12,7 @@ mod remote;
 mod shapes;
 mod soak;
 mod stalls;
+pub(crate) mod waiting;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
@@ -49,6 +50,8 @@ pub(crate) enum Scenario {
     Restart,
     /// The time until writes resume when the leader of three nodes dies.
     Failover,
+    /// What idle workers cost the leader of three nodes, and how soon all have failed over.
+    Waiting,
     /// Throughput with 10,000,000 pending jobs against 100,000.
     Backlog,
     /// A claim behind 1,000,000 jobs that it cannot take, against 1,000.
@@ -117,6 +120,7 @@ impl Scenario {
             Self::Snapshot => backlog::snapshot(settings, out).await,
             Self::Restart => backlog::restart(settings, out).await,
             Self::Failover => failover::measure(settings, out).await,
+            Self::Waiting => waiting::measure(settings, out).await,
             Self::Backlog => backlog::throughput(settings, out).await,
             Self::Unfit => matching::unfit(settings, out).await,
             Self::Idle => matching::idle(settings, out).await,

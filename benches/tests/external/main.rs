@@ -42,6 +42,7 @@ fn each_target_for_jobs_memory_and_matching_gets_its_verdicts() {
         ("memory-limit", 4),
         ("shapes", 3),
         ("stalls", 2),
+        ("waiting", 4),
     ];
     let folder = tempfile::tempdir().unwrap();
     let output = Command::new(env!("CARGO_BIN_EXE_headrace-benches"))
