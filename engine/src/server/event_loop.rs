@@ -92,7 +92,7 @@ impl EventLoop {
             while more {
                 if self.take_notices().is_break() {
                     if self.group_commit.is_gathering() {
-                        self.node.journal.take_ops().for_each(|op| log.submit(op));
+                        log.submit(self.node.journal.take_ops());
                     }
                     return Ok(());
                 }
@@ -186,7 +186,7 @@ impl EventLoop {
             log.run_here(ops, &mut self.reports)?;
             self.reports.drain(..).for_each(|report| self.node.receive(report));
         } else {
-            ops.for_each(|op| log.submit(op));
+            log.submit(ops);
         }
         Ok(())
     }

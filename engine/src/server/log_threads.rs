@@ -1,5 +1,5 @@
-//! The threads that touch the disk: one for the log, and two for disk tasks, so that a long snapshot
-//! never holds up the next segment.
+//! The threads that touch the disk: one for the log, and one for each kind of disk task, so that a
+//! long snapshot never holds up the next segment.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,8 +11,6 @@ use crossbeam_channel::{Sender, unbounded};
 use super::Error;
 use super::handle::{Mailbox, Notice};
 use crate::storage::{DiskReport, DiskTask, Folder, StorageError, WriteOp, Writer};
-
-const TASK_THREADS: usize = 2;
 
 /// The writer, used by the log thread or, while that is idle, by the loop.
 struct SharedWriter {
@@ -49,7 +47,7 @@ pub(super) struct LogThreads {
     shared: Arc<SharedWriter>,
     /// Not crossbeam's channel, whose receiver yields before it sleeps. A thread that has yielded
     /// waits out another's time slice, where one that is woken takes the core.
-    ops: mpsc::Sender<WriteOp>,
+    ops: mpsc::Sender<Vec<WriteOp>>,
     log_thread: JoinHandle<Result<(), StorageError>>,
     task_threads: Vec<JoinHandle<()>>,
     stop_tasks: Arc<AtomicBool>,
@@ -68,7 +66,7 @@ impl LogThreads {
                 }
             })
         };
-        let task_threads = (0..TASK_THREADS).map(spawn_task_thread).collect::<Result<_, _>>()?;
+        let task_threads = (0..DiskTask::KINDS).map(spawn_task_thread).collect::<Result<_, _>>()?;
 
         let shared = Arc::new(SharedWriter { writer: Mutex::new(Some(Box::new(writer))), tasks });
         let (ops, waiting_ops) = mpsc::channel();
@@ -79,9 +77,10 @@ impl LogThreads {
         Ok(Self { shared, ops, log_thread, task_threads, stop_tasks })
     }
 
-    /// Queues an operation. If the log thread has ended, a notice says so.
-    pub(super) fn submit(&self, op: WriteOp) {
-        let _ = self.ops.send(op);
+    /// Queues operations all at once, or the log thread would wake at the first and sync it alone.
+    /// If that thread has ended, a notice says so.
+    pub(super) fn submit(&self, ops: impl Iterator<Item = WriteOp>) {
+        let _ = self.ops.send(ops.collect());
     }
 
     /// Carries out operations on this thread. The log thread must have none.
@@ -110,13 +109,13 @@ impl LogThreads {
 /// Whatever queued up during one sync shares the next.
 fn write_log(
     shared: &SharedWriter,
-    ops: &mpsc::Receiver<WriteOp>,
+    ops: &mpsc::Receiver<Vec<WriteOp>>,
     to: &ExitNotifier,
 ) -> Result<(), StorageError> {
     #[cfg(target_os = "linux")]
     ask_for_short_slices();
     for first in ops {
-        let group = [first].into_iter().chain(ops.try_iter());
+        let group = [first].into_iter().chain(ops.try_iter()).flatten();
         shared.run(group, |report| to.0.post(Notice::DiskReport(report)))?;
     }
     Ok(())

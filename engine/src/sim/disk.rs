@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::file::SimFile;
 use crate::storage::Folder;
-use crate::storage::disk::{Capacity, Contents, Disk, DiskFile};
+use crate::storage::disk::{Capacity, Contents, Disk, DiskFile, SECTOR_BYTES};
 
 type Names = BTreeMap<String, usize>;
 
@@ -35,6 +35,8 @@ pub(crate) struct State {
     durable_names: Names,
     unsynced_names: Vec<NameChange>,
     pub total_bytes: u64,
+    /// The size that the disk states, if not its own. A small one makes the segments small.
+    pub stated_bytes: Option<u64>,
     /// What other programs use.
     pub foreign_bytes: u64,
     /// The process dies in the step that finds this at zero.
@@ -43,6 +45,11 @@ pub(crate) struct State {
     /// The chance that a step fails.
     pub error_rate: f64,
     pub failed_syncs: u64,
+    pub written_bytes: u64,
+    /// Segments that were made of an earlier one.
+    pub recycled_segments: u64,
+    /// As while a backup has every file open.
+    pub files_are_shared: bool,
 }
 
 impl State {
@@ -130,12 +137,23 @@ impl SimDisk {
             durable_names: Names::new(),
             unsynced_names: Vec::new(),
             total_bytes,
+            stated_bytes: None,
             foreign_bytes: 0,
             steps_to_crash: None,
             crashed: false,
             error_rate: 0.0,
             failed_syncs: 0,
+            written_bytes: 0,
+            recycled_segments: 0,
+            files_are_shared: false,
         })))
+    }
+
+    /// Half of these have segments so small that a short run fills and recycles many.
+    pub(crate) fn random(rng: &mut Rng, total_bytes: u64) -> Self {
+        let disk = Self::new(rng.u64(..), total_bytes);
+        disk.state().stated_bytes = rng.bool().then(|| 32 << rng.u8(10..12));
+        disk
     }
 
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
@@ -169,13 +187,20 @@ impl Disk for SimDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let file = self.state().find(from)?;
-        self.state().change_names(Some(from), Some((to, file)))
+        let mut state = self.state();
+        let file = state.find(from)?;
+        state.change_names(Some(from), Some((to, file)))?;
+        state.recycled_segments += u64::from([from, to].iter().all(|it| it.ends_with(".wal.tmp")));
+        Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         self.state().find(name)?;
         self.state().change_names(Some(name), None)
+    }
+
+    fn may_be_shared(&self, _: &str) -> bool {
+        self.state().files_are_shared
     }
 
     fn sync_names(&self) -> io::Result<()> {
@@ -188,7 +213,8 @@ impl Disk for SimDisk {
 
     fn capacity(&self) -> io::Result<Capacity> {
         let state = self.state();
-        Ok(Capacity { total_bytes: state.total_bytes, free_bytes: state.free_bytes() })
+        let total_bytes = state.stated_bytes.unwrap_or(state.total_bytes);
+        Ok(Capacity { total_bytes, free_bytes: state.free_bytes() })
     }
 }
 
@@ -201,12 +227,27 @@ impl DiskFile for OpenFile {
         let room = state.files[self.1].cache.len() as u64 + state.free_bytes();
         let end = offset + bytes.len() as u64;
         if succeeds && end <= room {
+            state.written_bytes += bytes.len() as u64;
             state.files[self.1].write(offset as usize, bytes);
             return Ok(());
         }
         let reached = state.rng.u64(offset..=end).min(room);
         state.files[self.1].write_part(offset as usize, bytes, reached as usize);
         outcome(succeeds).and(Err(ErrorKind::StorageFull.into()))
+    }
+
+    fn allocate(&mut self, len: u64) -> io::Result<bool> {
+        let mut state = self.0.state();
+        outcome(state.step()?)?;
+        if len > state.free_bytes() {
+            return Err(ErrorKind::StorageFull.into());
+        }
+        state.files[self.1].truncate(len as usize);
+        Ok(true)
+    }
+
+    fn block_bytes(&self) -> usize {
+        SECTOR_BYTES
     }
 
     fn truncate(&mut self, len: u64) -> io::Result<()> {

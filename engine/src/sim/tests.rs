@@ -45,6 +45,7 @@ fn simulation() {
     met("starts refused for a flipped bit", |it| it.flips_refused);
     met("enqueues refused for a full disk", |it| it.refused_as_full);
     met("snapshots", |it| it.snapshots);
+    met("recycled segments", |it| it.recycled_segments);
     met("resent requests", |it| it.resends);
     met("audits", |it| it.audits);
     met("requests and replies", |it| it.messages);

@@ -29,6 +29,7 @@ pub(super) struct Tally {
     pub flips_refused: u64,
     pub refused_as_full: u64,
     pub snapshots: u64,
+    pub recycled_segments: u64,
     pub resends: u64,
     pub audits: u64,
     pub messages: u64,
@@ -73,12 +74,13 @@ impl World {
         let modes = [SyncMode::Interval, SyncMode::Never];
         let mode = modes.get(rng.usize(..16)).copied().unwrap_or(SyncMode::Always);
         let (policy, model) = rules(&mut rng);
+        let disk_bytes = 96 << rng.u8(10..14);
         Self {
             mode,
             policy,
             faults: Faults::new(&mut rng, mode),
             snapshot_rate: some_rate(&mut rng, 0.01),
-            disk: SimDisk::new(rng.u64(..), 96 << rng.u8(10..14)),
+            disk: SimDisk::random(&mut rng, disk_bytes),
             hogged: false,
             live_while_full: None,
             flip: None,
@@ -138,8 +140,10 @@ impl World {
             |_, _, _| unread.borrow_mut().pop().map(Request::Show),
             |world| unread.borrow().is_empty() && world.all_answered(),
         );
+        let disk = self.disk.state();
         Tally {
-            failed_syncs: self.disk.state().failed_syncs,
+            failed_syncs: disk.failed_syncs,
+            recycled_segments: disk.recycled_segments,
             refused_as_full: self.model.refused_as_full,
             resends: self.clients.iter().map(|client| client.resends).sum(),
             messages: self.model.now.tick,

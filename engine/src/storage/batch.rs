@@ -1,7 +1,11 @@
 //! The unit of the log: a header, the events of some commands, and an end byte.
 
-use super::disk::SECTOR_BYTES;
+use std::borrow::Cow;
+
+use super::Result;
 use super::header::{Position, checksum, u32_at, u64_at};
+use super::layout::Sectors;
+use super::segment::OpenSegment;
 
 const HEAD_BYTES: usize = 40;
 const EVENTS_TAG: [u8; 4] = *b"evts";
@@ -23,28 +27,27 @@ pub(super) fn encode(
     batch: Option<&Batch>,
     at: &mut Position,
     synced_offset: u64,
-    out: &mut Vec<u8>,
-) {
+    out: &mut OpenSegment,
+) -> Result<()> {
     let (tag, events) = batch.map_or((SEAL_TAG, &[][..]), |batch| (EVENTS_TAG, &batch.events));
     if let Some(batch) = batch {
         (at.index, at.term) = (batch.index, batch.term);
     }
     let len = u32::try_from(events.len()).expect("the frame limit keeps a batch under 4 GiB");
     at.chain = checksum(at.chain, events);
-    at.offset += (OVERHEAD_BYTES + events.len()) as u64;
 
-    let start = out.len();
-    out.extend([0; 4]);
-    out.extend(len.to_le_bytes());
-    for field in [at.index, at.term, synced_offset] {
-        out.extend(field.to_le_bytes());
+    let mut head = [0; HEAD_BYTES];
+    head[4..8].copy_from_slice(&len.to_le_bytes());
+    for (place, field) in head[8..32].chunks_mut(8).zip([at.index, at.term, synced_offset]) {
+        place.copy_from_slice(&field.to_le_bytes());
     }
-    out.extend(at.chain.to_le_bytes());
-    out.extend(tag);
-    let head_checksum = checksum(at.seed(), &out[start + 4..]);
-    out[start..start + 4].copy_from_slice(&head_checksum.to_le_bytes());
-    out.extend_from_slice(events);
-    out.push(END_BYTE);
+    head[32..36].copy_from_slice(&at.chain.to_le_bytes());
+    head[36..].copy_from_slice(&tag);
+    let head_checksum = checksum(at.seed(), &head[4..]);
+    head[..4].copy_from_slice(&head_checksum.to_le_bytes());
+    [&head, events, &[END_BYTE]].into_iter().try_for_each(|part| out.put(part))?;
+    at.offset = out.end();
+    Ok(())
 }
 
 /// A batch header that passed its checksum.
@@ -75,14 +78,23 @@ fn has_tag(head: &[u8]) -> bool {
     head.ends_with(&EVENTS_TAG) || head.ends_with(&SEAL_TAG)
 }
 
+/// All the bytes of a sound batch.
+pub(super) struct StoredBatch<'a>(Cow<'a, [u8]>);
+
+impl StoredBatch<'_> {
+    pub(super) fn events(&self) -> &[u8] {
+        &self.0[HEAD_BYTES..self.0.len() - 1]
+    }
+}
+
 /// What lies at a position.
 pub(super) enum Found<'a> {
     Batch {
         head: BatchHeader,
-        events: &'a [u8],
+        stored: StoredBatch<'a>,
         next: Position,
     },
-    /// Zeros, the end of the file, stray bytes, or a batch with a part unwritten.
+    /// Unwritten space, the end of the file, stray bytes, or a batch with a part unwritten.
     Nothing,
     /// A batch that was written in full and has changed since.
     Rot,
@@ -90,49 +102,46 @@ pub(super) enum Found<'a> {
 
 /// Reads the batch that continues `at` in `segment`.
 pub(super) fn decode<'a>(segment: &'a [u8], at: &Position) -> Found<'a> {
-    let start = at.offset as usize;
-    let Some(bytes) = segment.get(start..).filter(|bytes| bytes.len() >= HEAD_BYTES) else {
-        return Found::Nothing;
-    };
+    let (sectors, start) = (Sectors::new(at.segment, segment), at.offset as usize);
+    let Some((bytes, range)) = sectors.read(start, HEAD_BYTES) else { return Found::Nothing };
     let next_index = at.index.wrapping_add(1);
-    let Some(head) = BatchHeader::decode(bytes, at.seed()) else {
-        let head = &bytes[..HEAD_BYTES];
-        let was_head = has_tag(head) || u64_at(head, 8) == next_index;
-        return if was_head && !looks_torn(head, start, 0) { Found::Rot } else { Found::Nothing };
+    let Some(head) = BatchHeader::decode(&bytes, at.seed()) else {
+        let was_head = has_tag(&bytes) || u64_at(&bytes, 8) == next_index;
+        let is_rot = was_head && !sectors.looks_torn(range, false);
+        return if is_rot { Found::Rot } else { Found::Nothing };
     };
     let index = if head.is_seal { at.index } else { next_index };
-    let Some(whole) = bytes.get(..OVERHEAD_BYTES + head.len).filter(|_| head.index == index) else {
-        return Found::Nothing;
-    };
-    let events = &whole[HEAD_BYTES..][..head.len];
-    if checksum(at.chain, events) != head.chain || !whole.ends_with(&[END_BYTE]) {
+    let whole = sectors.read(start, OVERHEAD_BYTES + head.len).filter(|_| head.index == index);
+    let Some((whole, range)) = whole else { return Found::Nothing };
+    let is_whole = whole.ends_with(&[END_BYTE]) && sectors.has_stamps(range.clone());
+    let stored = StoredBatch(whole);
+    if !is_whole || checksum(at.chain, stored.events()) != head.chain {
         // The sound header shows that the first sector arrived.
-        return if looks_torn(whole, start, 1) { Found::Nothing } else { Found::Rot };
+        return if sectors.looks_torn(range, true) { Found::Nothing } else { Found::Rot };
     }
-    let offset = at.offset + whole.len() as u64;
+    let offset = range.end as u64;
     let next = Position { index, term: head.term, offset, chain: head.chain, ..*at };
-    Found::Batch { head, events, next }
+    Found::Batch { head, stored, next }
 }
 
-/// Batches are written over zeros, so a tear leaves zeros: at the end, or a sector's whole share.
-fn looks_torn(bytes: &[u8], offset: usize, sound_sectors: usize) -> bool {
-    let (first, rest) = bytes.split_at((SECTOR_BYTES - offset % SECTOR_BYTES).min(bytes.len()));
-    let mut shares = [first].into_iter().chain(rest.chunks(SECTOR_BYTES)).skip(sound_sectors);
-    bytes.ends_with(&[0]) || shares.any(|share| written_len(share) == 0)
+/// What has been written to a segment after a position.
+pub(super) struct Tail<'a> {
+    bytes: Cow<'a, [u8]>,
+    seed: u32,
 }
 
-/// Every sound header in `bytes`, a part of the segment of `at`, whatever lies between them.
-pub(super) fn find_heads(bytes: &[u8], at: Position) -> impl Iterator<Item = BatchHeader> {
-    let seed = at.seed();
-    bytes[..written_len(bytes)]
-        .windows(HEAD_BYTES)
-        .filter_map(move |head| BatchHeader::decode(head, seed))
-}
-
-/// The length of `bytes` without the zeros at their end.
-pub(super) fn written_len(mut bytes: &[u8]) -> usize {
-    while let Some(shorter) = bytes.strip_suffix(&[0; SECTOR_BYTES]) {
-        bytes = shorter;
+impl<'a> Tail<'a> {
+    pub(super) fn new(segment: &'a [u8], at: &Position) -> Self {
+        let bytes = Sectors::new(at.segment, segment).written_from(at.offset as usize);
+        Self { bytes, seed: at.seed() }
     }
-    bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)
+
+    pub(super) fn len(&self) -> u64 {
+        self.bytes.len() as u64
+    }
+
+    /// Every sound header, whatever lies between them.
+    pub(super) fn heads(&self) -> impl Iterator<Item = BatchHeader> {
+        self.bytes.windows(HEAD_BYTES).filter_map(|head| BatchHeader::decode(head, self.seed))
+    }
 }

@@ -13,11 +13,21 @@ const STEP_BYTES: u64 = 2 << 20;
 
 /// Removes the file at `path` in `directory`. A backup that has it open or linked keeps it whole.
 pub(super) fn remove_in_steps(directory: &File, path: &Path) -> io::Result<()> {
-    let file = File::options().write(true).custom_flags(libc::O_NOFOLLOW).open(path);
+    let file = open(path);
     fs::remove_file(path)?;
     // The name is gone, and closing the file frees whatever a failed step has left.
     let _ = file.and_then(|file| shrink(directory, &file));
     Ok(())
+}
+
+/// Whether a change to the file at `path` might show in a backup that has it open or linked.
+pub(super) fn may_be_shared(path: &Path) -> bool {
+    let is_sole = |file: File| Ok(file.metadata()?.nlink() == 1 && !may_be_open_elsewhere(&file));
+    !open(path).and_then(is_sole).unwrap_or(false)
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    File::options().write(true).custom_flags(libc::O_NOFOLLOW).open(path)
 }
 
 fn shrink(directory: &File, file: &File) -> io::Result<()> {
@@ -83,6 +93,21 @@ mod tests {
             std::os::unix::fs::symlink("kept", path).unwrap();
         });
         assert_eq!(fs::metadata(folder.path().join("kept")).unwrap().len(), LEN);
+    }
+
+    #[cfg(target_os = "linux")]
+    #[test]
+    fn a_file_is_shared_while_another_has_it_open_or_linked() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, link) = (folder.path().join("old"), folder.path().join("link"));
+        let open = File::create(&path).unwrap();
+        assert!(may_be_shared(&path));
+        drop(open);
+        assert!(!may_be_shared(&path));
+        std::os::unix::fs::symlink(&path, &link).unwrap();
+        assert!(may_be_shared(&link));
+        fs::hard_link(&path, folder.path().join("kept")).unwrap();
+        assert!(may_be_shared(&path));
     }
 
     #[cfg(target_os = "linux")]

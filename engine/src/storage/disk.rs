@@ -29,6 +29,8 @@ pub(crate) trait Disk: Send + Sync {
     fn discard(&self, name: &str) -> io::Result<()> {
         self.remove(name)
     }
+    /// Whether the file may have another name or be open elsewhere, as for a backup.
+    fn may_be_shared(&self, name: &str) -> bool;
     fn sync_names(&self) -> io::Result<()>;
     fn capacity(&self) -> io::Result<Capacity>;
 }
@@ -36,6 +38,12 @@ pub(crate) trait Disk: Send + Sync {
 /// A file open for writing. Changes survive a power cut only after [`DiskFile::sync`].
 pub(crate) trait DiskFile: Send {
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Reserves `len` bytes that read as zeros, in an empty file. False if the disk cannot.
+    fn allocate(&mut self, len: u64) -> io::Result<bool>;
+    /// A multiple of the sector size. Writes of whole blocks need no read.
+    fn block_bytes(&self) -> usize;
+    /// A hint that later writes are of whole blocks, aligned in memory too, and will not be read.
+    fn bypass_cache(&mut self) {}
     fn truncate(&mut self, len: u64) -> io::Result<()>;
     /// After a failure the unsynced writes may be lost even if a later sync succeeds.
     fn sync(&mut self) -> io::Result<()>;

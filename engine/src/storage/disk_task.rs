@@ -3,16 +3,26 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::header::Position;
-use super::{DiskReport, Folder, segment, snapshot};
+use super::recycle::{self, FreeFile, Recyclable};
+use super::segment::{self, SegmentPlan, SegmentSpace};
+use super::{DiskReport, Folder, snapshot};
 
 /// At most one of each kind is under way. One that fails is tried again later: the log carries on
 /// in its last segment, and still holds all that the snapshot would have.
 pub(crate) enum DiskTask {
-    Prepare(segment::SegmentPlan),
-    Snapshot(Position, snapshot::Source),
+    Prepare(SegmentPlan, SegmentSpace),
+    Snapshot {
+        at: Position,
+        source: snapshot::Source,
+        over: Option<FreeFile>,
+        recyclable: Option<Recyclable>,
+    },
+    Discard(Vec<FreeFile>),
 }
 
 impl DiskTask {
+    pub(crate) const KINDS: usize = 3;
+
     /// Gives up early once `stop` is set.
     pub(crate) fn run(self, folder: &Folder, stop: &AtomicBool) -> DiskReport {
         let succeeded = |what: &str, result: super::Result<()>| {
@@ -23,13 +33,19 @@ impl DiskTask {
             result.is_ok()
         };
         match self {
-            Self::Prepare(plan) => {
-                let ready = succeeded("prepare a log segment", segment::prepare(folder, plan));
-                DiskReport::Prepared(ready.then_some(plan))
+            Self::Prepare(plan, space) => {
+                let prepared = segment::prepare(folder, plan, space);
+                DiskReport::Prepared(succeeded("prepare a log segment", prepared).then_some(plan))
             }
-            Self::Snapshot(at, source) => {
-                let written = snapshot::write(folder, at, source, stop);
-                DiskReport::Snapshotted { saved: succeeded("write a snapshot", written) }
+            Self::Snapshot { at, source, over, recyclable } => {
+                let mut free = Vec::new();
+                let written = snapshot::write(folder, at, source, over, stop)
+                    .and_then(|()| recycle::release_replaced(folder, &at, recyclable, &mut free));
+                DiskReport::Snapshotted { saved: succeeded("write a snapshot", written), free }
+            }
+            Self::Discard(mut files) => {
+                files.retain(|it| !succeeded("remove an old file", folder.discard_draft(it.name)));
+                DiskReport::Discarded { left: files }
             }
         }
     }

@@ -14,6 +14,10 @@ pub(super) fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error
     move |cause| StorageError::Io { action, path: path.into(), cause }
 }
 
+pub(super) fn draft_of(name: Name) -> String {
+    format!("{name}{DRAFT_SUFFIX}")
+}
+
 #[derive(Clone)]
 pub(crate) struct Folder {
     disk: Arc<dyn Disk>,
@@ -63,11 +67,30 @@ impl Folder {
         name: Name,
         fill: impl FnOnce(&mut File) -> Result<()>,
     ) -> Result<()> {
-        let draft = format!("{name}{DRAFT_SUFFIX}");
+        self.publish_over(None, name, |file, _| fill(file))
+    }
+
+    /// As [`Folder::publish`], but in the space of the unpublished file `free`, unless a backup may
+    /// be reading that. `fill` is told whether the file has those old contents.
+    pub(super) fn publish_over(
+        &self,
+        free: Option<Name>,
+        name: Name,
+        fill: impl FnOnce(&mut File, bool) -> Result<()>,
+    ) -> Result<()> {
+        let draft = draft_of(name);
         let path = self.path.join(&draft);
-        let inner = self.disk.create(&draft).map_err(failed("create", &path))?;
-        let mut file = File { inner, path };
-        let renamed = fill(&mut file).and_then(|()| file.sync()).and_then(|()| {
+        let is_recycled = free.map(draft_of).is_some_and(|free| {
+            let taken = !self.disk.may_be_shared(&free) && self.disk.rename(&free, &draft).is_ok();
+            if !taken {
+                // If this fails, the next start removes it.
+                let _ = self.disk.discard(&free);
+            }
+            taken
+        });
+        let inner = if is_recycled { self.disk.open(&draft) } else { self.disk.create(&draft) };
+        let mut file = File { inner: inner.map_err(failed("create", &path))?, path };
+        let renamed = fill(&mut file, is_recycled).and_then(|()| file.sync()).and_then(|()| {
             self.disk.rename(&draft, &name.to_string()).map_err(failed("rename", &file.path))
         });
         if renamed.is_err() {
@@ -82,11 +105,26 @@ impl Folder {
         self.remove_named(|text| Name::parse(text).is_some_and(&is_dead))
     }
 
-    /// As [`Folder::remove`], while the log is being written.
-    pub(super) fn discard(&self, is_dead: impl Fn(Name) -> bool) -> Result<()> {
-        self.list()?.into_iter().filter(|&name| is_dead(name)).try_for_each(|name| {
-            self.disk.discard(&name.to_string()).map_err(failed("remove", &self.path_of(name)))
-        })
+    /// Gives a finished file a draft's name again.
+    pub(super) fn unpublish(&self, name: Name) -> Result<()> {
+        let renamed = self.disk.rename(&name.to_string(), &draft_of(name));
+        renamed.map_err(failed("rename", &self.path_of(name)))
+    }
+
+    /// Removes a file while the log is being written.
+    pub(super) fn discard(&self, name: Name) -> Result<()> {
+        self.discard_named(&name.to_string())
+    }
+
+    pub(super) fn discard_draft(&self, name: Name) -> Result<()> {
+        self.discard_named(&draft_of(name))
+    }
+
+    fn discard_named(&self, text: &str) -> Result<()> {
+        match self.disk.discard(text) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            discarded => discarded.map_err(failed("remove", &self.path.join(text))),
+        }
     }
 
     pub(super) fn remove_drafts(&self) -> Result<()> {
@@ -121,6 +159,18 @@ impl File {
 
     pub(super) fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
         self.inner.write(offset, bytes).map_err(failed("write", &self.path))
+    }
+
+    pub(super) fn allocate(&mut self, len: u64) -> Result<bool> {
+        self.inner.allocate(len).map_err(failed("reserve space for", &self.path))
+    }
+
+    pub(super) fn block_bytes(&self) -> usize {
+        self.inner.block_bytes()
+    }
+
+    pub(super) fn bypass_cache(&mut self) {
+        self.inner.bypass_cache();
     }
 
     pub(super) fn truncate(&mut self, len: u64) -> Result<()> {

@@ -2,12 +2,15 @@
 
 use headrace_wire::frame::VERSION;
 
+use super::layout::Layout;
 use super::name::Name;
 use super::{Folder, Result, StorageError};
 
 pub(super) const HEADER_BYTES: usize = 64;
 // Every later format keeps the magic, the format's number and the checksum where they are.
 const FORMAT_AT: usize = 8;
+/// A segment has no use for a chain checksum here.
+const LAYOUT_AT: usize = 52;
 const CHECKSUM_AT: usize = HEADER_BYTES - 4;
 
 /// A place between two batches, with all that is needed to read on from there.
@@ -33,8 +36,7 @@ impl Position {
         Self::of_segment(1, folder_id, 0).next_segment()
     }
 
-    /// All that the header of a segment says.
-    pub(super) fn of_segment(format: u32, folder_id: u64, segment: u64) -> Self {
+    fn of_segment(format: u32, folder_id: u64, segment: u64) -> Self {
         Self { format, folder_id, index: 0, term: 0, segment, offset: 0, chain: 0 }
     }
 
@@ -88,6 +90,17 @@ pub(super) fn encode(name: Name, at: &Position) -> Vec<u8> {
     }
     bytes.extend(checksum(0, &bytes).to_le_bytes());
     bytes
+}
+
+pub(super) fn encode_segment(format: u32, folder_id: u64, number: u64, layout: Layout) -> Vec<u8> {
+    let chain = u32::from(layout == Layout::Stamped);
+    let head = Position { chain, ..Position::of_segment(format, folder_id, number) };
+    encode(head.name(), &head)
+}
+
+/// What the header of `segment` says, sound or not.
+pub(super) fn layout(segment: &[u8]) -> Layout {
+    if segment.get(LAYOUT_AT) == Some(&1) { Layout::Stamped } else { Layout::Plain }
 }
 
 /// Checks the header of the file `name`, which holds `bytes`.

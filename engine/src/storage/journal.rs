@@ -15,8 +15,8 @@ const IDLE_SETTLE_MS: u64 = 1000;
 const SNAPSHOT_RETRY_MS: u64 = 5000;
 /// With this much on its way to the disk, no more requests are read.
 const MAX_UNSYNCED_BYTES: usize = 16 << 20;
-/// A larger buffer of events is handed over, not copied.
-const COPIED_EVENT_BYTES: usize = 1 << 20;
+/// Buffers of events that the writer has given back are kept up to this capacity in all.
+const KEPT_BUFFER_BYTES: usize = 4 << 20;
 
 /// The sizes at which the snapshot under way was taken.
 struct Compaction {
@@ -33,6 +33,9 @@ pub(crate) struct Journal {
     in_flight_bytes: usize,
     ops: Vec<WriteOp>,
     open_ops: usize,
+    /// Empty, for the next events.
+    buffers: Vec<Vec<u8>>,
+    buffer_bytes: usize,
     /// `None` while a [`WriteOp::Settle`] is out.
     settle_at_ms: Option<u64>,
     /// Logged since the last [`WriteOp::Settle`] was given.
@@ -55,6 +58,8 @@ impl Journal {
             in_flight_bytes: 0,
             ops: Vec::new(),
             open_ops: 0,
+            buffers: Vec::new(),
+            buffer_bytes: 0,
             settle_at_ms: Some(0),
             unsettled_bytes: 0,
             space,
@@ -112,30 +117,20 @@ impl Journal {
         if self.has_ops() { Some(0) } else { self.settle_at_ms }
     }
 
-    /// Empties `events` into the next batch, if there are any.
+    /// Makes `events` the next batch, if there are any, and leaves an empty buffer in their place.
     pub(crate) fn append(&mut self, events: &mut Vec<u8>, now_ms: u64) {
         let bytes = match events.len() {
             0 => return,
             len => len + OVERHEAD_BYTES,
         };
-        let taken = if bytes > COPIED_EVENT_BYTES {
-            std::mem::take(events)
-        } else {
-            // Of few sizes, as the allocator keeps megabytes for each size that it has seen.
-            let mut copy = Vec::with_capacity(events.len().next_power_of_two());
-            copy.extend_from_slice(events);
-            copy
-        };
-        events.clear();
+        let empty = self.buffers.pop().unwrap_or_default();
+        self.buffer_bytes -= empty.capacity();
+        let events = std::mem::replace(events, empty);
         self.last_index += 1;
-        self.ops.push(WriteOp::Append(Batch {
-            index: self.last_index,
-            term: self.term,
-            events: taken,
-        }));
+        self.ops.push(WriteOp::Append(Batch { index: self.last_index, term: self.term, events }));
         self.in_flight.push_back(bytes);
         self.in_flight_bytes += bytes;
-        self.space.logged(bytes as u64);
+        self.space.logged(bytes as u64, now_ms);
         self.unsettled_bytes += bytes as u64;
         self.batches += 1;
         self.logged_bytes += bytes as u64;
@@ -161,7 +156,7 @@ impl Journal {
         }
         if self.settle_at_ms.take_if(|at_ms| *at_ms <= now_ms).is_some() {
             self.unsettled_bytes = 0;
-            self.ops.push(WriteOp::Settle);
+            self.ops.push(WriteOp::Settle(self.space.free_limits(live_bytes, now_ms)));
         }
         full
     }
@@ -174,7 +169,8 @@ impl Journal {
 
     pub(crate) fn receive(&mut self, report: DiskReport, now_ms: u64) {
         match report {
-            DiskReport::Done { ops, index } => {
+            DiskReport::Done { ops, index, buffers } => {
+                buffers.into_iter().for_each(|buffer| self.keep_buffer(buffer));
                 self.open_ops -= ops;
                 let finished = (index - self.durable_index()) as usize;
                 self.in_flight_bytes -= self.in_flight.drain(..finished).sum::<usize>();
@@ -183,6 +179,9 @@ impl Journal {
                 if let Some(free_bytes) = free_bytes {
                     self.space.measured(free_bytes.saturating_sub(self.unsettled_bytes));
                 }
+                if self.unsettled_bytes == 0 {
+                    (self.buffers, self.buffer_bytes) = (Vec::new(), 0);
+                }
                 let wait_ms = if self.unsettled_bytes > 0 { SETTLE_MS } else { IDLE_SETTLE_MS };
                 self.settle_at_ms = Some(now_ms + wait_ms);
             }
@@ -190,7 +189,8 @@ impl Journal {
                 self.ops.push(WriteOp::Spare(plan));
                 self.measure_soon(plan.is_some());
             }
-            DiskReport::Snapshotted { saved } => {
+            DiskReport::Snapshotted { saved, free } => {
+                self.ops.extend((!free.is_empty()).then_some(WriteOp::Free(free)));
                 match self.compaction.take().filter(|_| saved) {
                     Some(done) => {
                         self.space.compacted(done.live_bytes, done.log_bytes);
@@ -200,6 +200,18 @@ impl Journal {
                 }
                 self.measure_soon(saved);
             }
+            DiskReport::Discarded { left } => {
+                self.measure_soon(left.is_empty());
+                self.ops.push(WriteOp::Discarded { left });
+            }
+        }
+    }
+
+    fn keep_buffer(&mut self, mut buffer: Vec<u8>) {
+        if self.buffer_bytes + buffer.capacity() <= KEPT_BUFFER_BYTES {
+            buffer.clear();
+            self.buffer_bytes += buffer.capacity();
+            self.buffers.push(buffer);
         }
     }
 

@@ -5,6 +5,7 @@
 //! starts a thread, and only the [`Disk`] touches a file, so a simulator can run all of it.
 
 mod batch;
+mod blocks;
 mod copy;
 mod discard;
 pub(crate) mod disk;
@@ -14,10 +15,12 @@ mod folder;
 mod header;
 pub(crate) mod identity;
 mod journal;
+mod layout;
 mod mark;
 mod name;
 mod os_disk;
 mod recover;
+mod recycle;
 mod repair;
 mod scan;
 mod segment;

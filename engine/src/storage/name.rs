@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Ends the name of a file that is still being written.
+/// Ends the name of a file that is still being written, or waits to be written over.
 pub(super) const DRAFT_SUFFIX: &str = ".tmp";
 
 /// A finished file. Any other name in the folder is left alone.

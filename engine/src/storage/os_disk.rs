@@ -12,11 +12,13 @@ use memmap2::{Advice, Mmap};
 
 use super::disk::{Capacity, Contents, Disk, DiskFile};
 use super::folder::failed;
-use super::name::Name;
+use super::name::{DRAFT_SUFFIX, Name};
 use super::{Folder, Result, StorageError, discard};
 
 /// An engine that was just killed holds its lock until the kernel has freed its memory.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+/// What direct I/O asks for on nearly every disk, and a page of the cache.
+const BLOCK_BYTES: usize = 4096;
 
 /// What the files of one folder have cost.
 #[derive(Debug, Default)]
@@ -63,9 +65,9 @@ impl OsDisk {
 
     /// The size of the engine's files in `path`, as far as they can be read.
     pub(crate) fn used_bytes(path: &Path) -> u64 {
-        let names = Name::sorted(&Self::names_in(path).unwrap_or_default());
-        let size = |name: &Name| Some(fs::metadata(path.join(name.to_string())).ok()?.len());
-        names.iter().filter_map(size).sum()
+        let is_ours = |name: &&String| Name::parse(name.trim_end_matches(DRAFT_SUFFIX)).is_some();
+        let size = |name: &String| Some(fs::metadata(path.join(name)).ok()?.len());
+        Self::names_in(path).unwrap_or_default().iter().filter(is_ours).filter_map(size).sum()
     }
 
     pub(super) fn names_in(path: &Path) -> io::Result<Vec<String>> {
@@ -75,7 +77,7 @@ impl OsDisk {
 
     fn open_with(&self, name: &str, options: &mut OpenOptions) -> io::Result<Box<dyn DiskFile>> {
         let file = options.write(true).mode(0o600).open(self.path.join(name))?;
-        Ok(Box::new(OsFile { file, counters: self.counters.clone() }))
+        Ok(Box::new(OsFile { file, is_direct: false, counters: self.counters.clone() }))
     }
 }
 
@@ -121,6 +123,10 @@ impl Disk for OsDisk {
         discard::remove_in_steps(&self.directory, &self.path.join(name))
     }
 
+    fn may_be_shared(&self, name: &str) -> bool {
+        discard::may_be_shared(&self.path.join(name))
+    }
+
     fn sync_names(&self) -> io::Result<()> {
         self.directory.sync_all()
     }
@@ -138,12 +144,49 @@ impl Disk for OsDisk {
 
 struct OsFile {
     file: File,
+    is_direct: bool,
     counters: Arc<DiskCounters>,
+}
+
+impl OsFile {
+    /// A file system without direct I/O refuses, and is written through the page cache.
+    #[cfg(target_os = "linux")]
+    fn set_direct(&mut self, direct: bool) {
+        use rustix::fs::{OFlags, fcntl_setfl};
+        let flags = if direct { OFlags::DIRECT } else { OFlags::empty() };
+        self.is_direct = fcntl_setfl(&self.file, flags).is_ok() && direct;
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn set_direct(&mut self, _: bool) {}
 }
 
 impl DiskFile for OsFile {
     fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(bytes, offset)
+        match self.file.write_all_at(bytes, offset) {
+            // This disk has larger blocks.
+            Err(error) if self.is_direct && error.kind() == io::ErrorKind::InvalidInput => {
+                self.set_direct(false);
+                self.file.write_all_at(bytes, offset)
+            }
+            written => written,
+        }
+    }
+
+    fn allocate(&mut self, len: u64) -> io::Result<bool> {
+        use rustix::io::Errno;
+        match rustix::fs::fallocate(&self.file, rustix::fs::FallocateFlags::empty(), 0, len) {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => Ok(false),
+            allocated => Ok(allocated.map(|()| true)?),
+        }
+    }
+
+    fn block_bytes(&self) -> usize {
+        BLOCK_BYTES
+    }
+
+    fn bypass_cache(&mut self) {
+        self.set_direct(true);
     }
 
     fn truncate(&mut self, len: u64) -> io::Result<()> {

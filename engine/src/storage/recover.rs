@@ -1,9 +1,10 @@
 //! Opening a data folder for writing, whatever ended its last use.
 
 use super::header::Position;
+use super::layout::Layout;
 use super::name::Name;
 use super::scan::{Record, Scan};
-use super::segment::{self, SegmentPlan};
+use super::segment::{self, SegmentPlan, SegmentSpace};
 use super::space::Space;
 use super::{Folder, Journal, Result, SyncMode, Writer, mark, snapshot};
 
@@ -25,9 +26,10 @@ pub(crate) fn recover(
             scan.end
         }
         None => {
-            let size_bytes = space.first_segment_bytes();
-            let plan = SegmentPlan { format: 1, folder_id: fresh_id, number: 1, size_bytes };
-            segment::prepare(folder, plan)?;
+            let (layout, size_bytes) = (Layout::Plain, space.first_segment_bytes());
+            let plan =
+                SegmentPlan { format: 1, folder_id: fresh_id, number: 1, layout, size_bytes };
+            segment::prepare(folder, plan, SegmentSpace::Zeroed)?;
             Position::origin(fresh_id)
         }
     };

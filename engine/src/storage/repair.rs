@@ -3,12 +3,14 @@
 use std::fs;
 use std::path::PathBuf;
 
+use super::batch::Tail;
 use super::folder::failed;
 use super::header::{self, Position};
+use super::layout::Layout;
 use super::name::Name;
 use super::scan::{Scan, Visit};
-use super::segment::{self, SegmentPlan};
-use super::{Folder, OsDisk, Result, StorageError, batch, identity, mark};
+use super::segment::{self, SegmentPlan, SegmentSpace};
+use super::{Folder, OsDisk, Result, StorageError, identity, mark};
 
 /// What is wrong with a log, and what ending it there costs.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,9 +72,9 @@ fn survey_loss(folder: &Folder, scan: &Scan) -> Result<(u64, u64)> {
     let last = scan.names.contains(&scan.end.name()).then_some(scan.end);
     for at in last.into_iter().chain(scan.later_segments()) {
         let bytes = folder.read(at.name())?;
-        let tail = bytes.get(at.offset as usize..).unwrap_or_default();
-        dropped_bytes += batch::written_len(tail) as u64;
-        highest_index = batch::find_heads(tail, at).fold(highest_index, |a, b| a.max(b.index));
+        let tail = Tail::new(&bytes, &at);
+        dropped_bytes += tail.len();
+        highest_index = tail.heads().fold(highest_index, |a, b| a.max(b.index));
     }
     Ok((highest_index, dropped_bytes))
 }
@@ -95,7 +97,8 @@ pub(super) fn cut(folder: &Folder, end: &Position) -> Result<()> {
     } else {
         // No batch was read from it, so all that it needs is to reach `end`.
         let Position { format, folder_id, segment: number, offset: size_bytes, .. } = *end;
-        segment::prepare(folder, SegmentPlan { format, folder_id, number, size_bytes })?;
+        let plan = SegmentPlan { format, folder_id, number, layout: Layout::Plain, size_bytes };
+        segment::prepare(folder, plan, SegmentSpace::Zeroed)?;
     }
     mark::publish(folder, end)
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::batch::{self, Found};
+use super::batch::{self, Found, Tail};
 use super::header::{self, Position};
 use super::name::Name;
 use super::{Folder, Result, StorageError, mark, snapshot};
@@ -127,7 +127,7 @@ impl Scan {
         for at in self.later_segments() {
             let later = at.name();
             // A seal is synced before the next segment is written to.
-            if batch::find_heads(&folder.read(later)?, at).next().is_some() {
+            if Tail::new(&folder.read(later)?, &at).heads().next().is_some() {
                 return damaged(format!("the log breaks off, yet it goes on in {later}"));
             }
         }
@@ -168,15 +168,16 @@ impl Scan {
         self.end.format = self.end.format.max(head.format);
         loop {
             let offset = self.end.offset;
-            let (head, events, next) = match batch::decode(&bytes, &self.end) {
-                Found::Batch { head, events, next } => (head, events, next),
+            let (head, stored, next) = match batch::decode(&bytes, &self.end) {
+                Found::Batch { head, stored, next } => (head, stored, next),
                 Found::Rot => {
                     return Err(folder.damaged(name, offset, "a batch fails its checksum"));
                 }
                 Found::Nothing => return self.check_tail(folder, &bytes).map(|()| false),
             };
             if !head.is_seal {
-                visit(Record::Events(events), RecordLocation { name, offset, index: next.index })
+                let location = RecordLocation { name, offset, index: next.index };
+                visit(Record::Events(stored.events()), location)
                     .map_err(|cause| folder.damaged(name, offset, cause))?;
             }
             self.unproven.clear();
@@ -194,13 +195,14 @@ impl Scan {
     fn check_tail(&mut self, folder: &Folder, segment: &[u8]) -> Result<()> {
         let offset = self.end.offset;
         let damaged = |cause| folder.damaged_at(&self.end, cause);
-        let tail = segment.get(offset as usize..);
-        let tail = tail.ok_or_else(|| damaged("the file ends before the snapshot's position"))?;
-        let tail = &tail[..batch::written_len(tail)];
-        if batch::find_heads(tail, self.end).any(|head| head.synced_offset > offset) {
+        if offset > segment.len() as u64 {
+            return Err(damaged("the file ends before the snapshot's position"));
+        }
+        let tail = Tail::new(segment, &self.end);
+        if tail.heads().any(|head| head.synced_offset > offset) {
             return Err(damaged("a batch that had been synced is unreadable"));
         }
-        self.torn_bytes = tail.len() as u64;
+        self.torn_bytes = tail.len();
         Ok(())
     }
 

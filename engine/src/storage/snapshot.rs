@@ -3,9 +3,11 @@
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use super::blocks::BlockBuffer;
 use super::folder::{File, failed};
 use super::header::{self, HEADER_BYTES, Position, checksum, u32_at};
 use super::name::Name;
+use super::recycle::FreeFile;
 use super::{Folder, Result};
 
 const CHUNK_HEAD_BYTES: usize = 8;
@@ -19,7 +21,7 @@ pub(crate) type Source = Box<dyn FnOnce(Sink<'_>) -> io::Result<()> + Send>;
 
 struct Draft<'a> {
     file: &'a mut File,
-    offset: u64,
+    buffer: BlockBuffer,
     synced_offset: u64,
     chain: u32,
 }
@@ -29,40 +31,41 @@ impl Draft<'_> {
         let len = u32::try_from(chunk.len()).map_err(io::Error::other);
         let len = len.map_err(failed("write", self.file.path()))?.to_le_bytes();
         self.chain = checksum(checksum(self.chain, &len), chunk);
-        for part in [&[len, self.chain.to_le_bytes()].concat(), chunk] {
-            self.file.write(self.offset, part)?;
-            self.offset += part.len() as u64;
+        for part in [&len, &self.chain.to_le_bytes(), chunk] {
+            self.buffer.put(self.file, part)?;
         }
-        if self.offset - self.synced_offset >= SYNC_EVERY_BYTES {
-            self.synced_offset = self.offset;
+        if self.buffer.end() - self.synced_offset >= SYNC_EVERY_BYTES {
+            self.synced_offset = self.buffer.end();
             self.file.sync()?;
         }
         Ok(())
     }
 }
 
-/// Saves the state as of `at`, which is synced, then removes the files that it replaces.
+/// Saves the state as of `at`, which is synced.
 pub(super) fn write(
     folder: &Folder,
     at: Position,
     source: Source,
+    over: Option<FreeFile>,
     stop: &AtomicBool,
 ) -> Result<()> {
     let name = Name::Snapshot(at.index);
-    folder.publish(name, |file| {
-        let head = header::encode(name, &at);
-        file.write(0, &head)?;
-        let (offset, chain) = (head.len() as u64, first_chain(&head));
-        let mut draft = Draft { file, offset, synced_offset: 0, chain };
+    folder.publish_over(over.map(|file| file.name), name, |file, _| {
+        file.bypass_cache();
+        let (head, mut buffer) = (header::encode(name, &at), BlockBuffer::new(file));
+        buffer.put(file, &head)?;
+        let mut draft = Draft { file, buffer, synced_offset: 0, chain: first_chain(&head) };
         source(&mut |chunk| match chunk {
             _ if stop.load(Relaxed) => Err(io::Error::other("the engine is stopping")),
             [] => Ok(()),
             _ => draft.append(chunk).map_err(io::Error::other),
         })
         .map_err(|error| error.downcast().unwrap_or_else(failed("write", draft.file.path())))?;
-        draft.append(&[])
-    })?;
-    folder.discard(|name| is_replaced(name, &at))
+        draft.append(&[])?;
+        draft.buffer.flush(draft.file)?;
+        draft.file.truncate(draft.buffer.end())
+    })
 }
 
 /// Whether the snapshot taken at `at` leaves no use for the file.

@@ -1,10 +1,16 @@
-//! The budget of disk space: how large a segment is, when to compact, when to refuse enqueues.
+//! The budget of disk space: how large a segment is, when to compact, how many replaced files to
+//! keep, and when to refuse enqueues.
 
 use super::disk::{Capacity, SECTOR_BYTES};
+use super::recycle::FreeLimits;
 
 const MAX_UNIT_BYTES: u64 = 16 << 20;
 /// Snapshot and log together may grow to this many times the live data, plus a unit.
 const LIVE_MULTIPLE: u64 = 3;
+/// Free files are kept while a quarter of a unit is logged in this time.
+const BUSY_MS: u64 = 10_000;
+/// Of free files of one kind. A start after a crash has to remove them.
+const MAX_FREE_UNITS: u64 = 64;
 
 pub(super) struct Space {
     /// The largest segment, and the measure of every margin. It shrinks with a small disk.
@@ -15,12 +21,23 @@ pub(super) struct Space {
     snapshot_bytes: u64,
     log_bytes: u64,
     full: bool,
+    /// Logged since `busy_until_ms` was set.
+    recent_bytes: u64,
+    busy_until_ms: u64,
 }
 
 impl Space {
     pub(super) fn new(Capacity { total_bytes, free_bytes }: Capacity) -> Self {
         let unit_bytes = (total_bytes / 32).clamp(SECTOR_BYTES as u64, MAX_UNIT_BYTES);
-        Self { unit_bytes, free_bytes, snapshot_bytes: 0, log_bytes: 0, full: false }
+        Self {
+            unit_bytes,
+            free_bytes,
+            snapshot_bytes: 0,
+            log_bytes: 0,
+            full: false,
+            recent_bytes: 0,
+            busy_until_ms: 0,
+        }
     }
 
     /// Small, so that a new folder is small and starts at once.
@@ -44,7 +61,11 @@ impl Space {
         self.free_bytes = free_bytes;
     }
 
-    pub(super) fn logged(&mut self, bytes: u64) {
+    pub(super) fn logged(&mut self, bytes: u64, now_ms: u64) {
+        self.recent_bytes += bytes;
+        if self.recent_bytes >= self.unit_bytes / 4 {
+            (self.recent_bytes, self.busy_until_ms) = (0, now_ms + BUSY_MS);
+        }
         self.log_bytes += bytes;
         self.free_bytes = self.free_bytes.saturating_sub(bytes);
     }
@@ -57,7 +78,7 @@ impl Space {
     /// Whether what is free is all needed to write a snapshot and to drain the queues.
     pub(super) fn check_full(&mut self, live_bytes: u64) -> bool {
         let hysteresis = if self.full { self.unit_bytes / 4 } else { 0 };
-        let reserve = live_bytes + live_bytes / 2 + 4 * self.unit_bytes + hysteresis;
+        let reserve = self.reserve_bytes(live_bytes) + hysteresis;
         let full = self.free_bytes < reserve;
         match (self.full, full) {
             (false, true) => tracing::warn!(
@@ -70,6 +91,23 @@ impl Space {
         }
         self.full = full;
         full
+    }
+
+    fn reserve_bytes(&self, live_bytes: u64) -> u64 {
+        live_bytes + live_bytes / 2 + 4 * self.unit_bytes
+    }
+
+    /// Enough for the log up to the next snapshot, and for that snapshot. Nothing if the engine is
+    /// nearly idle, or long before the files could be the reason that the disk counts as full.
+    pub(super) fn free_limits(&self, live_bytes: u64, now_ms: u64) -> FreeLimits {
+        if now_ms >= self.busy_until_ms || self.free_bytes / 2 < self.reserve_bytes(live_bytes) {
+            return FreeLimits::default();
+        }
+        let capped = |bytes: u64| bytes.min(MAX_FREE_UNITS * self.unit_bytes);
+        FreeLimits {
+            segment_bytes: capped(live_bytes * (LIVE_MULTIPLE - 1) + 2 * self.unit_bytes),
+            snapshot_bytes: capped(live_bytes + live_bytes / 2 + self.unit_bytes / 4),
+        }
     }
 
     pub(super) fn wants_snapshot(&self, live_bytes: u64) -> bool {

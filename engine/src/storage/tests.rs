@@ -1,5 +1,7 @@
 //! The log, snapshots and recovery on the simulated disk, with opaque batches for a state.
 
+mod recycling;
+
 use std::sync::atomic::AtomicBool;
 
 use super::disk::{Disk, SECTOR_BYTES};
@@ -17,6 +19,8 @@ struct Store {
     writer: Option<Box<Writer>>,
     batches: Vec<Vec<u8>>,
     acknowledged: usize,
+    /// A snapshot holds no batch, so that the state stays small.
+    forgets: bool,
     now_ms: u64,
 }
 
@@ -29,7 +33,7 @@ impl Store {
             Ok(())
         })?;
         let (writer, acknowledged) = (Some(Box::new(writer)), batches.len());
-        Ok(Self { folder, journal, writer, batches, acknowledged, now_ms: 0 })
+        Ok(Self { folder, journal, writer, batches, acknowledged, forgets: false, now_ms: 0 })
     }
 
     /// Appends a batch for each length, as one group. Claims to hold `live_bytes`, and says
@@ -39,7 +43,7 @@ impl Store {
             self.batches.push(batch_at(self.batches.len(), len));
             self.journal.append(&mut self.batches[self.batches.len() - 1].clone(), self.now_ms);
         }
-        let state = self.batches.clone();
+        let state = if self.forgets { Vec::new() } else { self.batches.clone() };
         let full = self.journal.maintain(self.now_ms, live_bytes, || {
             Some(Box::new(move |sink| state.iter().try_for_each(|batch| sink(batch))))
         });

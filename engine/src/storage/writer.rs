@@ -3,13 +3,15 @@
 use super::batch::{self, Batch, OVERHEAD_BYTES};
 use super::folder::File;
 use super::header::{self, HEADER_BYTES, Position};
+use super::layout::{Layout, STAMPED_FORMAT};
 use super::name::Name;
-use super::segment::SegmentPlan;
+use super::recycle::{FreeFile, FreeFiles, FreeLimits, Recyclable};
+use super::segment::{OpenSegment, SegmentPlan, SegmentSpace};
 use super::space::Space;
 use super::{DiskTask, Folder, Result, StorageError, SyncMode, mark, snapshot};
 
-/// A write buffer that grew past this is freed.
-const KEPT_BUFFER_BYTES: usize = 4 << 20;
+/// With more than this in the average sync, writing zeros first costs more than it saves.
+const ZEROED_SYNC_BYTES: u64 = 32 << 10;
 
 /// What the loop asks of the writer.
 pub(crate) enum WriteOp {
@@ -20,8 +22,15 @@ pub(crate) enum WriteOp {
     Snapshot(snapshot::Source),
     /// The outcome of [`DiskTask::Prepare`].
     Spare(Option<SegmentPlan>),
-    /// Time has passed: sync if the mode says so, move the mark, and measure the free space.
-    Settle,
+    /// Files that a snapshot has replaced.
+    Free(Vec<FreeFile>),
+    /// The outcome of [`DiskTask::Discard`].
+    Discarded {
+        left: Vec<FreeFile>,
+    },
+    /// Time has passed: sync if the mode says so, move the mark, measure the free space, and remove
+    /// the free files beyond these limits.
+    Settle(FreeLimits),
 }
 
 /// What the writer or a disk task tells the loop.
@@ -30,6 +39,8 @@ pub(crate) enum DiskReport {
     Done {
         ops: usize,
         index: u64,
+        /// Of the batches, to be filled again.
+        buffers: Vec<Vec<u8>>,
     },
     /// The answer to [`WriteOp::Settle`].
     Settled {
@@ -38,6 +49,10 @@ pub(crate) enum DiskReport {
     Prepared(Option<SegmentPlan>),
     Snapshotted {
         saved: bool,
+        free: Vec<FreeFile>,
+    },
+    Discarded {
+        left: Vec<FreeFile>,
     },
 }
 
@@ -53,14 +68,17 @@ enum Spare {
 pub(crate) struct Writer {
     folder: Folder,
     mode: SyncMode,
-    segment: File,
-    /// The zero-filled part. The segment grows past it while no spare is ready.
-    segment_bytes: u64,
+    segment: OpenSegment,
+    /// The offset at which the segment was opened, and its syncs since.
+    opened_at: u64,
+    syncs: u64,
     first_segment_bytes: u64,
     max_segment_bytes: u64,
     spare: Spare,
-    /// Encoded batches that end at `end` and are not yet written.
-    buffer: Vec<u8>,
+    free: FreeFiles,
+    is_discarding: bool,
+    /// `None` until a segment has stamps.
+    recyclable: Option<Recyclable>,
     end: Position,
     synced: Position,
     mark: File,
@@ -75,21 +93,25 @@ impl Writer {
         end: Position,
         space: &Space,
     ) -> Result<Self> {
-        let name = end.name();
-        Ok(Self {
+        let mut writer = Self {
             mode,
-            segment: folder.open(name)?,
-            segment_bytes: folder.read(name)?.len() as u64,
+            segment: OpenSegment::resume(&folder, mode, &end)?,
+            syncs: 0,
+            opened_at: 0,
             first_segment_bytes: space.first_segment_bytes(),
             max_segment_bytes: space.max_segment_bytes(),
             spare: Spare::Absent,
-            buffer: Vec::new(),
+            free: FreeFiles::default(),
+            is_discarding: false,
+            recyclable: None,
             end,
             synced: end,
             mark: folder.open(Name::Mark)?,
             marked: None,
             folder,
-        })
+        };
+        writer.note_segment();
+        Ok(writer)
     }
 
     /// Carries out `ops` with one write and one sync: the group commit.
@@ -102,38 +124,57 @@ impl Writer {
         mut start: impl FnMut(DiskTask),
         mut report: impl FnMut(DiskReport),
     ) -> Result<Box<Self>> {
-        let (mut count, mut settle) = (0, false);
+        let (mut count, mut settle, mut buffers) = (0, None, Vec::new());
         for op in ops {
             count += 1;
             match op {
-                WriteOp::Append(batch) => self.append(&batch)?,
+                WriteOp::Append(batch) => {
+                    self.append(&batch)?;
+                    buffers.push(batch.events);
+                }
                 WriteOp::RaiseFormat(format) => self.raise_format(format)?,
                 WriteOp::Snapshot(source) => {
                     // Recovery reads on from the snapshot's position, so the log must reach it.
                     self.sync()?;
-                    start(DiskTask::Snapshot(self.end, source));
+                    let (over, recyclable) = (self.free.take_snapshot(), self.recyclable);
+                    start(DiskTask::Snapshot { at: self.end, source, over, recyclable });
                 }
                 WriteOp::Spare(plan) => self.spare = plan.map_or(Spare::Failed, Spare::Ready),
-                WriteOp::Settle => settle = true,
+                WriteOp::Free(files) => self.free.extend(files),
+                WriteOp::Discarded { left } => {
+                    self.free.extend(left);
+                    self.is_discarding = false;
+                }
+                WriteOp::Settle(limits) => settle = Some(limits),
             }
         }
-        if self.mode == SyncMode::Always { self.sync() } else { self.write() }?;
-        if settle {
+        if self.mode == SyncMode::Always { self.sync() } else { self.segment.write() }?;
+        if settle.is_some() {
             report(self.settle()?);
         }
-        report(DiskReport::Done { ops: count, index: self.end.index });
-        if matches!(self.spare, Spare::Absent) && self.end.offset > self.segment_bytes / 2 {
+        report(DiskReport::Done { ops: count, index: self.end.index, buffers });
+        if matches!(self.spare, Spare::Absent) && self.end.offset > self.segment.size_bytes / 2 {
             self.spare = Spare::Preparing;
-            start(DiskTask::Prepare(self.plan_spare()));
+            start(self.plan_spare());
+        }
+        if let Some(limits) = settle.filter(|_| !self.is_discarding) {
+            let excess = self.free.take_excess(limits);
+            if !excess.is_empty() {
+                self.is_discarding = true;
+                start(DiskTask::Discard(excess));
+            }
         }
         Ok(self)
     }
 
-    /// Syncs the log and the mark, so that any later damage is known for what it is.
+    /// Syncs the log and the mark, so that any later damage is known for what it is. Removes the
+    /// free files.
     pub(crate) fn close(mut self: Box<Self>) -> Result<()> {
         self.sync()?;
         mark::update(&mut self.mark, &self.synced)?;
-        self.mark.sync()
+        self.mark.sync()?;
+        self.free.remove_all(&self.folder);
+        Ok(())
     }
 
     pub(super) fn folder_id(&self) -> u64 {
@@ -146,49 +187,67 @@ impl Writer {
     }
 
     fn append(&mut self, batch: &Batch) -> Result<()> {
-        let with_seal = (batch.events.len() + 2 * OVERHEAD_BYTES) as u64;
         if let Spare::Ready(plan) = self.spare
-            && self.end.offset + with_seal > self.segment_bytes
+            && !self.segment.has_room_for(batch.events.len() + 2 * OVERHEAD_BYTES)
             && self.end.offset > HEADER_BYTES as u64
         {
             self.roll(plan)?;
         }
-        batch::encode(Some(batch), &mut self.end, self.synced.offset, &mut self.buffer);
-        Ok(())
+        batch::encode(Some(batch), &mut self.end, self.synced.offset, &mut self.segment)
     }
 
     /// An older release reads a segment's header before its batches, so it stops with the right
     /// error. The header lies within one sector, and so changes wholly or not at all.
     fn raise_format(&mut self, format: u32) -> Result<()> {
-        let head = Position::of_segment(format, self.end.folder_id, self.end.segment);
-        self.segment.write(0, &header::encode(head.name(), &head))?;
-        self.segment.sync()?;
+        self.sync()?;
+        let Position { folder_id, segment: number, .. } = self.end;
+        let mut file = self.folder.open(self.end.name())?;
+        file.write(0, &header::encode_segment(format, folder_id, number, self.segment.layout))?;
+        file.sync()?;
         self.end.format = format;
+        // The next write might otherwise bring the old header back.
+        self.segment = OpenSegment::resume(&self.folder, self.mode, &self.end)?;
         Ok(())
     }
 
     /// The seal says that a next segment exists, so that its loss is noticed. Syncing it first
     /// leaves only the last segment open to tearing.
     fn roll(&mut self, plan: SegmentPlan) -> Result<()> {
-        let next = self.folder.open(Name::Segment(plan.number))?;
-        batch::encode(None, &mut self.end, self.synced.offset, &mut self.buffer);
+        let next = OpenSegment::begin(&self.folder, self.mode, plan)?;
+        batch::encode(None, &mut self.end, self.synced.offset, &mut self.segment)?;
         self.sync()?;
         self.segment = next;
-        self.segment_bytes = plan.size_bytes;
         self.spare = Spare::Absent;
         self.end = self.end.next_segment();
         self.synced = self.end;
+        self.note_segment();
         Ok(())
     }
 
-    fn plan_spare(&self) -> SegmentPlan {
-        let doubled = 2 * self.segment_bytes.max(self.end.offset);
-        SegmentPlan {
-            format: self.end.format,
-            folder_id: self.end.folder_id,
-            number: self.end.segment + 1,
-            size_bytes: doubled.clamp(self.first_segment_bytes, self.max_segment_bytes),
+    /// Call it when another segment has been opened.
+    fn note_segment(&mut self) {
+        (self.syncs, self.opened_at) = (0, self.end.offset);
+        if self.segment.layout == Layout::Stamped {
+            let (first_segment, max_segment_bytes) = (self.end.segment, self.max_segment_bytes);
+            self.recyclable.get_or_insert(Recyclable { first_segment, max_segment_bytes });
         }
+    }
+
+    fn plan_spare(&mut self) -> DiskTask {
+        let doubled = 2 * self.segment.size_bytes.max(self.end.offset);
+        let size_bytes = doubled.clamp(self.first_segment_bytes, self.max_segment_bytes);
+        let syncs_are_small = self.end.offset - self.opened_at <= self.syncs * ZEROED_SYNC_BYTES;
+        let (space, size_bytes) = match self.free.take_segment() {
+            Some(file) => (SegmentSpace::Recycled(file), file.size_bytes),
+            None if syncs_are_small && self.mode == SyncMode::Always => {
+                (SegmentSpace::Zeroed, size_bytes)
+            }
+            None => (SegmentSpace::Allocated, size_bytes),
+        };
+        let Position { format, folder_id, segment, .. } = self.end;
+        let layout = if format >= STAMPED_FORMAT { Layout::Stamped } else { Layout::Plain };
+        let plan = SegmentPlan { format, folder_id, number: segment + 1, layout, size_bytes };
+        DiskTask::Prepare(plan, space)
     }
 
     fn settle(&mut self) -> Result<DiskReport> {
@@ -206,20 +265,11 @@ impl Writer {
         Ok(DiskReport::Settled { free_bytes })
     }
 
-    fn write(&mut self) -> Result<()> {
-        if !self.buffer.is_empty() {
-            self.segment.write(self.end.offset - self.buffer.len() as u64, &self.buffer)?;
-            self.buffer.clear();
-            self.buffer.shrink_to(KEPT_BUFFER_BYTES);
-        }
-        Ok(())
-    }
-
     fn sync(&mut self) -> Result<()> {
-        self.write()?;
         if self.synced != self.end {
             self.segment.sync()?;
             self.synced = self.end;
+            self.syncs += 1;
         }
         Ok(())
     }

@@ -18,7 +18,11 @@ fn ten_jobs() -> TempDir {
     let engine = rig::start(folder.path());
     let mut client = Client::connect(&engine);
     for n in 0..10 {
-        client.enqueue(&format!("job-{n}"), format!("payload-{n} {}", "x".repeat(150_000)));
+        // Twice, since a stamp may cut through one.
+        client.enqueue(
+            &format!("job-{n}"),
+            format!("payload-{n} payload-{n} {}", "x".repeat(150_000)),
+        );
         rig::wait_until("a spare is made", || files(folder.path(), ".wal").len() > 1);
     }
     folder
@@ -97,7 +101,7 @@ fn a_backup_of_a_busy_engine_holds_all_that_was_acknowledged_before_it() {
     std::thread::scope(|scope| {
         let churn = scope.spawn(|| {
             let mut client = Client::connect(&engine);
-            for n in 0..1200 {
+            for n in 0..2400 {
                 client.enqueue(&n.to_string(), vec![1; 40_000]);
                 assert!(matches!(client.call(Request::Cancel(n.to_string())), Reply::Status(_)));
                 cancelled.fetch_add(1, SeqCst);

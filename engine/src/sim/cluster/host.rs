@@ -37,7 +37,8 @@ pub(super) struct Host {
 }
 
 pub(super) fn new_disk(rng: &mut Rng) -> SimDisk {
-    SimDisk::new(rng.u64(..), 96 << rng.u8(14..16))
+    let total_bytes = 96 << rng.u8(14..16);
+    SimDisk::random(rng, total_bytes)
 }
 
 /// A node may fail for a fault of its disk, and for nothing else.

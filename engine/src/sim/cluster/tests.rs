@@ -38,6 +38,7 @@ fn clusters() {
         "partitions",
         "pauses",
         "power cuts of every node",
+        "recycled segments",
         "resent requests",
         "snapshots sent",
         "stalled disks",

@@ -14,6 +14,7 @@ use super::operator::Operator;
 use crate::policy::Policy;
 use crate::sim::auditor::{Audit, Auditor};
 use crate::sim::client::Client;
+use crate::sim::disk::SimDisk;
 use crate::sim::model::Model;
 use crate::sim::network::ClientSocket;
 use crate::sim::workload::Workload;
@@ -87,7 +88,7 @@ impl World {
         world.stop_faults();
         world.policy = Policy::default();
         for node in 0..3 {
-            world.host(node).disk.state().total_bytes = 64 << 20;
+            world.host(node).disk = SimDisk::new(seed, 64 << 20);
             world.start_member(node);
         }
         world
@@ -149,6 +150,10 @@ impl World {
             ("elections", self.leaders.len() as u64),
             ("crashes", self.hosts.iter().map(|host| host.crashes).sum()),
             ("leaders that rebuilt their state", self.hosts.iter().map(|it| it.rebuilds).sum()),
+            (
+                "recycled segments",
+                self.hosts.iter().map(|it| it.disk.state().recycled_segments).sum(),
+            ),
             ("snapshots sent", self.network.snapshots),
             ("packets", self.network.sent),
             ("resent requests", self.clients.iter().map(|client| client.resends).sum()),

@@ -1,6 +1,9 @@
 //! A data folder whose files are damaged, with their checksums put right again or not.
 
-use super::frames::FuzzedEngine;
+use headrace_wire::codec::Batch;
+use headrace_wire::{JobSpec, Request};
+
+use super::frames::{FuzzClient, FuzzedEngine};
 use super::input::FuzzInput;
 use crate::sim::disk::SimDisk;
 use crate::storage::disk::Disk;
@@ -9,13 +12,19 @@ use crate::storage::{self, Record, StorageError};
 // The layout as docs/design/log-format.md gives it, on purpose not as the code under test does.
 const FILE_HEADER_BYTES: usize = 64;
 const BATCH_HEADER_BYTES: usize = 40;
+const SECTOR_BYTES: usize = 512;
+const STAMP_BYTES: usize = 4;
 
 /// Recovery must refuse with a reason, or serve. Unless checksums were forged, it may read nothing
-/// that was not written.
+/// that was not written, and nothing that a recycled segment held before.
 pub fn damaged_folder(input: &[u8]) {
     let (mut input, mut engine) = (FuzzInput(input), FuzzedEngine::new());
     let mut client = engine.greet(1);
-    for _ in 0..input.byte() % 24 {
+    let requests = input.byte();
+    if requests >= 192 {
+        churn_into_a_recycled_segment(&mut engine, &mut client);
+    }
+    for _ in 0..requests % 24 {
         if input.byte() > 224 {
             engine.machine.node.journal.hasten_snapshot();
         }
@@ -27,8 +36,8 @@ pub fn damaged_folder(input: &[u8]) {
     }
     let FuzzedEngine { disk, now, .. } = engine;
     // Whole files, because without its snapshot the log rightly yields batches that it had replaced.
-    let files: Vec<_> =
-        disk.list().unwrap().iter().map(|name| disk.read(name).unwrap().to_vec()).collect();
+    let finished = disk.list().unwrap().into_iter().filter(|name| !name.ends_with(".tmp"));
+    let files: Vec<_> = finished.map(|name| own_bytes(&disk.read(&name).unwrap())).collect();
     let was_written = |record: &Vec<u8>| {
         files.iter().any(|file| file.windows(record.len()).any(|part| part == record))
     };
@@ -51,6 +60,48 @@ pub fn damaged_folder(input: &[u8]) {
         Err(StorageError::Damaged { .. } | StorageError::NewerFormat { .. }) => {}
         Err(error) => panic!("{error}"),
     }
+}
+
+fn churn_into_a_recycled_segment(engine: &mut FuzzedEngine, client: &mut FuzzClient) {
+    let is_in_use = |file: &[u8]| {
+        // It has a first batch, and a sector of an earlier segment.
+        has_stamps(file)
+            && !file[FILE_HEADER_BYTES..].starts_with(&[0; BATCH_HEADER_BYTES])
+            && file.chunks(SECTOR_BYTES).skip(1).any(|sector| {
+                !sector.starts_with(&[0; STAMP_BYTES]) && !sector.starts_with(&stamp(file))
+            })
+    };
+    for n in 0..200 {
+        let job = JobSpec::default().id(format!("churn-{n}"));
+        engine.call(client, Request::Enqueue(Batch(vec![job.payload(vec![n; 3000])])));
+        engine.call(client, Request::Cancel(format!("churn-{n}")));
+        if n % 8 == 0 {
+            engine.machine.node.journal.hasten_snapshot();
+        }
+        let names = engine.disk.list().unwrap();
+        if names.iter().any(|name| is_in_use(&engine.disk.read(name).unwrap())) {
+            return;
+        }
+    }
+    panic!("no segment was recycled");
+}
+
+fn has_stamps(file: &[u8]) -> bool {
+    file.starts_with(b"HDRC-LOG") && file.get(52) == Some(&1)
+}
+
+fn stamp(file: &[u8]) -> [u8; STAMP_BYTES] {
+    (len_at(file, 36).unwrap() as u32).wrapping_mul(0x9e37_79b1).to_le_bytes()
+}
+
+/// The file without its stamps, up to the first sector that has another's.
+fn own_bytes(file: &[u8]) -> Vec<u8> {
+    if !has_stamps(file) {
+        return file.to_vec();
+    }
+    let mut sectors = file.chunks(SECTOR_BYTES);
+    let first = sectors.next().into_iter();
+    first.chain(sectors.map_while(|it| it.strip_prefix(&stamp(file)))).flatten().copied().collect()
 }
 
 fn records(disk: &SimDisk) -> Result<Vec<Vec<u8>>, StorageError> {
@@ -78,7 +129,12 @@ fn damage(disk: &SimDisk, input: &mut FuzzInput<'_>, forges: bool) {
         bytes.extend(zeros);
     }
     if forges && bytes.len() >= FILE_HEADER_BYTES {
-        forge_checksums(&mut bytes);
+        let mut own = own_bytes(&bytes);
+        forge_checksums(&mut own);
+        let stamped = has_stamps(&bytes);
+        let is_stamp = |at| stamped && at >= SECTOR_BYTES && at % SECTOR_BYTES < STAMP_BYTES;
+        let places = bytes.iter_mut().enumerate().filter(|&(at, _)| !is_stamp(at));
+        places.zip(own).for_each(|((_, place), byte)| *place = byte);
     }
     disk.state().file(name).unwrap().damage(|file| file.clone_from(&bytes));
 }
