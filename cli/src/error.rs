@@ -130,7 +130,8 @@ fn hint_for(error: &ClientError, connecting: Option<&ConnectError>) -> Option<&'
             "a cluster serves while a majority of its nodes are up and reach each other"
         }
         (ClientError::OutcomeUnknown(_), _) => {
-            "check with `headrace show` or `headrace list`; an enqueue with --id is safe to repeat"
+            "look before you repeat it, with `headrace show`, `list` or `events`: a repeat is a new \
+             request, and even with --id it runs a job again that has finished and been dropped"
         }
         (_, Some(RefusalKind::LeaseLost)) => {
             "stop work on the job; `headrace show ID` says what became of it"

@@ -3,20 +3,22 @@
 use headrace_wire::{Claim, Claimed, JobStatus, Renew, Reply, Report};
 
 use crate::client::expect_reply;
-use crate::session::{Encoded, Message, ReplyFuture};
+use crate::session::{Encoded, Message, ReplyFuture, Session};
 use crate::{Client, Error, Result};
 
 impl Client {
     /// Ends many leases, and returns an entry for each report, in order. Each succeeds or is
     /// refused by itself. The whole is an error only if no report has an answer.
     pub async fn report_batch(&self, reports: Vec<Report>) -> Result<Vec<Result<JobStatus>>> {
-        let requests = Encoded::reports(reports, self.timeout)?;
+        let requests = Encoded::reports(&reports, self.timeout)?;
+        drop(reports);
         statuses(self.session().submit(requests)).await
     }
 
     /// Extends many leases once, in the manner of [`report_batch`](Self::report_batch).
     pub async fn renew_batch(&self, renewals: Vec<Renew>) -> Result<Vec<Result<JobStatus>>> {
-        let requests = Encoded::renewals(renewals, self.timeout)?;
+        let requests = Encoded::renewals(&renewals, self.timeout)?;
+        drop(renewals);
         statuses(self.session().submit(requests)).await
     }
 
@@ -30,10 +32,11 @@ impl Client {
         reports: Vec<Report>,
         claim: &Claim,
     ) -> (Result<Vec<Result<JobStatus>>>, Result<Vec<Claimed>>) {
-        let requests = Encoded::reports(reports, self.timeout).and_then(|mut requests| {
+        let requests = Encoded::reports(&reports, self.timeout).and_then(|mut requests| {
             requests.push(Encoded::new(Message::Claim(claim), self.timeout)?.following_reports());
             Ok(requests)
         });
+        drop(reports);
         let mut replies = match requests {
             Ok(requests) => self.session().submit(requests),
             Err(error) => return (Err(error.clone()), Err(error)),
@@ -47,7 +50,7 @@ impl Client {
 
 /// Joins the replies to the calls of one batch, each of which has so many parts.
 pub(crate) async fn statuses(
-    replies: Vec<(usize, ReplyFuture<'_>)>,
+    replies: Vec<(usize, ReplyFuture<&Session>)>,
 ) -> Result<Vec<Result<JobStatus>>> {
     let (mut all, mut answered) = (Vec::new(), false);
     for (parts, reply) in replies {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use headrace_wire::{Reply, Request};
 
-use crate::session::{Connection, Encoded, Message, ReplyFuture, Session};
+use crate::session::{Connection, Encoded, Message, ReplyFuture, Session, SessionRef};
 use crate::{Options, Result};
 
 /// A connection to the engine. Clones share it, and it closes when the last one is dropped.
@@ -111,7 +111,7 @@ impl Client {
         Ok(())
     }
 
-    pub(crate) fn session(&self) -> &Session {
+    pub(crate) fn session(&self) -> &Arc<Session> {
         &self.owner.0
     }
 
@@ -120,8 +120,14 @@ impl Client {
     }
 
     #[inline]
-    pub(crate) fn send(&self, message: Message<'_>) -> Result<ReplyFuture<'_>> {
+    pub(crate) fn send(&self, message: Message<'_>) -> Result<ReplyFuture<&Session>> {
         Encoded::new(message, self.timeout).map(|request| self.session().reply_future(request))
+    }
+}
+
+impl SessionRef for Client {
+    fn get(&self) -> &Session {
+        self.session()
     }
 }
 

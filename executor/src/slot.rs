@@ -80,7 +80,7 @@ impl Slots {
     pub(crate) fn occupy(self: &Arc<Self>, vacancy: OwnedSemaphorePermit) -> OccupiedSlot {
         let slot =
             take_readiest(&mut self.idle.lock()).unwrap_or_else(|| Slot::new(&self.slot_config));
-        OccupiedSlot { slot, slots: self.clone(), _vacancy: vacancy }
+        OccupiedSlot { slot, slots: self.clone(), vacancy: Some(vacancy) }
     }
 
     /// Ends the idle slots' keepers and removes their folders. Blocks.
@@ -101,7 +101,7 @@ pub(crate) struct OccupiedSlot {
     /// Locked by the blocking work on it, which may outlast the future that began it.
     pub(crate) slot: Arc<Mutex<Slot>>,
     slots: Arc<Slots>,
-    _vacancy: OwnedSemaphorePermit,
+    vacancy: Option<OwnedSemaphorePermit>,
 }
 
 impl OccupiedSlot {
@@ -109,12 +109,17 @@ impl OccupiedSlot {
         Logs::new(&self.slots.slot_config.folder, self.slots.slot_config.max_log_size.0)
     }
 
-    /// Lets the slot's next claim go out while it is scrubbed. Blocks.
-    pub(crate) fn leave_and_scrub(self) {
+    /// Gives the right to the slot to `pass_on`, so that it is claimed for while it is scrubbed.
+    /// Blocks.
+    pub(crate) fn leave_and_scrub(mut self, pass_on: impl FnOnce(OwnedSemaphorePermit)) {
         let slot = self.slot.clone();
         // Locked first, or this could scrub away the next action's outputs.
         let mut slot = slot.lock();
+        let vacancy = self.vacancy.take();
         drop(self);
+        if let Some(vacancy) = vacancy {
+            pass_on(vacancy);
+        }
         slot.scrub();
     }
 }

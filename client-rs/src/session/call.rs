@@ -79,6 +79,9 @@ pub(super) struct Call {
     pub(super) is_held: bool,
     /// A claim that shares the frame of the reports before it, even where calls are not merged.
     pub(super) follows_reports: bool,
+    /// It passes the calls that wait for the window, and takes no place there. Leases would
+    /// otherwise run out whenever the engine is slow to answer a client's other requests.
+    pub(super) is_urgent: bool,
     /// More than one in a batch of reports or of renewals. Each has a request id.
     pub(super) parts: u16,
     /// How many request ids the `Work` takes that this call opens, or zero.
@@ -99,7 +102,7 @@ impl Call {
     /// Its times count from zero, until the table adds the present to them.
     #[inline]
     pub(super) fn new(request: Encoded, owner: Owner, waker: Option<Waker>) -> Self {
-        let Encoded { body, kind, parts, follows_reports, wait, timeout } = request;
+        let Encoded { body, kind, parts, follows_reports, is_urgent, wait, timeout } = request;
         Self {
             body,
             kind,
@@ -107,6 +110,7 @@ impl Call {
             owner,
             is_held: kind == Kind::Stream || wait > 0,
             follows_reports,
+            is_urgent,
             parts,
             work_ids: 0,
             id: 0,

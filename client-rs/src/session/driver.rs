@@ -185,7 +185,7 @@ impl<'a> Exchange<'a> {
                 continue;
             }
             match codec::decode(body) {
-                Ok(Reply::LeaseLost(lease, why)) => self.session.losses().push(lease, why),
+                Ok(Reply::LeaseLost(lease, why)) => self.session.leases.ended(lease, why),
                 Ok(Reply::Refused(refusal)) => return Err(io::Error::other(refusal)),
                 _ => {}
             }

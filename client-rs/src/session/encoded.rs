@@ -21,6 +21,7 @@ pub(crate) struct Encoded {
     pub(super) kind: Kind,
     pub(super) parts: u16,
     pub(super) follows_reports: bool,
+    pub(super) is_urgent: bool,
     pub(super) wait: Nanos,
     pub(super) timeout: Nanos,
 }
@@ -34,12 +35,12 @@ impl Encoded {
         Ok(request)
     }
 
-    pub(crate) fn reports(reports: Vec<Report>, timeout: Duration) -> Result<Vec<Self>> {
-        Self::batch(Kind::Reports, REPORT, &reports, timeout)
+    pub(crate) fn reports(reports: &[Report], timeout: Duration) -> Result<Vec<Self>> {
+        Self::batch(Kind::Reports, REPORT, reports, timeout)
     }
 
-    pub(crate) fn renewals(renewals: Vec<Renew>, timeout: Duration) -> Result<Vec<Self>> {
-        Self::batch(Kind::Renewals, RENEW, &renewals, timeout)
+    pub(crate) fn renewals(renewals: &[Renew], timeout: Duration) -> Result<Vec<Self>> {
+        Self::batch(Kind::Renewals, RENEW, renewals, timeout)
     }
 
     /// As few requests as the limits of a `Work` allow.
@@ -68,7 +69,15 @@ impl Encoded {
     #[inline]
     fn empty(kind: Kind, timeout: Duration) -> Self {
         let timeout = nanos(timeout.min(MAX_DURATION));
-        Self { body: buffers::take(), kind, parts: 0, follows_reports: false, wait: 0, timeout }
+        Self {
+            body: buffers::take(),
+            kind,
+            parts: 0,
+            follows_reports: false,
+            is_urgent: false,
+            wait: 0,
+            timeout,
+        }
     }
 
     #[inline]
@@ -85,6 +94,10 @@ impl Encoded {
 
     pub(crate) fn following_reports(self) -> Self {
         Self { follows_reports: true, ..self }
+    }
+
+    pub(crate) fn urgent(self) -> Self {
+        Self { is_urgent: true, ..self }
     }
 
     pub(super) fn parts(&self) -> usize {

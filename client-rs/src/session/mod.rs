@@ -11,8 +11,8 @@ mod driver;
 mod encoded;
 mod inbox;
 mod liveness;
-mod losses;
 mod message;
+mod reply_future;
 mod ring;
 mod search;
 mod standby;
@@ -20,30 +20,29 @@ mod statuses;
 mod transport;
 mod window;
 
-use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
 
-use headrace_wire::{ClusterInfo, MemberInfo, Reply};
+use headrace_wire::{ClusterInfo, MemberInfo};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 
 use self::call::Owner;
 use self::calls::Calls;
 pub(crate) use self::encoded::Encoded;
-use self::losses::LeaseLosses;
 pub(crate) use self::message::Message;
+pub(crate) use self::reply_future::{ReplyFuture, SessionRef};
 pub(crate) use self::transport::Connection;
 use crate::ids::JobIds;
+use crate::worker::Leases;
 use crate::{Error, Options, Result};
 
 pub(crate) struct Session {
     pub(crate) options: Options,
     pub(crate) job_ids: JobIds,
     pub(crate) runtime: Handle,
+    pub(crate) leases: Arc<Leases>,
     id: u64,
     calls: Mutex<Calls>,
-    losses: Mutex<LeaseLosses>,
     /// The members of the cluster, as its last node to answer knew them.
     members: Mutex<Vec<MemberInfo>>,
     /// The addresses of the followers to which a standby connection is open.
@@ -62,7 +61,7 @@ impl Session {
             runtime: Handle::current(),
             id: random()?,
             calls: Mutex::new(Calls::new(&options)),
-            losses: Mutex::default(),
+            leases: Arc::default(),
             members: Mutex::default(),
             standing_by: Mutex::default(),
             connected: watch::Sender::new(false),
@@ -88,10 +87,6 @@ impl Session {
         self.calls.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn losses(&self) -> MutexGuard<'_, LeaseLosses> {
-        self.losses.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn members(&self) -> MutexGuard<'_, Vec<MemberInfo>> {
         self.members.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -108,6 +103,11 @@ impl Session {
         *self.connected.borrow()
     }
 
+    /// Why there is no connection, if there is none.
+    pub(crate) fn outage(&self) -> Option<String> {
+        self.calls().outage.clone()
+    }
+
     pub(crate) fn wire_version(&self) -> u32 {
         self.calls().version.wire
     }
@@ -120,59 +120,5 @@ impl Session {
     /// Leaves it to the caller to abandon the request.
     pub(crate) fn open_stream(&self, request: Encoded) -> u64 {
         self.calls().submit(request, Owner::Caller, None)
-    }
-
-    #[inline]
-    pub(crate) fn reply_future(&self, request: Encoded) -> ReplyFuture<'_> {
-        ReplyFuture { session: self, unsent: Some(request), key: ReplyFuture::NO_KEY }
-    }
-
-    /// Submits requests at once and next to each other. Each future comes with the number of its
-    /// request's parts.
-    pub(crate) fn submit(&self, requests: Vec<Encoded>) -> Vec<(usize, ReplyFuture<'_>)> {
-        let mut calls = self.calls();
-        let submit = |request: Encoded| {
-            let (parts, key) = (request.parts(), calls.submit(request, Owner::Caller, None));
-            (parts, ReplyFuture { session: self, unsent: None, key })
-        };
-        requests.into_iter().map(submit).collect()
-    }
-}
-
-/// Submits a request when first polled, and resolves to its reply. Dropping it early abandons the
-/// request.
-pub(crate) struct ReplyFuture<'a> {
-    session: &'a Session,
-    unsent: Option<Encoded>,
-    key: u64,
-}
-
-impl ReplyFuture<'_> {
-    const NO_KEY: u64 = 0;
-}
-
-impl Future for ReplyFuture<'_> {
-    type Output = Result<Reply>;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let Some(request) = self.unsent.take() {
-            let waker = Some(cx.waker().clone());
-            self.key = self.session.calls().submit(request, Owner::Caller, waker);
-            return Poll::Pending;
-        }
-        let reply = self.session.calls().poll_reply(self.key, cx);
-        if reply.is_ready() {
-            self.key = Self::NO_KEY;
-        }
-        reply
-    }
-}
-
-impl Drop for ReplyFuture<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.key != Self::NO_KEY {
-            self.session.calls().abandon(self.key);
-        }
     }
 }

@@ -6,6 +6,8 @@ use crate::Options;
 pub(super) struct Window {
     requests: usize,
     bytes: usize,
+    /// Unanswered, and not bounded here.
+    urgent: usize,
     max_requests: usize,
     max_bytes: usize,
 }
@@ -13,16 +15,17 @@ pub(super) struct Window {
 impl Window {
     pub(super) fn new(options: &Options) -> Self {
         let (max_requests, max_bytes) = (options.max_in_flight, options.max_in_flight_bytes);
-        Self { requests: 0, bytes: 0, max_requests, max_bytes }
+        Self { requests: 0, bytes: 0, urgent: 0, max_requests, max_bytes }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.requests == 0
+        self.requests + self.urgent == 0
     }
 
     /// Takes a place for the call, if there is one.
     pub(super) fn enter(&mut self, call: &Call) -> bool {
-        if call.is_held {
+        if call.is_held || call.is_urgent {
+            self.urgent += usize::from(call.is_urgent);
             return true;
         }
         let bytes = self.bytes + call.body.len();
@@ -34,7 +37,9 @@ impl Window {
     }
 
     pub(super) fn leave(&mut self, call: &Call) {
-        if !call.is_held {
+        if call.is_urgent {
+            self.urgent -= 1;
+        } else if !call.is_held {
             self.requests -= 1;
             self.bytes -= call.body.len();
         }

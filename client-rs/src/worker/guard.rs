@@ -1,40 +1,34 @@
 //! Holding one lease.
 
+use std::borrow::Cow;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use headrace_wire::limits::MAX_TEXT_BYTES;
-use headrace_wire::{Claimed, IntoField, JobStatus, Lease, Outcome, Renew, Report};
-use tokio::sync::watch;
-use tokio::task::AbortHandle;
+use headrace_wire::{Claim, Claimed, IntoField, JobStatus, Lease, Outcome, Report};
+use tokio::time::Instant;
 
-use super::renewal::{LeaseLoss, Renewal};
+use super::leases::{HeldLease, LeaseLoss};
+use super::renewal;
+use crate::client::expect_reply;
+use crate::session::{Encoded, Message, Session};
 use crate::{Client, Result};
 
 impl Client {
     /// Keeps the lease of a job that was just claimed alive, until the guard reports or is dropped.
     pub fn hold(&self, job: &Claimed) -> LeaseGuard {
-        let (progress, progress_receiver) = watch::channel(Bytes::new());
-        let (loss_sender, loss) = watch::channel(None);
-        let renewal = Renewal::new(self, job, progress_receiver);
-        let total_timeout = renewal.total_timeout;
-        let pushed = self.session().losses().listen(&job.lease);
-        let task = self.session().runtime.spawn(async move {
-            loss_sender.send_replace(Some(tokio::select! {
-                biased;
-                Ok(reason) = pushed => LeaseLoss::Ended(reason),
-                loss = renewal.run() => loss,
-            }));
-        });
-        LeaseGuard {
-            client: self.clone(),
-            lease: job.lease.clone(),
-            total_timeout,
-            progress: Progress(progress),
-            loss,
-            renewal: task.abort_handle(),
-            unreported: Some("the worker dropped the job without a report".into()),
+        self.hold_since(job, Instant::now())
+    }
+
+    pub(super) fn hold_since(&self, job: &Claimed, now: Instant) -> LeaseGuard {
+        let session = self.session();
+        let (held, needs_renewer) = session.leases.hold(job, session.options.outage_grace, now);
+        if needs_renewer {
+            session.runtime.spawn(renewal::run(Arc::clone(session), session.connection_changes()));
         }
+        let unreported = Some("the worker dropped the job without a report".into());
+        LeaseGuard { client: self.clone(), held, unreported }
     }
 }
 
@@ -64,44 +58,34 @@ impl Client {
 #[derive(Debug)]
 #[must_use = "dropping the guard fails the attempt"]
 pub struct LeaseGuard {
-    client: Client,
-    lease: Lease,
-    total_timeout: Duration,
-    pub(super) progress: Progress,
-    loss: watch::Receiver<Option<LeaseLoss>>,
-    renewal: AbortHandle,
+    pub(super) client: Client,
+    pub(super) held: Arc<HeldLease>,
     /// The reason to give if the guard is dropped now.
-    unreported: Option<std::borrow::Cow<'static, str>>,
+    unreported: Option<Cow<'static, str>>,
 }
 
 impl LeaseGuard {
     /// The lease.
     pub fn lease(&self) -> &Lease {
-        &self.lease
+        &self.held.lease
     }
 
     /// Why the lease is lost, if it is.
     pub fn loss(&self) -> Option<LeaseLoss> {
-        self.loss.borrow().clone()
+        self.held.loss().cloned()
     }
 
     /// Resolves when the lease is lost, and never once the guard has reported. The future does not
     /// borrow the guard.
     pub fn lost(&self) -> impl Future<Output = LeaseLoss> + Send + use<> {
-        let mut loss = self.loss.clone();
-        async move {
-            let lost = loss.wait_for(Option::is_some).await.ok().and_then(|loss| loss.clone());
-            match lost {
-                Some(lost) => lost,
-                None => std::future::pending().await,
-            }
-        }
+        let held = Arc::clone(&self.held);
+        async move { held.lost().await.clone() }
     }
 
     /// Shows `progress` to those who watch the job, without waiting. Of several in quick
     /// succession only the latest may arrive. It fails only if `progress` is too long.
     pub fn progress(&self, progress: impl IntoField<Bytes>) -> Result<()> {
-        self.progress.set(progress.into_field())
+        self.held.set_progress(progress.into_field())
     }
 
     /// Completes the job with a result, which may be empty.
@@ -126,8 +110,33 @@ impl LeaseGuard {
 
     /// Ends the lease with any report. It fills in the lease, cuts an overlong reason, and waits
     /// for an absent engine as long as a renewal would.
-    pub async fn report(mut self, mut report: Report) -> Result<JobStatus> {
-        report.lease = self.lease.clone();
+    pub async fn report(mut self, report: Report) -> Result<JobStatus> {
+        let report = self.end_with(report)?;
+        self.client.with_timeout(self.report_timeout()).report(report).await
+    }
+
+    /// Sends a [report](Self::report) and a [claim](Client::claim) at once, in one frame. Each has
+    /// a future of its own, so that the claim can be withdrawn alone.
+    #[doc(hidden)]
+    pub fn report_and_claim(
+        mut self,
+        report: Report,
+        claim: &Claim,
+    ) -> Result<(
+        impl Future<Output = Result<JobStatus>> + Send + use<>,
+        impl Future<Output = Result<Vec<Claimed>>> + Send + use<>,
+    )> {
+        let claim = Encoded::new(Message::Claim(claim), self.client.timeout)?.following_reports();
+        let report = self.end_with(report)?;
+        let report = Encoded::new(Message::Report(&report), self.report_timeout())?;
+        let [reported, claimed] = Session::submit_pair(self.client.clone(), [report, claim]);
+        Ok((async { expect_reply!(reported.await?, Status) }, async {
+            expect_reply!(claimed.await?, Claimed)
+        }))
+    }
+
+    /// Makes a report ready to send, which is then up to the caller.
+    pub(super) fn end_with(&mut self, mut report: Report) -> Result<Report> {
         report.reason.truncate(report.reason.floor_char_boundary(MAX_TEXT_BYTES));
         if let Err(refusal) = report.validate() {
             self.unreported = Some(refusal.message.clone().into());
@@ -135,34 +144,23 @@ impl LeaseGuard {
         }
         self.unreported = None;
         // A renewal that followed the report would be refused, and taken for a loss.
-        self.renewal.abort();
-        self.client.with_timeout(self.client.timeout.max(self.total_timeout)).report(report).await
+        self.held.forget();
+        Ok(report.lease(self.held.lease.clone()))
+    }
+
+    pub(super) fn report_timeout(&self) -> Duration {
+        self.client.timeout.max(self.held.total_timeout)
     }
 }
 
 impl Drop for LeaseGuard {
     fn drop(&mut self) {
-        self.renewal.abort();
-        let session = self.client.session();
-        session.losses().forget(&self.lease);
-        if let Some(reason) = self.unreported.take()
-            && !matches!(self.loss(), Some(LeaseLoss::Ended(_)))
-        {
-            let report = Report::default().lease(self.lease.clone()).outcome(Outcome::Retry);
-            session.calls().report_in_background(&report.reason(&*reason), self.total_timeout);
+        let Some(reason) = self.unreported.take() else { return };
+        self.held.forget();
+        if !matches!(self.held.loss(), Some(LeaseLoss::Ended(_))) {
+            let report = Report::default().lease(self.lease().clone()).outcome(Outcome::Retry);
+            let (report, timeout) = (report.reason(&*reason), self.held.total_timeout);
+            self.client.session().calls().report_in_background(&report, timeout);
         }
-    }
-}
-
-/// The latest progress of a job, for its next renewal.
-#[derive(Clone, Debug)]
-pub(super) struct Progress(watch::Sender<Bytes>);
-
-impl Progress {
-    pub(super) fn set(&self, progress: Bytes) -> Result<()> {
-        let renew = Renew::default().progress(progress);
-        renew.validate()?;
-        self.0.send_replace(renew.progress);
-        Ok(())
     }
 }

@@ -2,18 +2,19 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use headrace_wire::{Claimed, IntoField, Outcome};
 
-use super::guard::Progress;
+use super::leases::HeldLease;
 use crate::Result;
 
 /// A job in a [`Worker`](crate::Worker)'s slot. It has the fields of [`Claimed`].
 #[derive(Clone, Debug)]
 pub struct Job {
     pub(super) claimed: Claimed,
-    pub(super) progress: Progress,
+    pub(super) held: Arc<HeldLease>,
 }
 
 impl Job {
@@ -24,7 +25,7 @@ impl Job {
 
     /// See [`LeaseGuard::progress`](crate::LeaseGuard::progress).
     pub fn progress(&self, progress: impl IntoField<Bytes>) -> Result<()> {
-        self.progress.set(progress.into_field())
+        self.held.set_progress(progress.into_field())
     }
 }
 

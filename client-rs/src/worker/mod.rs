@@ -2,10 +2,14 @@
 
 mod guard;
 mod job;
+mod leases;
+mod perform;
 mod renewal;
+mod run;
 mod slots;
 
 pub use guard::LeaseGuard;
 pub use job::{Failure, Job};
-pub use renewal::LeaseLoss;
-pub use slots::Worker;
+pub use leases::LeaseLoss;
+pub(crate) use leases::Leases;
+pub use run::Worker;

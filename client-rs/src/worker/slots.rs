@@ -1,185 +1,205 @@
-//! The loop that keeps a worker's slots filled.
+//! Keeps a worker's slots filled. The reports of all jobs that have ended, and one claim for the
+//! slots that they free, go out in one frame.
 
-use std::pin::pin;
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use headrace_wire::limits::MAX_DURATION;
-use headrace_wire::{Claim, Claimed, Outcome, Report, WorkerSpec};
-use tokio::sync::watch;
+use headrace_wire::{Claim, Claimed, Report};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, Sleep, sleep};
 
-use super::{Failure, Job, LeaseGuard};
-use crate::{Client, Result};
+use super::perform::{Finished, Performer};
+use super::{Failure, Job};
+use crate::batches::statuses;
+use crate::client::expect_reply;
+use crate::session::{Encoded, Message, ReplyFuture, Session};
+use crate::{Client, Error, Result};
 
-const CLAIM_WAIT: Duration = Duration::from_secs(20);
+/// A slot that comes free does not wait for an earlier claim's answer, which takes a sync. Past this
+/// many claims it does, so that an idle worker does not park a claim for each slot.
+const MAX_CLAIMS: usize = 8;
 /// Renewals do not say what a busy worker offers, which an engine forgets when it restarts.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
-/// How long a stopping worker tries to hand its jobs back. After that their leases expire.
-const HAND_BACK_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Claims jobs and runs a handler on each, several at a time.
-///
-/// ```
-/// use headrace_client::{Client, Job, JobSpec, Worker, WorkerSpec};
-///
-#[doc = include_str!("../example_start.md")]
-/// let client = Client::connect(address).await?;
-/// client.enqueue(JobSpec::default().id("greeting").queue("shout").payload("hello")).await?;
-///
-/// let shout = async |job: Job| Ok(str::from_utf8(&job.payload)?.to_uppercase().into());
-/// // A real worker would stop on a signal.
-/// let stop = async { drop(client.wait("greeting").await) };
-/// Worker::new(client.clone(), WorkerSpec::default().queue("shout")).slots(8).run(shout,
-/// stop).await?;
-///
-/// assert_eq!(client.show("greeting").await?.result, "HELLO");
-/// # Ok(())
-/// # }
-/// ```
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct Worker {
-    client: Client,
+type Task<'a> = Pin<Box<dyn Future<Output = ()> + Send + 'a>>;
+
+pub(super) struct Slots<'a, H> {
+    client: &'a Client,
+    performer: Arc<Performer<H>>,
+    count: usize,
+    running: JoinSet<Option<Finished>>,
     claim: Claim,
-    slots: u32,
-    drain_timeout: Duration,
+    /// Each with the number of slots that are kept for it.
+    claims: Vec<(usize, ReplyFuture<&'a Session>)>,
+    /// The last news was a claim that found nothing, so one waiting claim is enough.
+    is_idle: bool,
+    /// No claim is sent until this is over.
+    pause: Option<Pin<Box<Sleep>>>,
+    /// Each ends with the answer to a batch of reports, and those come in order.
+    reporting: VecDeque<Task<'a>>,
+    heartbeat: Option<Task<'a>>,
 }
 
-impl Worker {
-    /// A worker with one slot.
-    pub fn new(client: Client, spec: WorkerSpec) -> Self {
-        let claim = Claim::default().worker(spec).wait(CLAIM_WAIT);
-        Self { client, claim, slots: 1, drain_timeout: Duration::from_secs(30) }
+impl<'a, H, F> Slots<'a, H>
+where
+    H: Fn(Job) -> F + Send + Sync + 'static,
+    F: Future<Output = Result<Bytes, Failure>> + Send + 'static,
+{
+    pub(super) fn new(client: &'a Client, claim: Claim, count: u32, handler: H) -> Self {
+        Self {
+            client,
+            performer: Arc::new(Performer::new(handler)),
+            count: count as usize,
+            running: JoinSet::new(),
+            claim,
+            claims: Vec::new(),
+            is_idle: false,
+            pause: None,
+            reporting: VecDeque::new(),
+            heartbeat: None,
+        }
     }
 
-    /// How many jobs run at once; at least one.
-    pub fn slots(mut self, slots: u32) -> Self {
-        self.slots = slots.max(1);
-        self
+    /// Claims and runs jobs until the engine refuses a claim for good.
+    pub(super) async fn serve(&mut self) -> Error {
+        loop {
+            let refused = poll_fn(|cx| self.turn(cx).err().map_or(Poll::Pending, Poll::Ready));
+            if let Ok(refusal) = tokio::time::timeout(HEARTBEAT_INTERVAL, refused).await {
+                return refusal;
+            }
+            if self.claims.is_empty() {
+                let (client, worker) = (self.client, self.claim.worker.clone());
+                self.heartbeat = Some(Box::pin(async { drop(client.heartbeat(worker).await) }));
+            }
+        }
     }
 
-    /// How long a job stays with this worker if it dies. 30 s by default.
-    pub fn ttl(mut self, ttl: Duration) -> Self {
-        self.claim.ttl = ttl;
-        self
+    /// Withdraws the claims, and resolves when every job has ended and its report is answered.
+    pub(super) async fn drain(&mut self) {
+        (self.claims, self.heartbeat) = (Vec::new(), None);
+        poll_fn(|cx| {
+            let finished = self.take_finished(cx);
+            self.send(finished, None);
+            self.poll_reporting(cx);
+            let is_drained = self.running.is_empty() && self.reporting.is_empty();
+            if is_drained { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
     }
 
-    /// How long running jobs may go on after the signal to stop. 30 s by default.
-    pub fn drain_timeout(mut self, timeout: Duration) -> Self {
-        self.drain_timeout = timeout.min(MAX_DURATION);
-        self
+    /// Stops the running jobs, which then report that the worker is stopping.
+    pub(super) fn evict(&self) {
+        self.performer.evict();
     }
 
-    /// Works until `stop` resolves, then drains: it claims no more, lets running jobs finish, and
-    /// hands back those that outlast the [drain timeout](Self::drain_timeout), with no attempt
-    /// spent.
-    ///
-    /// Each job runs as its own task, and the handler's future is dropped if the lease is lost. A
-    /// panic fails the attempt. The worker waits out any outage; it drains and returns an error
-    /// only if the engine refuses its claims for good.
-    pub async fn run<H, F>(mut self, handler: H, stop: impl Future<Output = ()>) -> Result<()>
-    where
-        H: Fn(Job) -> F + Send + Sync + 'static,
-        F: Future<Output = Result<Bytes, Failure>> + Send + 'static,
-    {
-        let handler = Arc::new(handler);
-        let (evict, evicted) = watch::channel(false);
-        let mut running = JoinSet::new();
-        let mut stop = pin!(stop);
-        let outcome = loop {
-            let claimed = tokio::select! {
-                biased;
-                () = &mut stop => break Ok(()),
-                claimed = self.claim_for_free_slots(&mut running) => claimed,
+    /// Does all that can be done now, and arranges to be woken for the rest.
+    fn turn(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        self.heartbeat.take_if(|heartbeat| heartbeat.as_mut().poll(cx).is_ready());
+        loop {
+            self.poll_reporting(cx);
+            self.start_claimed(cx)?;
+            let finished = self.take_finished(cx);
+            self.pause.take_if(|pause| pause.as_mut().poll(cx).is_ready());
+            let claim = self.next_claim()?;
+            if finished.is_empty() && claim.is_none() {
+                return Ok(());
+            }
+            self.send(finished, claim);
+        }
+    }
+
+    fn start_claimed(&mut self, cx: &mut Context<'_>) -> Result<()> {
+        let mut index = 0;
+        while let Some((_, claim)) = self.claims.get_mut(index) {
+            let Poll::Ready(reply) = Pin::new(claim).poll(cx) else {
+                index += 1;
+                continue;
             };
-            let jobs = match claimed {
-                Ok(jobs) => jobs,
-                Err(error) => break Err(error),
-            };
-            for job in jobs {
-                let guard = self.client.hold(&job);
-                let slot = Slot { client: self.client.clone(), guard, evicted: evicted.clone() };
-                running.spawn(slot.perform(job, Arc::clone(&handler)));
-            }
-        };
-
-        let _ = timeout(self.drain_timeout, join_all(&mut running)).await;
-        evict.send_replace(true);
-        let hand_back = async {
-            join_all(&mut running).await;
-            self.client.flush().await
-        };
-        if !matches!(timeout(HAND_BACK_TIMEOUT, hand_back).await, Ok(Ok(()))) {
-            tracing::warn!("the engine did not confirm that the worker has stopped");
-        }
-        outcome
-    }
-
-    async fn claim_for_free_slots(&mut self, running: &mut JoinSet<()>) -> Result<Vec<Claimed>> {
-        while running.len() >= self.slots as usize {
-            if timeout(HEARTBEAT_INTERVAL, running.join_next()).await.is_err() {
-                let _ =
-                    timeout(RETRY_PAUSE, self.client.heartbeat(self.claim.worker.clone())).await;
-            }
-        }
-        while running.try_join_next().is_some() {}
-        self.claim.max = self.slots.saturating_sub(running.len() as u32);
-        match self.client.claim(&self.claim).await {
-            Err(error) if error.is_transient() => {
-                tracing::warn!(%error, "cannot claim jobs for now");
-                sleep(RETRY_PAUSE).await;
-                Ok(Vec::new())
-            }
-            claimed => claimed,
-        }
-    }
-}
-
-async fn join_all(running: &mut JoinSet<()>) {
-    while running.join_next().await.is_some() {}
-}
-
-struct Slot {
-    client: Client,
-    guard: LeaseGuard,
-    evicted: watch::Receiver<bool>,
-}
-
-impl Slot {
-    async fn perform<F>(mut self, job: Claimed, handler: Arc<impl Fn(Job) -> F>)
-    where
-        F: Future<Output = Result<Bytes, Failure>>,
-    {
-        let hooks = &self.client.session().options.hooks;
-        let outcome = if let Err(veto) = hooks.iter().try_for_each(|hook| hook.before_perform(&job))
-        {
-            Err(Failure::fatal(veto.to_string()))
-        } else {
-            let work = handler(Job { claimed: job.clone(), progress: self.guard.progress.clone() });
-            let outcome = tokio::select! {
-                biased;
-                outcome = work => outcome,
-                loss = self.guard.lost() => Err(Failure::retry(loss.to_string())),
-                _ = self.evicted.wait_for(|evicted| *evicted) => {
-                    Err(Failure::new(Outcome::Shutdown, "the worker is stopping".into()))
+            self.claims.remove(index);
+            match reply.and_then(|reply| expect_reply!(reply, Claimed)) {
+                Ok(jobs) => self.start(jobs),
+                Err(error) if error.is_transient() => {
+                    tracing::warn!(%error, "cannot claim jobs for now");
+                    self.pause = Some(Box::pin(sleep(RETRY_PAUSE)));
                 }
-            };
-            hooks.iter().rev().for_each(|hook| hook.after_perform(&job, outcome.as_ref()));
-            outcome
-        };
-        let report = match outcome {
-            Ok(result) => Report::default().result(result),
-            Err(_) if self.guard.loss().is_some() => return,
-            Err(Failure { outcome, reason, result }) => {
-                Report::default().outcome(outcome).reason(reason).result(result)
+                Err(error) => return Err(error),
             }
-        };
-        if let Err(error) = self.guard.report(report).await {
-            tracing::warn!(job = job.lease.id, %error, "the job's report was not accepted");
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, jobs: Vec<Claimed>) {
+        self.is_idle = jobs.is_empty();
+        let now = Instant::now();
+        for job in jobs {
+            let guard = self.client.hold_since(&job, now);
+            self.running.spawn(Arc::clone(&self.performer).perform(job, guard));
+        }
+    }
+
+    fn take_finished(&mut self, cx: &mut Context<'_>) -> Vec<Finished> {
+        let mut finished = Vec::new();
+        loop {
+            // Only the second registers the waker, and only the first is free of the task's budget.
+            let joined = match self.running.try_join_next() {
+                Some(joined) => joined,
+                None => match self.running.poll_join_next(cx) {
+                    Poll::Ready(Some(joined)) => joined,
+                    Poll::Ready(None) | Poll::Pending => return finished,
+                },
+            };
+            self.is_idle = false;
+            // After a panic, the job's guard has reported.
+            finished.extend(joined.ok().flatten());
+        }
+    }
+
+    /// A claim for every free slot. The reports that free them take effect before it.
+    fn next_claim(&mut self) -> Result<Option<Encoded>> {
+        let kept: usize = self.claims.iter().map(|(kept, _)| kept).sum();
+        let free = self.count.saturating_sub(self.running.len() + kept);
+        let max_claims = if self.is_idle { 1 } else { MAX_CLAIMS };
+        if free == 0 || self.claims.len() >= max_claims || self.pause.is_some() {
+            return Ok(None);
+        }
+        self.claim.max = free as u32;
+        let claim = Encoded::new(Message::Claim(&self.claim), self.client.timeout)?;
+        Ok(Some(claim.following_reports()))
+    }
+
+    fn send(&mut self, finished: Vec<Finished>, claim: Option<Encoded>) {
+        let timeout = finished.iter().map(Finished::timeout).max().unwrap_or_default();
+        let reports: Vec<Report> = finished.into_iter().filter_map(Finished::into_report).collect();
+        let mut requests = Encoded::reports(&reports, timeout).expect("the reports are valid");
+        let has_claim = claim.is_some();
+        requests.extend(claim);
+        let mut replies = self.client.session().submit(requests);
+        if let Some((_, claim)) = replies.pop_if(|_| has_claim) {
+            self.claims.push((self.claim.max as usize, claim));
+        }
+        if replies.is_empty() {
+            return;
+        }
+        let ids: Vec<_> = reports.into_iter().map(|report| report.lease.id).collect();
+        self.reporting.push_back(Box::pin(async move {
+            let answers = statuses(replies).await;
+            for (index, id) in ids.iter().enumerate() {
+                if let Err(error) = answers.as_ref().and_then(|all| all[index].as_ref()) {
+                    tracing::warn!(job = id, %error, "the job's report was not accepted");
+                }
+            }
+        }));
+    }
+
+    fn poll_reporting(&mut self, cx: &mut Context<'_>) {
+        while self.reporting.front_mut().is_some_and(|it| it.as_mut().poll(cx).is_ready()) {
+            self.reporting.pop_front();
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use headrace_client::{AttemptEnd, LeaseLoss, State, limits};
 use headrace_wire::Request;
 
-use crate::rig::{BRIEF, HOUR, Rig, soon};
+use crate::rig::{BRIEF, HOUR, Rig, claim, job, soon};
 
 fn is_renewal(request: &Request) -> bool {
     matches!(request, Request::Renew(_))
@@ -86,5 +86,56 @@ async fn a_guard_that_cannot_report_fails_the_attempt_with_the_cause() {
     for (id, cause) in [("dropped", "dropped"), ("oversized", "over the limit"), ("wordy", "€")] {
         let attempt = client.show(id).await.unwrap().history.remove(0);
         assert!(attempt.end == Some(AttemptEnd::Failed) && attempt.reason.contains(cause));
+    }
+}
+
+#[tokio::test]
+async fn renewals_go_on_while_no_reply_comes_and_the_window_is_full() {
+    for version in [1, 2] {
+        let rig = Rig::start().await;
+        rig.proxy.limit_version(version);
+        let client = rig.options().max_in_flight(1).outage_grace(HOUR).connect().await.unwrap();
+        let jobs = [rig.lease(&client, "a", HOUR).await, rig.lease(&client, "b", HOUR).await];
+        rig.proxy.hold_replies(true);
+        let (first, second, guards) = tokio::join!(biased; client.stats(), client.stats(), async {
+            let guards = jobs.map(|job| client.hold(&job.ttl(BRIEF)));
+            for guard in &guards {
+                let renews = |it: &Request| matches!(it, Request::Renew(it) if it.lease == *guard.lease());
+                rig.proxy.until(|traffic| traffic.count(renews) >= 10).await;
+            }
+            assert_eq!(rig.proxy.traffic().count(|request| *request == Request::Stats), 1);
+            rig.proxy.hold_replies(false);
+            guards
+        });
+        assert!(first.is_ok() && second.is_ok());
+        for guard in guards {
+            assert_eq!(guard.complete("").await.unwrap().state, State::Completed);
+        }
+    }
+}
+
+#[tokio::test]
+async fn leases_that_are_due_together_are_renewed_in_one_frame_and_lost_one_by_one() {
+    let (rig, client) = Rig::with_client().await;
+    client.enqueue_batch(vec![job(""); 100]).await.unwrap();
+    let mut jobs = client.claim(&claim().max(100)).await.unwrap();
+    jobs[0].lease.token += 1000;
+    let ttl = Duration::from_secs(1);
+    let guards: Vec<_> = jobs.into_iter().map(|job| client.hold(&job.ttl(ttl))).collect();
+    assert!(matches!(soon(guards[0].lost()).await, LeaseLoss::Ended(_)));
+    rig.proxy.until(|traffic| traffic.work_parts.contains(&99)).await;
+    assert!(guards[1..].iter().all(|guard| guard.loss().is_none()));
+}
+
+#[tokio::test]
+async fn a_process_that_was_suspended_past_its_grace_still_asks_the_engine() {
+    let rig = Rig::start().await;
+    let client = rig.options().outage_grace(Duration::ZERO).connect().await.unwrap();
+    let guard = client.hold(&rig.lease(&client, "a", HOUR).await.ttl(Duration::from_millis(600)));
+    // This runtime has one thread, so nothing of the client runs meanwhile.
+    std::thread::sleep(Duration::from_millis(1300));
+    tokio::select! {
+        loss = guard.lost() => panic!("{loss}"),
+        () = rig.proxy.until(|traffic| traffic.count(is_renewal) >= 2) => {}
     }
 }

@@ -19,6 +19,8 @@ pub(crate) struct Traffic {
     cuts: u32,
     /// The connection with this number loses all replies.
     deaf: Option<u32>,
+    /// Replies wait in the proxy, as they do in an engine whose disk is slow.
+    holds_replies: bool,
     /// Connections that the engine has welcomed.
     pub(crate) connections: u32,
     /// The newest protocol version that a new connection may agree on.
@@ -89,6 +91,10 @@ impl Proxy {
         self.traffic.send_modify(|traffic| traffic.deaf = Some(traffic.connections));
     }
 
+    pub(crate) fn hold_replies(&self, hold: bool) {
+        self.traffic.send_modify(|traffic| traffic.holds_replies = hold);
+    }
+
     /// New connections meet an engine of this protocol version.
     pub(crate) fn limit_version(&self, version: u32) {
         self.traffic.send_modify(|traffic| traffic.max_version = Some(version));
@@ -151,6 +157,7 @@ async fn relay(mut client: TcpStream, traffic: watch::Sender<Traffic>) -> io::Re
         loop {
             let frame = read_frame(&mut from_engine).await?;
             let ReplyFrame { reply, .. } = codec::decode(&frame[PREFIX_BYTES..]).unwrap();
+            let _ = traffic.subscribe().wait_for(|traffic| !traffic.holds_replies).await;
             if traffic.borrow().deaf != Some(number) {
                 to_client.write_all(&frame).await?;
             } else if reply != Reply::Done {

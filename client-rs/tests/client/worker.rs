@@ -1,5 +1,6 @@
 //! The worker loop.
 
+use std::collections::HashSet;
 use std::future::pending;
 use std::time::Duration;
 
@@ -131,4 +132,91 @@ async fn a_busy_worker_tells_a_restarted_engine_what_it_offers() {
     rig.restart_engine();
     rig.proxy.until(|traffic| traffic.count(|it| matches!(it, Request::Heartbeat(_))) > 0).await;
     assert_eq!(client.workers().await.unwrap()[0].spec.queues, worker().queues);
+}
+
+#[tokio::test]
+async fn a_report_and_the_claim_for_its_slot_share_a_frame_and_wait_for_no_other() {
+    let (rig, client) = Rig::with_client().await;
+    client.enqueue_batch(["a", "b", "c", "d", "e"].map(job).into()).await.unwrap();
+    let mut manual = ManualWorker::start(&client, 2, HOUR);
+    let running = [manual.next_job("a").await, manual.next_job("b").await];
+    rig.proxy.hold_replies(true);
+    for (frames, finish) in (1..).zip(running) {
+        finish.send(Ok(Bytes::new())).unwrap();
+        rig.proxy.until(|traffic| traffic.work_parts == vec![2; frames]).await;
+    }
+    rig.until_job("d", |job| job.state == State::Running).await;
+    rig.proxy.hold_replies(false);
+    let _running = [manual.next_job("c").await, manual.next_job("d").await];
+    assert_eq!(client.show("e").await.unwrap().state, State::Pending);
+}
+
+#[tokio::test]
+async fn an_idle_worker_parks_few_claims_and_still_fills_every_slot() {
+    const SLOTS: usize = 30;
+    let (rig, client) = Rig::with_client().await;
+    let mut manual = ManualWorker::start(&client, SLOTS as u32, HOUR);
+    for round in ["first", "second"] {
+        let ids: Vec<_> = (0..SLOTS).map(|index| format!("{round}-{index}")).collect();
+        client.enqueue_batch(ids.iter().map(|id| job(id)).collect()).await.unwrap();
+        let mut running = Vec::new();
+        while running.len() < SLOTS {
+            running.push(soon(manual.started.recv()).await.unwrap());
+        }
+        for (id, finish) in running {
+            finish.send(Ok(Bytes::new())).unwrap();
+            soon(client.wait(id)).await.unwrap();
+        }
+    }
+    let withdrawals = || rig.proxy.traffic().count(|it| matches!(it, Request::Withdraw(_)));
+    let of_watches = withdrawals();
+    manual.stop = None;
+    soon(manual.ended).await.unwrap().unwrap();
+    assert!((1..=8).contains(&(withdrawals() - of_watches)), "{}", withdrawals());
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_worker_runs_each_job_once_and_within_its_slots_through_cuts_and_versions() {
+    const JOBS: usize = 2000;
+    const SLOTS: u32 = 16;
+    let (rig, client) = Rig::with_client().await;
+    client.enqueue_batch(vec![job(""); JOBS]).await.unwrap();
+    let (starts, mut started) = mpsc::channel(1);
+    let handler = move |job: Job| {
+        let starts = starts.clone();
+        async move { Ok(starts.send(job.id().to_owned()).await.map(|()| Bytes::new())?) }
+    };
+    let disturb = async {
+        let (mut random, mut seen) = (fastrand::Rng::with_seed(1), HashSet::new());
+        while seen.len() < JOBS {
+            assert!(seen.insert(started.recv().await.unwrap()));
+            if random.u32(..40) == 0 {
+                rig.proxy.lose_replies();
+                assert!(rig.observer.stats().await.unwrap()[0].running <= SLOTS.into());
+                rig.proxy.limit_version(random.u32(1..=2));
+                rig.proxy.cut();
+            }
+        }
+    };
+    let worker = Worker::new(client.clone(), worker()).slots(SLOTS).ttl(HOUR);
+    soon(worker.drain_timeout(HOUR).run(handler, disturb)).await.unwrap();
+    assert_eq!(client.stats().await.unwrap()[0].completed, JOBS as u64);
+}
+
+#[tokio::test]
+async fn a_dropped_worker_reports_what_was_done_and_fails_the_rest() {
+    let (rig, client) = Rig::with_client().await;
+    client.enqueue_batch(["done", "running"].map(|id| job(id).attempts(1)).into()).await.unwrap();
+    let (starts, mut started) = mpsc::unbounded_channel();
+    let handler = move |job: Job| {
+        starts.send(()).unwrap();
+        async move { if job.id() == "done" { Ok("out".into()) } else { pending().await } }
+    };
+    tokio::select! {
+        biased;
+        _ = started.recv() => {}
+        _ = Worker::new(client.clone(), worker()).slots(2).run(handler, pending()) => panic!(),
+    }
+    assert_eq!(soon(rig.observer.wait("done")).await.unwrap().result, "out");
+    assert_eq!(soon(rig.observer.wait("running")).await.unwrap().state, State::Failed);
 }

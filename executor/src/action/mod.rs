@@ -26,6 +26,7 @@ pub(crate) use self::plan::{CommandPlan, RootChoice, WorkerProtocol};
 use self::response::Times;
 pub use self::usage::ResourceUsage;
 use crate::Config;
+use crate::dispatch::Refill;
 use crate::fault::{Fault, Result, blocking};
 use crate::inputs::{Fetched, Inputs};
 use crate::interrupt::{RaiseOnDrop, overdue};
@@ -62,7 +63,12 @@ pub(crate) struct ActionRunner {
 }
 
 impl ActionRunner {
-    pub(crate) async fn run_attempt(self: Arc<Self>, job: Claimed, place: OccupiedSlot) {
+    pub(crate) async fn run_attempt(
+        self: Arc<Self>,
+        job: Claimed,
+        place: OccupiedSlot,
+        refill: Option<Refill>,
+    ) {
         let lease = self.client.hold(&job);
         let id = &job.lease.id;
         let began = self.meter.begin();
@@ -77,7 +83,7 @@ impl ActionRunner {
         let report = tokio::select! {
             biased;
             loss = lease.lost() => {
-                tracing::info!(job = id, %loss, "stopping an action");
+                tracing::warn!(job = id, %loss, "stopping an action whose lease is lost");
                 None
             }
             () = self.reached(Stage::Evicting) => Some(handed_back()),
@@ -88,31 +94,36 @@ impl ActionRunner {
         if matches!(outcome, None | Some(Outcome::Retry)) {
             self.keep_output(&job, &place, &logs, outcome.is_none()).await;
         }
-        let free_slot = async {
-            if outcome == Some(Outcome::Complete) {
-                self.faults.end();
-                let _ = spawn_blocking(move || place.leave_and_scrub()).await;
-                return;
+        let completed = outcome == Some(Outcome::Complete);
+        if completed {
+            self.faults.end();
+        }
+        let reported = match (report, refill.filter(|refill| completed && refill.is_wanted())) {
+            (Some(report), Some(refill)) => refill.report(lease, report, place).await,
+            (Some(report), None) => {
+                tokio::join!(lease.report(report), self.free_slot(place, outcome)).0
             }
-            // This also waits for the death of a command that was interrupted.
-            let slot = place.slot.clone();
-            let _ = spawn_blocking(move || slot.lock().scrub()).await;
-            if matches!(outcome, Some(Outcome::Retry | Outcome::Release)) {
-                tokio::select! {
-                    () = self.faults.back_off() => {}
-                    () = self.reached(Stage::Draining) => {}
-                }
-            }
-            drop(place);
+            (None, _) => return self.free_slot(place, outcome).await,
         };
-        let send_report = async {
-            if let Some(report) = report
-                && let Err(error) = lease.report(report).await
-            {
-                tracing::warn!(job = id, %error, "the action's report was not accepted");
+        if let Err(error) = reported {
+            tracing::warn!(job = id, %error, "the action's report was not accepted");
+        }
+    }
+
+    async fn free_slot(&self, place: OccupiedSlot, outcome: Option<Outcome>) {
+        if outcome == Some(Outcome::Complete) {
+            let _ = spawn_blocking(move || place.leave_and_scrub(drop)).await;
+            return;
+        }
+        // This also waits for the death of a command that was interrupted.
+        let slot = place.slot.clone();
+        let _ = spawn_blocking(move || slot.lock().scrub()).await;
+        if matches!(outcome, Some(Outcome::Retry | Outcome::Release)) {
+            tokio::select! {
+                () = self.faults.back_off() => {}
+                () = self.reached(Stage::Draining) => {}
             }
-        };
-        tokio::join!(send_report, free_slot);
+        }
     }
 
     /// Brings an action's inputs into the cache.

@@ -3,6 +3,7 @@
 mod gateway;
 mod probe;
 mod pull;
+mod refill;
 mod reservations;
 
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 
 pub(crate) use self::gateway::{GatewayMonitor, GatewayState, Mark};
+pub(crate) use self::refill::Refill;
 use crate::Dispatch;
 use crate::action::ActionRunner;
 use crate::slot::Slots;
@@ -67,9 +69,13 @@ impl Dispatcher {
         Claim::default().worker(self.runner.spec.clone()).ttl(self.runner.config.lease_ttl)
     }
 
-    fn start(&mut self, job: Claimed, vacancy: OwnedSemaphorePermit) {
+    fn start(&mut self, job: Claimed, vacancy: OwnedSemaphorePermit, refill: Option<Refill>) {
         while self.running.try_join_next().is_some() {}
-        self.running.spawn(self.runner.clone().run_attempt(job, self.slots.occupy(vacancy)));
+        self.running.spawn(self.runner.clone().run_attempt(
+            job,
+            self.slots.occupy(vacancy),
+            refill,
+        ));
     }
 }
 

@@ -107,7 +107,7 @@ impl Prober<'_> {
             }
             Event::Claimed(Some(job), vacancy) => {
                 self.may_steal = true;
-                self.dispatcher.start(job, vacancy);
+                self.dispatcher.start(job, vacancy, None);
             }
             Event::Claimed(None, _) => {}
             Event::Trimmed { asked, pending } => {

@@ -25,7 +25,6 @@ use super::{Encoded, buffers};
 use crate::{Error, Options, Result};
 
 pub(crate) struct Calls {
-    /// Keys rise, so their order is the order of sending.
     by_key: Ring<Call>,
     last_key: u64,
     /// The key of the call that waits for each request id on this connection.
@@ -33,6 +32,8 @@ pub(crate) struct Calls {
     last_id: u64,
     /// Keys of calls to write, oldest first. Some may be gone from the table.
     queued: VecDeque<u64>,
+    /// Those of them that are [urgent](Call::is_urgent).
+    urgent: Vec<u64>,
     /// Request ids to withdraw on this connection.
     withdrawals: Vec<u64>,
     merges: bool,
@@ -41,7 +42,7 @@ pub(crate) struct Calls {
     /// That of the last connection.
     pub(super) version: Version,
     /// Why there is no connection.
-    outage: Option<String>,
+    pub(super) outage: Option<String>,
     /// The times of calls count from here.
     epoch: Instant,
     /// No deadline is earlier.
@@ -65,6 +66,7 @@ impl Calls {
             sent: Ring::new(),
             last_id: 0,
             queued: VecDeque::new(),
+            urgent: Vec::new(),
             withdrawals: Vec::new(),
             merges: options.merge_requests,
             merged: Merged::default(),
@@ -85,6 +87,9 @@ impl Calls {
     #[inline]
     pub(super) fn submit(&mut self, request: Encoded, owner: Owner, waker: Option<Waker>) -> u64 {
         self.last_key += 1;
+        if request.is_urgent {
+            self.urgent.push(self.last_key);
+        }
         self.by_key.insert(self.last_key, Call::new(request, owner, waker));
         self.queued.push_back(self.last_key);
         if !self.writer_is_free {
@@ -179,6 +184,7 @@ impl Calls {
         }
         if self.queued.len() > 2 * self.by_key.len() + 64 {
             self.queued.retain(|&key| self.by_key.get_mut(key).is_some());
+            self.urgent.retain(|&key| self.by_key.get_mut(key).is_some());
         }
     }
 
@@ -222,8 +228,7 @@ impl Calls {
     pub(super) fn connected(&mut self, version: Version, position: u64, now: Instant) {
         self.set_deadlines();
         (self.version, self.outage) = (version, None);
-        self.queued.clear();
-        let now = nanos(now - self.epoch);
+        let (now, mut in_order) = (nanos(now - self.epoch), Vec::new());
         for (key, call) in self.by_key.iter_mut().filter(|(_, call)| call.stage == Stage::Queued) {
             // The position goes back if the engine lost unsynced changes, or its whole folder.
             call.first_sent_after = call.first_sent_after.min(position);
@@ -231,9 +236,10 @@ impl Calls {
                 let left = Duration::from_nanos(call.wait_ends.saturating_sub(now));
                 message::set_wait(&mut call.body, left);
             }
-            self.queued.push_back(key);
+            in_order.push((!call.was_sent(), call.id, key));
         }
-        self.queued.make_contiguous().sort_unstable();
+        in_order.sort_unstable();
+        self.queued = in_order.into_iter().map(|(.., key)| key).collect();
     }
 
     /// Fails every waiting caller, because the engine turns this client away.

@@ -73,6 +73,9 @@ impl Calls {
         {
             self.queued.pop_front();
         }
+        for key in std::mem::take(&mut self.urgent) {
+            self.write_call(key, position, out);
+        }
         self.write_merged(None, out);
         self.writer_is_free = out.is_empty();
         if self.writer_is_free && !self.writer.as_ref().is_some_and(|it| it.will_wake(cx.waker())) {
@@ -113,7 +116,8 @@ impl Calls {
         }
 
         let may_join = self.merges || call.follows_reports;
-        if !self.merged.keys.is_empty() && !(may_join && self.merged.has_room_for(call)) {
+        let joins = may_join && self.merged.has_room_for(call);
+        if !joins && !self.merged.keys.is_empty() {
             self.write_merged(None, out);
             let Some(same) = self.by_key.get_mut(key) else { return true };
             call = same;
