@@ -1,9 +1,8 @@
 //! Many reports or renewals in one call.
 
-use headrace_wire::{Claim, Claimed, JobStatus, Renew, Reply, Report};
+use headrace_wire::{Claim, Claimed, JobStatus, Renew, Report};
 
-use crate::client::expect_reply;
-use crate::session::{Encoded, Message, ReplyFuture, Session};
+use crate::session::{Encoded, Message, RawReply, ReplyFuture, Session, Status};
 use crate::{Client, Error, Result};
 
 impl Client {
@@ -44,27 +43,22 @@ impl Client {
         let (_, claimed) = replies.pop().expect("the claim was submitted");
         // The claim is collected last, so that its leases are never in a future that can be dropped.
         let statuses = statuses(replies).await;
-        (statuses, claimed.await.and_then(|reply| expect_reply!(reply, Claimed)))
+        (statuses, claimed.await.and_then(RawReply::claimed))
     }
 }
 
 /// Joins the replies to the calls of one batch, each of which has so many parts.
-pub(crate) async fn statuses(
+pub(crate) async fn statuses<T: Status>(
     replies: Vec<(usize, ReplyFuture<&Session>)>,
-) -> Result<Vec<Result<JobStatus>>> {
+) -> Result<Vec<Result<T>>> {
     let (mut all, mut answered) = (Vec::new(), false);
     for (parts, reply) in replies {
         let reply = reply.await;
-        answered |= matches!(reply, Ok(_) | Err(Error::Refused(_)));
-        match reply {
-            Ok(Reply::Status(status)) if parts == 1 => all.push(Ok(status)),
-            Ok(Reply::Statuses(some)) if some.len() == parts => {
-                all.extend(some.into_iter().map(|status| status.map_err(Error::from)));
-            }
-            other => {
-                let error = other.err().unwrap_or_else(Error::unexpected_reply);
-                all.resize(all.len() + parts, Err(error));
-            }
+        all.reserve(parts);
+        let read = reply.and_then(|reply| reply.statuses(parts, &mut all));
+        answered |= matches!(read, Ok(()) | Err(Error::Refused(_)));
+        if let Err(error) = read {
+            all.resize(all.len() + parts, Err(error));
         }
     }
     match all.first() {

@@ -116,7 +116,7 @@ impl Client {
     }
 
     pub(crate) async fn request(&self, request: Request) -> Result<Reply> {
-        self.send(Message::Other(&request))?.await
+        self.send(Message::Other(&request))?.await?.decode()
     }
 
     #[inline]

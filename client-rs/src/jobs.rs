@@ -30,15 +30,15 @@ impl Client {
             Prepared::ForHooks(Box::new(job))
         };
         async move {
-            let mut enqueued = match prepared {
+            match prepared {
                 Prepared::Encoded(request) => {
-                    expect_reply!(self.session().reply_future(request?).await?, Enqueued)?
+                    self.session().reply_future(request?).await?.one_enqueued()
                 }
                 Prepared::ForHooks(mut job) => {
-                    Box::pin(self.enqueue_slice(std::slice::from_mut(&mut job))).await?
+                    let enqueued = Box::pin(self.enqueue_hooked(std::slice::from_mut(&mut job)));
+                    enqueued.await?.pop().ok_or_else(Error::unexpected_reply)
                 }
-            };
-            enqueued.pop().ok_or_else(Error::unexpected_reply)
+            }
         }
     }
 
@@ -49,10 +49,24 @@ impl Client {
             let cause = format!("a batch of {len} jobs is over the limit of {MAX_BATCH_JOBS}");
             return Err(Refusal::invalid(cause).into());
         }
-        self.enqueue_slice(&mut jobs).await
+        if !self.session().options.hooks.is_empty() {
+            return self.enqueue_hooked(&mut jobs).await;
+        }
+        jobs.iter_mut().for_each(|job| self.name_job(job));
+        let enqueued = self.send_jobs(&jobs);
+        drop(jobs);
+        enqueued.await
     }
 
-    async fn enqueue_slice(&self, jobs: &mut [JobSpec]) -> Result<Vec<Enqueued>> {
+    fn send_jobs(&self, jobs: &[JobSpec]) -> impl Future<Output = Result<Vec<Enqueued>>> + use<'_> {
+        let (reply, count) = (self.send(Message::Enqueue(jobs)), jobs.len());
+        async move {
+            let enqueued = reply?.await?.enqueued()?;
+            if enqueued.len() == count { Ok(enqueued) } else { Err(Error::unexpected_reply()) }
+        }
+    }
+
+    async fn enqueue_hooked(&self, jobs: &mut [JobSpec]) -> Result<Vec<Enqueued>> {
         let hooks = &self.session().options.hooks;
         for job in jobs.iter_mut() {
             self.name_job(job);
@@ -61,11 +75,7 @@ impl Client {
                 self.name_job(job);
             }
         }
-        let sent = async {
-            let enqueued = expect_reply!(self.send(Message::Enqueue(jobs))?.await?, Enqueued)?;
-            if enqueued.len() == jobs.len() { Ok(enqueued) } else { Err(Error::unexpected_reply()) }
-        };
-        let outcome = sent.await;
+        let outcome = self.send_jobs(jobs).await;
         for hook in hooks.iter().rev() {
             for (index, job) in jobs.iter().enumerate() {
                 hook.after_enqueue(job, outcome.as_ref().map(|enqueued| &enqueued[index]));
@@ -85,24 +95,24 @@ impl Client {
     /// If the future is dropped or times out, the claim is withdrawn and whatever it took is
     /// released, so it is safe in a `select!`.
     pub async fn claim(&self, claim: &Claim) -> Result<Vec<Claimed>> {
-        expect_reply!(self.send(Message::Claim(claim))?.await?, Claimed)
+        self.send(Message::Claim(claim))?.await?.claimed()
     }
 
     /// Extends a lease once. [`hold`](Self::hold) keeps doing so.
     pub async fn renew(&self, renew: Renew) -> Result<JobStatus> {
-        expect_reply!(self.send(Message::Renew(&renew))?.await?, Status)
+        self.send(Message::Renew(&renew))?.await?.status()
     }
 
     /// Ends a lease with any outcome.
     pub async fn report(&self, report: Report) -> Result<JobStatus> {
-        expect_reply!(self.send(Message::Report(&report))?.await?, Status)
+        self.send(Message::Report(&report))?.await?.status()
     }
 
     /// Completes a job with a result, which may be empty.
     pub async fn complete(&self, lease: Lease, result: impl IntoField<Bytes>) -> Result<JobStatus> {
         let reply_future =
             self.send(Message::Report(&Report::default().lease(lease).result(result)))?;
-        expect_reply!(reply_future.await?, Status)
+        reply_future.await?.status()
     }
 
     /// Fails a job for good.

@@ -53,11 +53,12 @@ fn the_exit_status_decides_between_failure_and_retry() {
 #[test]
 fn a_cancel_kills_the_programs_children_and_frees_the_slot() {
     let farm = Farm::engine("");
-    let _worker = farm.spawn("work -- sh");
+    let mut worker = farm.spawn("work -- sh");
     farm.one(&format!("enqueue --id a --payload {SPAWN_AND_HANG}"));
     let child = await_child(&farm);
     farm.one("cancel a");
     await_death(&child);
+    worker.await_output("stopped a job whose lease is lost");
     farm.one("enqueue --id b --payload 'sleep 600 & echo left behind'");
     assert_eq!(farm.await_state("b", "completed")["result"], "left behind\n");
 }

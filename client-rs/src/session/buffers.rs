@@ -3,7 +3,7 @@
 
 use std::cell::Cell;
 
-/// Also the most that a reply may take to be left encoded in its request's buffer.
+/// Also the most that a reply may take to be copied into its request's buffer.
 pub(super) const MAX_SPARE_BYTES: usize = 2 << 10;
 const FIRST_BYTES: usize = 128;
 
@@ -17,7 +17,7 @@ pub(super) fn take() -> Vec<u8> {
 
 #[inline]
 pub(super) fn give(mut buffer: Vec<u8>) {
-    if buffer.capacity() <= MAX_SPARE_BYTES {
+    if (1..=MAX_SPARE_BYTES).contains(&buffer.capacity()) {
         buffer.clear();
         let _ = SPARE.try_with(|spare| spare.set(buffer));
     }

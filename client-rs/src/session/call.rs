@@ -43,17 +43,17 @@ pub(super) enum Owner {
     Nobody,
 }
 
-/// A reply, or the error that ended a request or a stream.
 pub(super) enum CallOutcome {
-    /// It lies in the call's body. Its caller decodes it, which spares moving the value twice and
-    /// makes its parts just before they are used.
-    Encoded,
-    Decoded(Box<Result<Reply>>),
+    /// The reply lies in the call's body.
+    Replied,
+    /// The error that ended a request or a stream.
+    Failed(Box<Error>),
 }
 
-impl CallOutcome {
-    pub(super) fn decoded(outcome: Result<Reply>) -> Self {
-        Self::Decoded(Box::new(outcome))
+impl From<Result<()>> for CallOutcome {
+    #[inline]
+    fn from(replied: Result<()>) -> Self {
+        replied.map_or_else(|error| Self::Failed(error.into()), |()| Self::Replied)
     }
 }
 
@@ -68,8 +68,8 @@ pub(super) struct Gathered {
 }
 
 pub(super) struct Call {
-    /// The encoded request, kept for resending, and then its [`CallOutcome::Encoded`] reply. In a
-    /// batch, the contents of every part follow one tag.
+    /// The encoded request, kept for resending, and then its reply. In a batch, the
+    /// contents of every part follow one tag.
     pub(super) body: Vec<u8>,
     pub(super) kind: Kind,
     pub(super) stage: Stage,
@@ -172,14 +172,6 @@ impl Call {
         gathered.answered += 1;
         (gathered.answered == gathered.statuses.len())
             .then(|| Ok(Reply::Statuses(gathered.statuses.drain(..).flatten().collect())))
-    }
-
-    #[inline]
-    pub(super) fn take_outcome(&mut self) -> Option<Result<Reply>> {
-        Some(match self.outcome.take()? {
-            CallOutcome::Encoded => message::read_reply(&self.body),
-            CallOutcome::Decoded(outcome) => *outcome,
-        })
     }
 
     pub(super) fn wake_later(&mut self, cx: &Context<'_>) {

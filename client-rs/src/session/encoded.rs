@@ -12,6 +12,9 @@ use super::call::{Nanos, nanos};
 use super::message::{Kind, MAX_ENVELOPE_BYTES, Message};
 use crate::Result;
 
+/// Guesses that spare a buffer from growing step by step: a job without its payload, and a report.
+const USUAL_JOB_BYTES: usize = 96;
+const USUAL_PART_BYTES: usize = 32;
 /// A batch goes on in another call once one has this size.
 const BATCH_BYTES: usize = 128 << 10;
 
@@ -31,6 +34,10 @@ impl Encoded {
     pub(crate) fn new(message: Message<'_>, timeout: Duration) -> Result<Self> {
         let mut request = Self::empty(message.kind(), timeout);
         request.wait = nanos(message.wait().min(MAX_DURATION));
+        if let Message::Enqueue(jobs) = message {
+            let bytes = jobs.iter().map(|job| job.payload.len() + USUAL_JOB_BYTES);
+            request.body.reserve(bytes.sum::<usize>().min(MAX_FRAME_BYTES));
+        }
         request.push(&message)?;
         Ok(request)
     }
@@ -53,7 +60,7 @@ impl Encoded {
         let (mut requests, mut parts) = (Vec::with_capacity(2), parts.iter());
         while parts.len() > 0 {
             let mut request = Self::empty(kind, timeout);
-            request.body.reserve(32 * parts.len().min(MAX_WORK_PARTS));
+            request.body.reserve(USUAL_PART_BYTES * parts.len().min(MAX_WORK_PARTS));
             codec::encode(&tag, &mut request.body);
             while request.parts() < MAX_WORK_PARTS
                 && request.body.len() < BATCH_BYTES

@@ -14,6 +14,8 @@ pub(super) const MAX_ENVELOPE_BYTES: usize = 19;
 
 // Positions in `Reply`.
 pub(super) const REFUSED: u8 = 1;
+pub(super) const ENQUEUED: u8 = 2;
+pub(super) const CLAIMED: u8 = 3;
 pub(super) const STATUS: u8 = 4;
 pub(super) const STATUSES: u8 = 19;
 

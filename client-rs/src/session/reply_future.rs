@@ -3,10 +3,8 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use headrace_wire::Reply;
-
 use super::call::Owner;
-use super::{Encoded, Session};
+use super::{Encoded, RawReply, Session};
 use crate::Result;
 
 const NO_KEY: u64 = 0;
@@ -60,8 +58,9 @@ impl Session {
 }
 
 impl<S: SessionRef> Future for ReplyFuture<S> {
-    type Output = Result<Reply>;
+    type Output = Result<RawReply>;
 
+    #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Self { session, unsent, key } = &mut *self;
         if let Some(request) = unsent.take() {

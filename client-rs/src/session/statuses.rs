@@ -53,20 +53,40 @@ impl<'a> Statuses<'a> {
     }
 }
 
-/// Moves past one `Result<JobStatus, Refusal>`. The usual one takes no allocation.
+/// A job's status, or `()` for a caller that only cares for refusals.
+pub(crate) trait Status: Clone + PartialEq {
+    fn read(rest: &mut &[u8]) -> Result<Self, DecodeError>;
+}
+
+impl Status for JobStatus {
+    #[inline]
+    fn read(rest: &mut &[u8]) -> Result<Self, DecodeError> {
+        codec::decode_next(rest)
+    }
+}
+
+/// Moves past a [`JobStatus`], without allocating if it has only the fields that are known here.
+impl Status for () {
+    #[inline]
+    fn read(rest: &mut &[u8]) -> Result<(), DecodeError> {
+        let [present @ ..8, fields @ ..] = *rest else { return JobStatus::read(rest).map(drop) };
+        *rest = fields;
+        for _id_or_queue in 0..(present & 0b11).count_ones() {
+            codec::decode_next::<&[u8]>(rest)?;
+        }
+        if present & 0b100 != 0 {
+            codec::decode_next::<State>(rest)?;
+        }
+        Ok(())
+    }
+}
+
 #[inline]
 fn skip_entry(rest: &mut &[u8]) -> Result<(), DecodeError> {
-    let [OK, present @ ..8, fields @ ..] = *rest else {
-        return codec::decode_next::<Result<JobStatus, Refusal>>(rest).map(drop);
-    };
-    *rest = fields;
-    for _id_or_queue in 0..(present & 0b11).count_ones() {
-        codec::decode_next::<&[u8]>(rest)?;
+    match codec::decode_next::<Result<(), Refusal>>(rest)? {
+        Ok(()) => <()>::read(rest),
+        Err(_) => Ok(()),
     }
-    if present & 0b100 != 0 {
-        codec::decode_next::<State>(rest)?;
-    }
-    Ok(())
 }
 
 #[cfg(test)]

@@ -11,7 +11,6 @@ use tokio::time::Instant;
 
 use super::leases::{HeldLease, LeaseLoss};
 use super::renewal;
-use crate::client::expect_reply;
 use crate::session::{Encoded, Message, Session};
 use crate::{Client, Result};
 
@@ -130,9 +129,7 @@ impl LeaseGuard {
         let report = self.end_with(report)?;
         let report = Encoded::new(Message::Report(&report), self.report_timeout())?;
         let [reported, claimed] = Session::submit_pair(self.client.clone(), [report, claim]);
-        Ok((async { expect_reply!(reported.await?, Status) }, async {
-            expect_reply!(claimed.await?, Claimed)
-        }))
+        Ok((async { reported.await?.status() }, async { claimed.await?.claimed() }))
     }
 
     /// Makes a report ready to send, which is then up to the caller.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use foldhash::HashMap;
 use headrace_wire::limits::{DEFAULT_TTL, MAX_DURATION};
-use headrace_wire::{Claimed, JobStatus, Lease, Renew};
+use headrace_wire::{Claimed, Lease, Renew};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -279,16 +279,11 @@ impl Table {
     }
 
     /// Takes the answer to a renewal that was sent at `asked`.
-    pub(super) fn answered(
-        &mut self,
-        held: &HeldLease,
-        asked: Instant,
-        answer: &Result<JobStatus>,
-    ) {
+    pub(super) fn answered(&mut self, held: &HeldLease, asked: Instant, answer: &Result<()>) {
         let Some(entry) = self.entry(held) else { return };
         entry.unanswered -= 1;
         match answer {
-            Ok(_) => {
+            Ok(()) => {
                 entry.give_up = entry.give_up.max(asked + held.total_timeout);
                 if entry.is_urgent {
                     self.urgent.push(held.key);

@@ -16,8 +16,7 @@ use tokio::time::{Instant, Sleep, sleep};
 use super::perform::{Finished, Performer};
 use super::{Failure, Job};
 use crate::batches::statuses;
-use crate::client::expect_reply;
-use crate::session::{Encoded, Message, ReplyFuture, Session};
+use crate::session::{Encoded, Message, RawReply, ReplyFuture, Session};
 use crate::{Client, Error, Result};
 
 /// A slot that comes free does not wait for an earlier claim's answer, which takes a sync. Past this
@@ -122,7 +121,7 @@ where
                 continue;
             };
             self.claims.remove(index);
-            match reply.and_then(|reply| expect_reply!(reply, Claimed)) {
+            match reply.and_then(RawReply::claimed) {
                 Ok(jobs) => self.start(jobs),
                 Err(error) if error.is_transient() => {
                     tracing::warn!(%error, "cannot claim jobs for now");
@@ -188,7 +187,7 @@ where
         }
         let ids: Vec<_> = reports.into_iter().map(|report| report.lease.id).collect();
         self.reporting.push_back(Box::pin(async move {
-            let answers = statuses(replies).await;
+            let answers = statuses::<()>(replies).await;
             for (index, id) in ids.iter().enumerate() {
                 if let Err(error) = answers.as_ref().and_then(|all| all[index].as_ref()) {
                     tracing::warn!(job = id, %error, "the job's report was not accepted");

@@ -21,7 +21,7 @@ use super::call::{Call, CallOutcome, NEVER, Nanos, Owner, Stage, nanos};
 use super::message::{self, Kind, Message};
 use super::ring::Ring;
 use super::window::Window;
-use super::{Encoded, buffers};
+use super::{Encoded, RawReply};
 use crate::{Error, Options, Result};
 
 pub(crate) struct Calls {
@@ -124,21 +124,23 @@ impl Calls {
     }
 
     #[inline]
-    pub(super) fn poll_reply(&mut self, key: u64, cx: &Context<'_>) -> Poll<Result<Reply>> {
+    pub(super) fn poll_reply(&mut self, key: u64, cx: &Context<'_>) -> Poll<Result<RawReply>> {
         let Some(call) = self.by_key.get_mut(key) else { return Poll::Ready(Err(gone())) };
-        if let Some(CallOutcome::Encoded) = call.outcome {
-            let body = std::mem::take(&mut call.body);
-            self.by_key.discard(key);
-            let reply = Poll::Ready(message::read_reply(&body));
-            buffers::give(body);
-            return reply;
+        match call.outcome.take() {
+            Some(CallOutcome::Replied) => {
+                let reply = RawReply(std::mem::take(&mut call.body));
+                self.by_key.discard(key);
+                Poll::Ready(Ok(reply))
+            }
+            Some(CallOutcome::Failed(error)) => {
+                self.abandon(key);
+                Poll::Ready(Err(*error))
+            }
+            None => {
+                call.wake_later(cx);
+                Poll::Pending
+            }
         }
-        let Some(outcome) = call.take_outcome() else {
-            call.wake_later(cx);
-            return Poll::Pending;
-        };
-        self.abandon(key);
-        Poll::Ready(outcome)
     }
 
     pub(crate) fn poll_stream(&mut self, key: u64, cx: &Context<'_>) -> Poll<Result<Reply>> {
@@ -146,8 +148,8 @@ impl Calls {
         if let Some(reply) = call.gathered.as_mut().and_then(|it| it.backlog.pop_front()) {
             return Poll::Ready(Ok(reply));
         }
-        if let Some(CallOutcome::Decoded(ending)) = &call.outcome {
-            return Poll::Ready((**ending).clone());
+        if let Some(CallOutcome::Failed(error)) = &call.outcome {
+            return Poll::Ready(Err((**error).clone()));
         }
         call.wake_later(cx);
         Poll::Pending
@@ -173,9 +175,10 @@ impl Calls {
     }
 
     /// Releases any leases that nobody collected.
-    fn retire(&mut self, mut call: Call) {
+    fn retire(&mut self, call: Call) {
         if call.kind == Kind::Claim
-            && let Some(Ok(Reply::Claimed(jobs))) = call.take_outcome()
+            && let Some(CallOutcome::Replied) = call.outcome
+            && let Ok(jobs) = RawReply(call.body).claimed()
         {
             for job in jobs {
                 let report = Report::default().lease(job.lease).outcome(Outcome::Release);
@@ -294,7 +297,7 @@ fn give_up(call: &mut Call, error: Error) {
     if call.stage == Stage::Queued && !(call.kind == Kind::Claim && call.may_have_taken_effect()) {
         call.stage = Stage::Answered;
     }
-    (call.deadline, call.outcome) = (NEVER, Some(CallOutcome::decoded(Err(error))));
+    (call.deadline, call.outcome) = (NEVER, Some(CallOutcome::Failed(error.into())));
     wake(&mut call.waker);
 }
 
