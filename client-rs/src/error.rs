@@ -39,6 +39,7 @@ pub enum Error {
     #[error("the request timed out: {0}")]
     TimedOut(String),
     /// A request that changes something was sent, and may or may not have taken effect.
+    /// Repeating it may act twice: even a job with an id runs again if the engine has dropped it.
     #[error("the request may or may not have taken effect: {0}")]
     OutcomeUnknown(String),
     /// The engine's reply made no sense.
@@ -63,7 +64,8 @@ impl Error {
         self.refusal_kind() == Some(RefusalKind::LeaseLost)
     }
 
-    /// Whether the cause may pass by itself: the engine is away, slow or full.
+    /// Whether the cause may pass by itself: the engine is away, slow or full. That does not make
+    /// it safe to repeat a request whose [outcome is unknown](Self::OutcomeUnknown).
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Refused(refusal) => {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use headrace_client::{AttemptEnd, LeaseLoss, State, limits};
+use headrace_client::{AttemptEnd, LeaseLoss, Report, State, limits};
 use headrace_wire::Request;
 
 use crate::rig::{BRIEF, HOUR, Rig, claim, job, soon};
@@ -138,4 +138,20 @@ async fn a_process_that_was_suspended_past_its_grace_still_asks_the_engine() {
         loss = guard.lost() => panic!("{loss}"),
         () = rig.proxy.until(|traffic| traffic.count(is_renewal) >= 2) => {}
     }
+}
+
+#[tokio::test]
+async fn the_claim_that_goes_with_a_guards_report_can_be_withdrawn_alone() {
+    let (rig, client) = Rig::with_client().await;
+    let guard = client.hold(&rig.lease(&client, "a", HOUR).await);
+    rig.proxy.hold_replies(true);
+    let (reported, claimed) =
+        guard.report_and_claim(Report::default(), &claim().wait(HOUR)).unwrap();
+    rig.proxy.until(|traffic| traffic.work_parts == [2]).await;
+    drop(claimed);
+    rig.proxy.hold_replies(false);
+    assert_eq!(soon(reported).await.unwrap().state, State::Completed);
+    soon(client.flush()).await.unwrap();
+    client.enqueue(job("b")).await.unwrap();
+    assert_eq!(client.show("b").await.unwrap().history, []);
 }
