@@ -176,7 +176,10 @@ impl EventLoop {
             _ if !journal.has_ops() => return Ok(()),
             // A member must hear its peers while its own disk works, and their pace is its own.
             Some(_) => CommitDecision::Submit,
-            None => self.group_commit.decide(served, journal.writer_is_idle(), Instant::now()),
+            None => {
+                let (bytes, is_idle) = (journal.queued_bytes(), journal.writer_is_idle());
+                self.group_commit.decide(served, bytes, is_idle, Instant::now())
+            }
         };
         if decision == CommitDecision::Gather {
             return Ok(());

@@ -12,6 +12,8 @@ use super::node::Served;
 /// About what the loop spends on a request, and on a connection's read and write.
 const REQUEST_COST: Duration = Duration::from_micros(1);
 const CONNECTION_COST: Duration = Duration::from_micros(12);
+/// A request with many jobs counts as one for each so many bytes that it logs.
+const REQUEST_BYTES: usize = 512;
 const MAX_CREDIT: Duration = Duration::from_micros(400);
 /// A group of this cost is worth its sync. A larger one would leave its clients idle.
 const FULL_GROUP: Duration = Duration::from_micros(500);
@@ -23,6 +25,7 @@ const MAX_DELAY: Duration = Duration::from_micros(500);
 const LIGHT_GROUPS: u32 = 4;
 /// More requests at once than this mean a pipeline, which gains from the overlap.
 const LIGHT_REQUESTS: usize = 8;
+const LIGHT_BYTES: usize = 16 << 10;
 
 /// What to do with the operations that the journal has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +39,8 @@ struct CommitGroup {
     began: Instant,
     connections: usize,
     requests: usize,
+    bytes: usize,
+    cost: Duration,
 }
 
 pub(super) struct GroupCommit {
@@ -76,29 +81,38 @@ impl GroupCommit {
     }
 
     /// Call it after each round of serving that leaves the journal with operations.
+    /// `queued_bytes` is the size of their batches.
     pub(super) fn decide(
         &mut self,
         served: Served,
+        queued_bytes: usize,
         log_is_idle: bool,
         now: Instant,
     ) -> CommitDecision {
+        let mut group = self.group.take().unwrap_or(CommitGroup {
+            began: now,
+            connections: 0,
+            requests: 0,
+            bytes: 0,
+            cost: Duration::ZERO,
+        });
+        let new_bytes = queued_bytes.saturating_sub(group.bytes);
+        let work = cost(served.connections, served.requests.max(new_bytes / REQUEST_BYTES));
         if served.requests > 0 {
-            self.credit =
-                self.max_credit.min(self.credit + cost(served.connections, served.requests));
+            self.credit = self.max_credit.min(self.credit + work);
             (self.charged, self.worked) = (now, now);
         }
         let may_wait = self.may_poll(now) && now - self.worked < MAX_GAP;
-        let group =
-            self.group.get_or_insert(CommitGroup { began: now, connections: 0, requests: 0 });
         group.connections += served.connections;
         group.requests += served.requests;
-        let light = log_is_idle && group.connections <= 1 && group.requests <= LIGHT_REQUESTS;
+        (group.bytes, group.cost) = (queued_bytes, group.cost + work);
+        let is_small = group.requests <= LIGHT_REQUESTS && group.bytes <= LIGHT_BYTES;
+        let light = log_is_idle && group.connections <= 1 && is_small;
         let alone = light && self.light_groups >= LIGHT_GROUPS;
-        let has_room = cost(group.connections, group.requests) < FULL_GROUP;
-        if !alone && may_wait && has_room && now - group.began < MAX_DELAY {
+        if !alone && may_wait && group.cost < FULL_GROUP && now - group.began < MAX_DELAY {
+            self.group = Some(group);
             return CommitDecision::Gather;
         }
-        self.group = None;
         self.light_groups = if light { self.light_groups.saturating_add(1) } else { 0 };
         if alone { CommitDecision::SyncHere } else { CommitDecision::Submit }
     }
@@ -118,7 +132,7 @@ mod tests {
             let requests = round(us);
             let served = Served { connections: requests.min(1), requests, more: false };
             *now += Duration::from_micros(10);
-            (us, group_commit.decide(served, true, *now))
+            (us, group_commit.decide(served, 0, true, *now))
         });
         decisions.into_iter().find(|(_, decision)| *decision != CommitDecision::Gather).unwrap()
     }
@@ -143,6 +157,23 @@ mod tests {
         close(&mut group_commit, &mut now, |_| 256);
         let closed = close(&mut group_commit, &mut now, |us| usize::from(us % 20 == 0));
         assert_eq!(closed, (500, CommitDecision::Submit));
+    }
+
+    #[test]
+    fn requests_with_many_jobs_fill_a_group_by_their_size_and_are_never_synced_by_the_loop() {
+        let mut now = Instant::now();
+        let mut group_commit = GroupCommit::new(2, now);
+        let mut decide = |requests, bytes, after_us| {
+            now += Duration::from_micros(after_us);
+            let served = Served { connections: requests, requests, more: false };
+            group_commit.decide(served, bytes, true, now)
+        };
+        for _ in 0..2 * LIGHT_GROUPS {
+            assert_eq!(decide(1, 20_000, 1000), CommitDecision::Gather);
+            assert_eq!(decide(0, 20_000, 60), CommitDecision::Submit);
+        }
+        let is_closed = |n: &usize| decide(1, n * 20_000, 30) == CommitDecision::Submit;
+        assert_eq!((1..100).find(is_closed), Some(10));
     }
 
     #[test]

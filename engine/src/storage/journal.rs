@@ -32,6 +32,8 @@ pub(crate) struct Journal {
     in_flight: VecDeque<usize>,
     in_flight_bytes: usize,
     ops: Vec<WriteOp>,
+    /// Of the batches among `ops`.
+    queued_bytes: usize,
     open_ops: usize,
     /// Empty, for the next events.
     buffers: Vec<Vec<u8>>,
@@ -57,6 +59,7 @@ impl Journal {
             in_flight: VecDeque::new(),
             in_flight_bytes: 0,
             ops: Vec::new(),
+            queued_bytes: 0,
             open_ops: 0,
             buffers: Vec::new(),
             buffer_bytes: 0,
@@ -113,6 +116,11 @@ impl Journal {
         !self.ops.is_empty()
     }
 
+    /// The size of the batches that the next [`Journal::take_ops`] gives.
+    pub(crate) fn queued_bytes(&self) -> usize {
+        self.queued_bytes
+    }
+
     pub(crate) fn next_wake_ms(&self) -> Option<u64> {
         if self.has_ops() { Some(0) } else { self.settle_at_ms }
     }
@@ -130,6 +138,7 @@ impl Journal {
         self.ops.push(WriteOp::Append(Batch { index: self.last_index, term: self.term, events }));
         self.in_flight.push_back(bytes);
         self.in_flight_bytes += bytes;
+        self.queued_bytes += bytes;
         self.space.logged(bytes as u64, now_ms);
         self.unsettled_bytes += bytes as u64;
         self.batches += 1;
@@ -164,6 +173,7 @@ impl Journal {
     /// The operations for the writer, which must get them in this order.
     pub(crate) fn take_ops(&mut self) -> std::vec::Drain<'_, WriteOp> {
         self.open_ops += self.ops.len();
+        self.queued_bytes = 0;
         self.ops.drain(..)
     }
 
