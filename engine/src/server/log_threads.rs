@@ -92,15 +92,15 @@ impl LogThreads {
         self.shared.run(ops, |report| reports.push(report))
     }
 
-    /// Finishes the queued operations, closes the log, and waits for every thread.
+    /// Finishes the queued operations, waits for every thread, and closes the log.
     pub(super) fn close(self) -> Result<(), Error> {
         self.stop_tasks.store(true, Relaxed);
         drop(self.ops);
         let written = self.log_thread.join();
         let writer = self.shared.writer.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let closed = writer.map_or(Ok(()), Writer::close);
         drop(self.shared);
         let panics = self.task_threads.into_iter().filter_map(|thread| thread.join().err()).count();
+        let closed = writer.map_or(Ok(()), Writer::close);
         written.ok().filter(|_| panics == 0).ok_or(Error::Panicked)?.and(closed)?;
         Ok(())
     }

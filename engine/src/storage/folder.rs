@@ -14,7 +14,7 @@ pub(super) fn failed(action: &'static str, path: &Path) -> impl FnOnce(io::Error
     move |cause| StorageError::Io { action, path: path.into(), cause }
 }
 
-pub(super) fn draft_of(name: Name) -> String {
+fn draft_of(name: Name) -> String {
     format!("{name}{DRAFT_SUFFIX}")
 }
 

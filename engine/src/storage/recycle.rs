@@ -2,7 +2,6 @@
 //!
 //! Writing over a file allocates no blocks and frees none, so it needs no zeros and holds up no sync.
 
-use super::folder::draft_of;
 use super::header::Position;
 use super::name::Name;
 use super::{Folder, Result, snapshot};
@@ -81,12 +80,6 @@ impl FreeFiles {
 
     pub(super) fn take_snapshot(&mut self) -> Option<FreeFile> {
         self.0.extract_if(.., |file| !file.is_segment()).next()
-    }
-
-    /// For a clean stop. Whatever this fails to remove, the next start does.
-    pub(super) fn remove_all(self, folder: &Folder) {
-        let is_free = |text: &str| self.0.iter().any(|file| text == draft_of(file.name));
-        let _ = folder.remove_named(is_free);
     }
 
     /// Takes out the files that go beyond `limits`.

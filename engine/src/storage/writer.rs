@@ -168,12 +168,13 @@ impl Writer {
     }
 
     /// Syncs the log and the mark, so that any later damage is known for what it is. Removes the
-    /// free files.
+    /// free files, so no disk task may be under way.
     pub(crate) fn close(mut self: Box<Self>) -> Result<()> {
         self.sync()?;
         mark::update(&mut self.mark, &self.synced)?;
         self.mark.sync()?;
-        self.free.remove_all(&self.folder);
+        // If this fails, the next start removes them.
+        let _ = self.folder.remove_drafts();
         Ok(())
     }
 

@@ -90,6 +90,38 @@ fn disk_use_levels_off_under_churn_with_one_old_job() {
     assert_eq!(client.claim(9)[0].payload, "still here");
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_busy_engine_writes_over_its_old_segments_and_starts_again_from_them() {
+    use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+
+    let data = tempdir().unwrap();
+    let mut tuning = *Policy::default().tuning();
+    tuning.retention_jobs = 2;
+    let policy = Policy::default().with_tuning(tuning);
+    let engine = Engine::start(rig::options(data.path()).policy(policy)).unwrap();
+    let mut client = Client::connect(&engine);
+    // Such a descriptor keeps a file's number from being given out again, and opens nothing.
+    let pin = |path: &_| fs::File::options().read(true).custom_flags(libc::O_PATH).open(path).ok();
+    let (mut seen, mut recycled, mut jobs) = (std::collections::BTreeMap::new(), None, 0);
+    // Until a later segment is being made, which shows that the recycled one is in use.
+    while recycled.is_none() || recycled == files(data.path(), ".wal").pop() {
+        assert!(jobs < 2000, "no segment is recycled");
+        client.enqueue(&jobs.to_string(), vec![1; 256 << 10]);
+        client.call(Request::Cancel(jobs.to_string()));
+        jobs += 1;
+        for (file, path) in files(data.path(), ".wal").iter().filter_map(|it| Some((pin(it)?, it)))
+        {
+            let first = seen.entry(file.metadata().unwrap().ino()).or_insert((path.clone(), file));
+            recycled = recycled.or((first.0 != *path).then(|| path.clone()));
+        }
+    }
+    drop(engine);
+    assert!(files(data.path(), ".tmp").is_empty());
+    assert_eq!(headrace_engine::data::verify(data.path()).unwrap().torn_bytes, 0);
+    assert_eq!(Client::connect(&rig::start(data.path())).stats().cancelled, jobs);
+}
+
 #[test]
 fn a_log_that_cannot_go_on_stops_the_engine_with_the_reason() {
     let data = tempdir().unwrap();

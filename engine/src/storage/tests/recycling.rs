@@ -70,6 +70,28 @@ fn a_power_cut_at_any_step_loses_nothing_and_replays_nothing_stale() {
 }
 
 #[test]
+fn one_folder_outlives_many_crashes_and_failed_syncs() {
+    for seed in 0..10 {
+        let (disk, mut rng) = (SimDisk::new(seed, DISK_BYTES), fastrand::Rng::with_seed(seed));
+        let (mut written, mut acknowledged) = (Vec::new(), 0);
+        for _ in 0..60 {
+            let mut store = Store::recycling(&disk, SyncMode::Always).unwrap();
+            let end = store.journal.last_index() as usize;
+            assert!(end >= acknowledged && written[..end].ends_with(&store.batches), "{seed}");
+            store.batches = written[..end].to_vec();
+            disk.state().steps_to_crash = Some(rng.u32(..300));
+            disk.state().error_rate = rng.choice([0.0, 0.01]).unwrap();
+            while !disk.state().crashed && store.churn(&[rng.usize(1..1500), 60]).is_ok() {}
+            (written, acknowledged) = (store.batches, store.acknowledged.max(end));
+            let mut disk = disk.state();
+            disk.error_rate = 0.0;
+            if rng.bool() { disk.cut_power() } else { disk.kill() }
+        }
+        assert!(disk.state().recycled_segments > 30, "{}", disk.state().recycled_segments);
+    }
+}
+
+#[test]
 fn stale_batches_are_no_torn_tail() {
     let (disk, store) = recycled();
     assert_eq!(scan(&store.folder, &mut |_, _| Ok(())).unwrap().torn_bytes, 0);
