@@ -119,7 +119,7 @@ impl Client {
         self.send(Message::Other(&request))?.await?.decode()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn send(&self, message: Message<'_>) -> Result<ReplyFuture<&Session>> {
         Encoded::new(message, self.timeout).map(|request| self.session().reply_future(request))
     }

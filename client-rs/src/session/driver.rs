@@ -14,7 +14,7 @@ use headrace_wire::{Reply, codec};
 use tokio::io::AsyncWrite;
 use tokio::time::{Instant, sleep};
 
-use super::buffers::MAX_SPARE_BYTES;
+use super::buffers::{MAX_SPARE_BYTES, OUTBOX};
 use super::calls::IncomingReply;
 use super::liveness::Liveness;
 use super::standby::Standbys;
@@ -26,7 +26,6 @@ const FIRST_BACKOFF: Duration = Duration::from_millis(10);
 const MAX_BACKOFF: Duration = Duration::from_millis(500);
 /// Each look at the deadlines visits every call, so looks are at least this far apart.
 const DEADLINE_GRAIN: Duration = Duration::from_millis(10);
-const MAX_IDLE_OUTBOX_BYTES: usize = 1 << 20;
 
 pub(super) async fn run(session: Arc<Session>, mut connection: Option<Connection>) {
     let timer = tokio::spawn(watch_deadlines(Arc::clone(&session)));
@@ -200,10 +199,14 @@ impl<'a> Exchange<'a> {
             if self.written == self.outbox.len() {
                 self.written = 0;
                 self.outbox.clear();
-                self.outbox.shrink_to(MAX_IDLE_OUTBOX_BYTES);
+                let spare = OUTBOX.take();
+                if spare.capacity() > self.outbox.capacity() {
+                    self.outbox = spare;
+                }
                 let open =
                     self.session.calls().write(&mut self.outbox, self.connection.position, cx);
                 if self.outbox.is_empty() {
+                    OUTBOX.give(&mut self.outbox);
                     ready!(stream.poll_flush(cx))?;
                     return if open { Poll::Pending } else { Poll::Ready(Ok(())) };
                 }

@@ -10,10 +10,11 @@ use serde::Serialize;
 use super::buffers;
 use super::call::{Nanos, nanos};
 use super::message::{Kind, MAX_ENVELOPE_BYTES, Message};
-use crate::Result;
+use crate::{Error, Result};
 
-/// Guesses that spare a buffer from growing step by step: a job without its payload, and a report.
-const USUAL_JOB_BYTES: usize = 96;
+/// Guesses that spare a buffer from growing step by step: a request or a job without its payload,
+/// and one part of a batch.
+const USUAL_BYTES: usize = 128;
 const USUAL_PART_BYTES: usize = 32;
 /// A batch goes on in another call once one has this size.
 const BATCH_BYTES: usize = 128 << 10;
@@ -30,16 +31,17 @@ pub(crate) struct Encoded {
 }
 
 impl Encoded {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(message: Message<'_>, timeout: Duration) -> Result<Self> {
-        let mut request = Self::empty(message.kind(), timeout);
-        request.wait = nanos(message.wait().min(MAX_DURATION));
-        if let Message::Enqueue(jobs) = message {
-            let bytes = jobs.iter().map(|job| job.payload.len() + USUAL_JOB_BYTES);
-            request.body.reserve(bytes.sum::<usize>().min(MAX_FRAME_BYTES));
-        }
-        request.push(&message)?;
-        Ok(request)
+        let mut body = buffers::BODY.take();
+        let bytes = match message {
+            Message::Enqueue(jobs) => jobs.iter().map(|job| job.payload.len() + USUAL_BYTES).sum(),
+            _ => USUAL_BYTES,
+        };
+        body.reserve(bytes.min(MAX_FRAME_BYTES));
+        codec::encode(&message, &mut body);
+        let wait = nanos(message.wait().min(MAX_DURATION));
+        Self::with_body(body, message.kind(), 1, wait, timeout)
     }
 
     pub(crate) fn reports(reports: &[Report], timeout: Duration) -> Result<Vec<Self>> {
@@ -59,44 +61,35 @@ impl Encoded {
     ) -> Result<Vec<Self>> {
         let (mut requests, mut parts) = (Vec::with_capacity(2), parts.iter());
         while parts.len() > 0 {
-            let mut request = Self::empty(kind, timeout);
-            request.body.reserve(USUAL_PART_BYTES * parts.len().min(MAX_WORK_PARTS));
-            codec::encode(&tag, &mut request.body);
-            while request.parts() < MAX_WORK_PARTS
-                && request.body.len() < BATCH_BYTES
+            let (mut body, mut count) = (buffers::BODY.take(), 0);
+            body.reserve(USUAL_PART_BYTES * parts.len().min(MAX_WORK_PARTS));
+            codec::encode(&tag, &mut body);
+            while usize::from(count) < MAX_WORK_PARTS
+                && body.len() < BATCH_BYTES
                 && let Some(part) = parts.next()
             {
-                request.push(part)?;
+                codec::encode(part, &mut body);
+                count += 1;
             }
-            requests.push(request);
+            requests.push(Self::with_body(body, kind, count, 0, timeout)?);
         }
         Ok(requests)
     }
 
-    #[inline]
-    fn empty(kind: Kind, timeout: Duration) -> Self {
-        let timeout = nanos(timeout.min(MAX_DURATION));
-        Self {
-            body: buffers::take(),
-            kind,
-            parts: 0,
-            follows_reports: false,
-            is_urgent: false,
-            wait: 0,
-            timeout,
-        }
-    }
-
-    #[inline]
-    fn push(&mut self, part: &impl Serialize) -> Result<()> {
-        codec::encode(part, &mut self.body);
-        self.parts += 1;
-        let len = self.body.len() + MAX_ENVELOPE_BYTES;
+    #[inline(always)]
+    fn with_body(
+        body: Vec<u8>,
+        kind: Kind,
+        parts: u16,
+        wait: Nanos,
+        timeout: Duration,
+    ) -> Result<Self> {
+        let len = body.len() + MAX_ENVELOPE_BYTES;
         if len > MAX_FRAME_BYTES {
-            let cause = format!("a request of {len} bytes is over the limit of {MAX_FRAME_BYTES}");
-            return Err(Refusal::invalid(cause).into());
+            return Err(too_long(len));
         }
-        Ok(())
+        let timeout = nanos(timeout.min(MAX_DURATION));
+        Ok(Self { body, kind, parts, follows_reports: false, is_urgent: false, wait, timeout })
     }
 
     pub(crate) fn following_reports(self) -> Self {
@@ -110,4 +103,10 @@ impl Encoded {
     pub(super) fn parts(&self) -> usize {
         self.parts.into()
     }
+}
+
+#[cold]
+fn too_long(len: usize) -> Error {
+    Refusal::invalid(format!("a request of {len} bytes is over the limit of {MAX_FRAME_BYTES}"))
+        .into()
 }

@@ -2,15 +2,16 @@
 
 use std::io;
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use headrace_wire::frame::{self, PREFIX_BYTES};
 use tokio::io::{AsyncRead, ReadBuf};
 
-/// Small, because a process may hold thousands of idle connections.
+use super::buffers::INBOX;
+
 const FIRST_BYTES: usize = 2 << 10;
 /// The buffer grows to this size under load, and further only for a single frame.
-const BUSY_BYTES: usize = 256 << 10;
+const BUSY_BYTES: usize = INBOX.max_bytes;
 
 #[derive(Default)]
 pub(super) struct Inbox {
@@ -26,9 +27,17 @@ impl Inbox {
         stream: Pin<&mut impl AsyncRead>,
         cx: &mut Context<'_>,
     ) -> Poll<io::Result<()>> {
+        if self.buffer.is_empty() {
+            self.buffer = INBOX.take();
+        }
         self.make_room();
         let mut free = ReadBuf::new(&mut self.buffer[self.end..]);
-        ready!(stream.poll_read(cx, &mut free))?;
+        if stream.poll_read(cx, &mut free)?.is_pending() {
+            if self.end == 0 {
+                INBOX.give(&mut self.buffer);
+            }
+            return Poll::Pending;
+        }
         if free.filled().is_empty() {
             return Poll::Ready(Err(io::Error::other("it closed the connection")));
         }

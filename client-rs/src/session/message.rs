@@ -86,6 +86,7 @@ impl Message<'_> {
 }
 
 impl Serialize for Message<'_> {
+    #[inline(always)]
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::Enqueue(jobs) => {

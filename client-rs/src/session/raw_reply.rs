@@ -97,7 +97,8 @@ impl RawReply {
 impl Drop for RawReply {
     #[inline]
     fn drop(&mut self) {
-        buffers::give(std::mem::take(&mut self.0));
+        self.0.clear();
+        buffers::BODY.give(&mut self.0);
     }
 }
 
