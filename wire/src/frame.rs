@@ -140,7 +140,7 @@ pub fn write_for<T: Serialize>(
 }
 
 #[inline]
-fn write_prefix(start: usize, out: &mut [u8]) -> usize {
+pub(crate) fn write_prefix(start: usize, out: &mut [u8]) -> usize {
     let len = out.len() - start - PREFIX_BYTES;
     let prefix = u32::try_from(len).unwrap_or(u32::MAX);
     out[start..start + PREFIX_BYTES].copy_from_slice(&prefix.to_le_bytes());

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::Properties;
-use crate::record::{Fill, record};
+use crate::record::record;
 
 record! {
     /// The definition of a job. Every field is optional.
@@ -78,13 +78,6 @@ record! {
 }
 
 impl JobSpec {
-    /// Whether it sets a field past the first six, which are all that most jobs need.
-    #[doc(hidden)]
-    #[inline]
-    pub fn has_rules(&self) -> bool {
-        self.present() >> 6 != 0
-    }
-
     /// Adds one of the [`properties`](field@Self::properties).
     #[must_use]
     pub fn property(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {

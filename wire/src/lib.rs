@@ -15,8 +15,6 @@ mod change;
 mod cluster;
 pub mod codec;
 pub mod frame;
-#[doc(hidden)]
-pub mod frequent;
 mod info;
 mod job;
 mod lease;
@@ -32,6 +30,8 @@ mod schedule;
 mod validate;
 #[doc(hidden)]
 pub mod version;
+#[doc(hidden)]
+pub mod view;
 mod worker;
 
 pub use admin::{ListQuery, Migrate, Migrated, Move, Page, QueueStats, SetInfo, SetPage, Target};

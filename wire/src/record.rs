@@ -71,7 +71,7 @@ macro_rules! blank_when_empty {
     )*};
 }
 
-blank_when_empty!(String, Bytes, Vec<String>, Properties, BTreeMap<String, u64>);
+blank_when_empty!(&str, String, Bytes, Vec<String>, Properties, BTreeMap<String, u64>);
 
 /// Picks [`Blank`] for a field whose type has it, because an inherent method goes before a trait's.
 #[doc(hidden)]
@@ -109,91 +109,102 @@ pub trait Fill: Default {
 ///
 /// The encoding is positional, so this is the planned place for growth: a field added to the *end* of
 /// the list takes the next bit, and every value encoded before still decodes. Never reorder or
-/// remove a field. Fields left out of the list are not encoded.
+/// remove a field. Fields left out of the list are not encoded. A struct may borrow from its input.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! sparse_serde {
     ($name:ident { $($field:ident),* $(,)? }) => {
         const _: () = {
-            #[allow(unused_imports)]
-            use $crate::__record::{ByComparison as _, Field};
-            use $crate::__serde::de::{self, Error as _};
-            use $crate::__serde::ser::{self, SerializeTupleStruct as _};
-
-            #[allow(non_camel_case_types)]
-            enum Bit { $($field,)* End }
-            const FIELDS: usize = Bit::End as usize;
-
-            impl $crate::__record::Blank for $name {
-                #[inline]
-                fn is_blank(&self) -> bool {
-                    $(Field(&self.$field).is_default())&&*
-                }
-            }
-
-            impl ser::Serialize for $name {
-                #[inline]
-                fn serialize<S: ser::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-                    let present = $crate::__record::Fill::present(self);
-                    let len = 1 + present.count_ones() as usize;
-                    let mut tuple = out.serialize_tuple_struct(stringify!($name), len)?;
-                    tuple.serialize_field(&present)?;
-                    $(if present & 1 << Bit::$field as u32 != 0 {
-                        tuple.serialize_field(&self.$field)?;
-                    })*
-                    tuple.end()
-                }
-            }
-
-            /// Fills in a default record where it lies, since some are too large to pass up cheaply.
-            struct Fields<'a>(&'a mut $name);
-
-            impl<'de> de::Visitor<'de> for Fields<'_> {
-                type Value = ();
-
-                fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                    // The format tests ask with `{:#}`, as serde has no other way to name the fields.
-                    f.write_str(if f.alternate() {
-                        concat!("record" $(, " ", stringify!($field))*)
-                    } else {
-                        stringify!($name)
-                    })
-                }
-
-                #[inline]
-                fn visit_seq<A: de::SeqAccess<'de>>(self, mut seq: A) -> Result<(), A::Error> {
-                    let short = || A::Error::custom(concat!(stringify!($name), " is cut short"));
-                    let present: u64 = seq.next_element()?.ok_or_else(short)?;
-                    if present >> FIELDS != 0 {
-                        return Err(A::Error::unknown_field(stringify!($name), &[]));
-                    }
-                    $(if present & 1 << Bit::$field as u32 != 0 {
-                        self.0.$field = seq.next_element()?.ok_or_else(short)?;
-                    })*
-                    Ok(())
-                }
-            }
+            $crate::sparse_serde!(@record $name { $($field),* });
 
             impl $crate::__record::Fill for $name {
                 #[inline]
                 fn present(&self) -> u64 {
-                    0 $(| u64::from(!Field(&self.$field).is_default()) << Bit::$field as u32)*
+                    present(self)
                 }
                 #[inline]
                 fn fill<'de, D: de::Deserializer<'de>>(&mut self, input: D) -> Result<(), D::Error> {
                     input.deserialize_tuple_struct(stringify!($name), 1 + FIELDS, Fields(self))
                 }
             }
-
-            impl<'de> de::Deserialize<'de> for $name {
-                #[inline]
-                fn deserialize<D: de::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-                    let mut record = Self::default();
-                    $crate::__record::Fill::fill(&mut record, input)?;
-                    Ok(record)
-                }
-            }
         };
+    };
+    ($name:ident<$a:lifetime> { $($field:ident),* $(,)? }) => {
+        const _: () = { $crate::sparse_serde!(@record $name<$a> { $($field),* }); };
+    };
+    (@record $name:ident $(<$a:lifetime>)? { $($field:ident),* }) => {
+        #[allow(unused_imports)]
+        use $crate::__record::{ByComparison as _, Field};
+        use $crate::__serde::de::{self, Error as _};
+        use $crate::__serde::ser::{self, SerializeTupleStruct as _};
+
+        #[allow(non_camel_case_types)]
+        enum Bit { $($field,)* End }
+        const FIELDS: usize = Bit::End as usize;
+
+        #[inline(always)]
+        fn present<$($a)?>(record: &$name<$($a)?>) -> u64 {
+            0 $(| u64::from(!Field(&record.$field).is_default()) << Bit::$field as u32)*
+        }
+
+        impl<$($a)?> $crate::__record::Blank for $name<$($a)?> {
+            #[inline]
+            fn is_blank(&self) -> bool {
+                $(Field(&self.$field).is_default())&&*
+            }
+        }
+
+        impl<$($a)?> ser::Serialize for $name<$($a)?> {
+            #[inline]
+            fn serialize<S: ser::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+                let present = present(self);
+                let len = 1 + present.count_ones() as usize;
+                let mut tuple = out.serialize_tuple_struct(stringify!($name), len)?;
+                tuple.serialize_field(&present)?;
+                $(if present & 1 << Bit::$field as u32 != 0 {
+                    tuple.serialize_field(&self.$field)?;
+                })*
+                tuple.end()
+            }
+        }
+
+        /// Fills in a default record where it lies, since some are too large to pass up cheaply.
+        struct Fields<'r, $($a)?>(&'r mut $name<$($a)?>);
+
+        impl<'de $(: $a, $a)?> de::Visitor<'de> for Fields<'_, $($a)?> {
+            type Value = ();
+
+            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                // The format tests ask with `{:#}`, as serde has no other way to name the fields.
+                f.write_str(if f.alternate() {
+                    concat!("record" $(, " ", stringify!($field))*)
+                } else {
+                    stringify!($name)
+                })
+            }
+
+            #[inline]
+            fn visit_seq<A: de::SeqAccess<'de>>(self, mut seq: A) -> Result<(), A::Error> {
+                let short = || A::Error::custom(concat!(stringify!($name), " is cut short"));
+                let present: u64 = seq.next_element()?.ok_or_else(short)?;
+                if present >> FIELDS != 0 {
+                    return Err(A::Error::unknown_field(stringify!($name), &[]));
+                }
+                $(if present & 1 << Bit::$field as u32 != 0 {
+                    self.0.$field = seq.next_element()?.ok_or_else(short)?;
+                })*
+                Ok(())
+            }
+        }
+
+        impl<'de $(: $a, $a)?> de::Deserialize<'de> for $name<$($a)?> {
+            #[inline]
+            fn deserialize<D: de::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                let mut record = Self::default();
+                input.deserialize_tuple_struct(stringify!($name), 1 + FIELDS, Fields(&mut record))?;
+                Ok(record)
+            }
+        }
     };
 }
 

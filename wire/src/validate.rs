@@ -126,26 +126,41 @@ impl WorkerSpec {
 impl Claim {
     /// Checks the claim, apart from its worker, against the [limits](crate::limits).
     pub fn validate(&self) -> Checked {
-        optional_name("id", &self.id)?;
-        duration("wait", self.wait)?;
-        duration("ttl", self.ttl)
+        check_claim(&self.id, self.wait, self.ttl)
     }
+}
+
+#[inline]
+pub(crate) fn check_claim(id: &str, wait: Duration, ttl: Duration) -> Checked {
+    optional_name("id", id)?;
+    duration("wait", wait)?;
+    duration("ttl", ttl)
 }
 
 impl Renew {
     /// Checks the renewal against the [limits](crate::limits).
     pub fn validate(&self) -> Checked {
-        duration("ttl", self.ttl)?;
-        at_most("progress", self.progress.len(), MAX_TEXT_BYTES, "bytes")
+        check_renewal(self.ttl, &self.progress)
     }
+}
+
+#[inline]
+pub(crate) fn check_renewal(ttl: Duration, progress: &[u8]) -> Checked {
+    duration("ttl", ttl)?;
+    at_most("progress", progress.len(), MAX_TEXT_BYTES, "bytes")
 }
 
 impl Report {
     /// Checks the report against the [limits](crate::limits).
     pub fn validate(&self) -> Checked {
-        at_most("result", self.result.len(), MAX_PAYLOAD_BYTES, "bytes")?;
-        at_most("reason", self.reason.len(), MAX_TEXT_BYTES, "bytes")
+        check_report(&self.result, &self.reason)
     }
+}
+
+#[inline]
+pub(crate) fn check_report(result: &[u8], reason: &str) -> Checked {
+    at_most("result", result.len(), MAX_PAYLOAD_BYTES, "bytes")?;
+    at_most("reason", reason.len(), MAX_TEXT_BYTES, "bytes")
 }
 
 #[cfg(test)]

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use headrace_wire::frequent::{RENEW, REPORT};
 use headrace_wire::limits::{MAX_DURATION, MAX_FRAME_BYTES, MAX_WORK_PARTS};
+use headrace_wire::view::{RENEW, REPORT};
 use headrace_wire::{Refusal, Renew, Report, codec};
 use serde::Serialize;
 

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use headrace_wire::frequent::{CLAIM, ENQUEUE, RENEW, REPORT};
 use headrace_wire::version::{Reach, Version};
+use headrace_wire::view::{CLAIM, ENQUEUE, RENEW, REPORT};
 use headrace_wire::{Claim, JobSpec, Refusal, Renew, Reply, Report, Request, codec, frame};
 use serde::{Serialize, Serializer};
 

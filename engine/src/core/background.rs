@@ -3,201 +3,150 @@
 //! Each kind gets a bounded share of a turn, so that a mass expiry or a job with 100,000
 //! dependents delays no reply for long.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
-
-use headrace_wire::State;
-
-use super::Core;
 use super::clock::Now;
-use super::db::{Event, Slot};
-use super::index::{ShapeId, WorkerId};
+use super::scheduler::{Grace, WallTimer};
+use super::sessions::{Replies, Sessions};
+use super::{Core, Txn, View};
 
 /// Timers of one kind that fire in a turn.
-const TIMERS_PER_TURN: usize = 512;
-/// Finished jobs forgotten in a turn: more than a turn's requests usually finish.
-const FORGOTTEN_PER_TURN: usize = 4096;
+pub(super) const TIMERS_PER_TURN: usize = 512;
 const STEPS_PER_TURN: usize = 2048;
 /// Steps that follow a request even in a turn whose share is spent, so that the consequences of a
 /// small command are always logged with it.
 const STEPS_PER_REQUEST: usize = 32;
-const HOUSEKEEPING_MS: u64 = 1000;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum WallTimer {
-    Deadline,
-    Due,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Grace {
-    Unwatched,
-    Unmatched,
-}
-
-/// Work that is known to be left.
-#[derive(Default)]
-pub(super) struct PendingWork {
-    /// Shapes that may have jobs for waiting claims.
-    pub(super) shapes: BTreeSet<ShapeId>,
-    /// Workers whose waiting claims may now have room.
-    pub(super) workers: BTreeSet<WorkerId>,
-    /// Sets under a sweep, and the sequence number that each has reached.
-    pub(super) sweeps: BTreeMap<Arc<str>, u64>,
-    steps_left: usize,
-    housekeeping_ms: u64,
-}
-
-impl PendingWork {
-    pub(super) fn is_spent(&self) -> bool {
-        self.steps_left == 0
-    }
-
-    /// Takes one step from the turn's share, if any is left.
-    pub(super) fn spend(&mut self) -> bool {
-        let allowed = self.steps_left > 0;
-        self.steps_left -= usize::from(allowed);
-        allowed
-    }
-}
+/// Bounds how long a jump of the wall clock goes unseen.
+const MAX_SLEEP_MS: u64 = 1000;
 
 impl Core {
-    /// Starts a turn: sets the time and does a bounded slice of what is due.
-    pub(crate) fn advance(&mut self, now: Now) {
-        self.clock.set(now);
-        let (wall_ms, mono_ms) = (self.clock.wall_ms, self.clock.mono_ms);
-        self.pending_work.steps_left = STEPS_PER_TURN;
-        // First, and in full: no job may be handed out inside a window that has closed.
-        self.wait_lists.turn_windows(wall_ms);
-        self.refresh_wait_lists();
-        self.repeat(FORGOTTEN_PER_TURN, Self::forget_oldest);
-        self.repeat(TIMERS_PER_TURN, |core| {
-            match core.wall_timers.pop_due(wall_ms)? {
-                (slot, WallTimer::Deadline) => core.expire(slot),
-                (slot, WallTimer::Due) => core.ready_if_due(slot),
-            }
-            Some(())
-        });
-        self.repeat(TIMERS_PER_TURN, |core| {
-            let (_, slot) = core.leases.next_expiry().filter(|&(at_ms, _)| at_ms <= mono_ms)?;
-            core.expire_lease(slot);
-            Some(())
-        });
-        self.repeat(TIMERS_PER_TURN, |core| {
-            match core.graces.pop_due(mono_ms)? {
-                (slot, Grace::Unwatched) => core.cancel_unwatched(slot),
-                (slot, Grace::Unmatched) => core.fail_if_unmatched(slot),
-            }
-            Some(())
-        });
-        self.fire_schedules();
-        self.follow_up();
-        self.repeat(TIMERS_PER_TURN, |core| {
-            core.clients.timeouts.pop_due(mono_ms).map(|reply_to| core.end_request(reply_to))
-        });
-        if mono_ms >= self.pending_work.housekeeping_ms {
-            self.pending_work.housekeeping_ms = mono_ms + HOUSEKEEPING_MS;
-            self.drop_silent_workers();
-            self.profiles.sweep(&mut self.shapes);
+    /// Starts a turn: sets the time and does a bounded slice of what is due. Of the time since the
+    /// last turn, `stalled_ms` went by without the engine hearing or answering its clients.
+    pub(crate) fn advance(&mut self, now: Now, stalled_ms: u64, out: &mut dyn Replies) {
+        let wall_before_ms = self.env.clock.wall_ms;
+        self.env.clock.set(now, stalled_ms);
+        let (mut tx, sessions) = self.parts();
+        let clock = tx.env.clock;
+        if clock.wall_ms < wall_before_ms {
+            let (state, scheduler, env) = tx.split();
+            scheduler.correct_timers(state, env);
+            tx.await_all_ticks();
         }
+        let (state, scheduler, _) = tx.split();
+        scheduler.backlog.steps_left = STEPS_PER_TURN;
+        // First: no job may be handed out inside a window that has closed.
+        scheduler.wait_lists.turn_windows(clock.wall_ms);
+        scheduler.refresh_wait_lists(state);
+        tx.forget_what_is_due();
+        tx.fire_timers();
+        tx.fire_schedules();
+        tx.follow_up(sessions, out);
+        for _ in 0..TIMERS_PER_TURN {
+            let Some(reply_to) = sessions.timeouts.pop_due(clock.mono_ms) else { break };
+            sessions.end_request(&mut tx, reply_to, out);
+        }
+        sessions.publish_changes(&mut tx, out);
     }
 
     /// The monotonic time by which [`Self::advance`] should run again.
-    pub(crate) fn next_wake_ms(&self) -> Option<u64> {
-        if self.has_steps_to_take() {
-            return Some(self.clock.mono_ms);
+    pub(crate) fn next_wake_ms(&self) -> u64 {
+        let (view, clock) = (self.view(), &self.env.clock);
+        if view.has_steps_to_take() {
+            return clock.mono_ms;
         }
+        let (scheduler, deadlines) = (view.scheduler, &view.scheduler.deadlines);
         let wall = [
-            self.wall_timers.next_ms(),
-            self.wait_lists.next_window_change_ms(),
-            self.schedules.next_ms(),
-            self.next_forgetting_ms(),
+            deadlines.wall.next_ms(),
+            deadlines.schedules.next_ms(),
+            scheduler.wait_lists.next_window_change_ms(),
+            view.next_forgetting_ms(),
         ];
-        let mono = [
-            self.leases.next_expiry().map(|(at_ms, _)| at_ms),
-            self.graces.next_ms(),
-            self.clients.timeouts.next_ms(),
-            // This also bounds how long a jump of the wall clock goes unseen.
-            Some(self.pending_work.housekeeping_ms),
+        let timers = [
+            scheduler.leases.next_expiry().map(|(at_ms, _)| at_ms),
+            scheduler.matcher.next_timer_ms(),
+            deadlines.graces.next_ms(),
+            view.next_trim_ms(),
         ];
-        let wall = wall.into_iter().flatten().map(|wall_ms| self.clock.mono_at(wall_ms));
-        wall.chain(mono.into_iter().flatten()).min()
+        let wall = wall.into_iter().flatten().map(|at_ms| at_ms.saturating_sub(clock.wall_ms));
+        let timers = timers.into_iter().flatten().map(|at_ms| at_ms.saturating_sub(clock.timer_ms));
+        let wake_ms = clock.mono_ms + wall.chain(timers).fold(MAX_SLEEP_MS, u64::min);
+        self.sessions.timeouts.next_ms().map_or(wake_ms, |at_ms| at_ms.min(wake_ms))
     }
+}
 
-    fn has_steps_to_take(&self) -> bool {
-        let PendingWork { shapes, workers, sweeps, .. } = &self.pending_work;
-        !(self.db.signals.is_empty()
-            && (shapes.is_empty() && workers.is_empty() && sweeps.is_empty()))
+impl View<'_> {
+    #[inline]
+    fn has_steps_to_take(self) -> bool {
+        let (scheduler, matcher) = (self.scheduler, &self.scheduler.matcher);
+        !(self.state.signals.is_empty()
+            && (matcher.shapes_to_serve.is_empty() && matcher.workers_to_serve.is_empty())
+            && (scheduler.backlog.sweeps.is_empty() && !scheduler.wait_lists.has_round()))
+    }
+}
+
+impl Txn<'_> {
+    fn fire_timers(&mut self) {
+        let clock = self.env.clock;
+        self.repeat(TIMERS_PER_TURN, |tx| {
+            match tx.scheduler.deadlines.wall.pop_due(clock.wall_ms)? {
+                (slot, WallTimer::Deadline) => tx.expire(slot),
+                (slot, WallTimer::Due) => tx.ready_if_due(slot),
+            }
+            Some(())
+        });
+        self.repeat(TIMERS_PER_TURN, |tx| {
+            let expiry = tx.scheduler.leases.next_expiry();
+            expiry
+                .filter(|&(at_ms, _)| at_ms <= clock.heard_ms)
+                .map(|(_, slot)| tx.expire_lease(slot))
+        });
+        self.repeat(TIMERS_PER_TURN, |tx| {
+            match tx.scheduler.deadlines.graces.pop_due(clock.timer_ms)? {
+                (slot, Grace::Unwatched) => tx.cancel_unwatched(slot),
+                (slot, Grace::Unmatched) => tx.fail_if_unmatched(slot),
+                (slot, Grace::Corrected(WallTimer::Deadline)) => tx.expire(slot),
+                (slot, Grace::Corrected(WallTimer::Due)) => tx.ready_if_due(slot),
+            }
+            Some(())
+        });
+        self.repeat(TIMERS_PER_TURN, |tx| {
+            let (state, scheduler, env) = tx.split();
+            scheduler.matcher.remove_unused(state, env)
+        });
     }
 
     #[inline]
-    pub(super) fn follow_up_request(&mut self) {
-        self.pending_work.steps_left = self.pending_work.steps_left.max(STEPS_PER_REQUEST);
-        if self.has_steps_to_take() || self.offer_state.has_news() || self.watches.has_news() {
-            self.follow_up();
+    pub(super) fn follow_up_request(&mut self, sessions: &mut Sessions, out: &mut dyn Replies) {
+        let backlog = &mut self.scheduler.backlog;
+        backlog.steps_left = backlog.steps_left.max(STEPS_PER_REQUEST);
+        if self.view().has_steps_to_take() || !self.scheduler.news.is_empty() {
+            self.follow_up(sessions, out);
         }
     }
 
     /// Waiting claims get a share of their own, so that a long cascade does not idle the workers.
-    fn follow_up(&mut self) {
-        let share = self.pending_work.steps_left;
+    fn follow_up(&mut self, sessions: &mut Sessions, out: &mut dyn Replies) {
+        let share = self.scheduler.backlog.steps_left;
         self.sweep_sets();
         self.signal_dependents();
-        let left = std::mem::replace(&mut self.pending_work.steps_left, share);
-        self.serve_waiters();
-        self.pending_work.steps_left = self.pending_work.steps_left.min(left);
-        self.make_offers();
-        self.notify_watchers();
+        while self.scheduler.wait_lists.has_round() && self.scheduler.backlog.spend() {
+            self.step_round();
+        }
+        let left = std::mem::replace(&mut self.scheduler.backlog.steps_left, share);
+        // A worker must hear that it lost a lease before it is handed the same job again.
+        sessions.push_revoked(self, out);
+        sessions.serve_waiters(self, out);
+        self.scheduler.backlog.steps_left = self.scheduler.backlog.steps_left.min(left);
+        sessions.make_offers(self, out);
+        sessions.notify_watchers(self, out);
     }
 
-    fn repeat(&mut self, most: usize, mut step: impl FnMut(&mut Self) -> Option<()>) {
+    /// Brings one more of the wait lists up to date that a lock or window has left stale.
+    pub(super) fn step_round(&mut self) {
+        let (state, scheduler, _) = self.split();
+        scheduler.wait_lists.step_round();
+        scheduler.refresh_wait_lists(state);
+    }
+
+    pub(super) fn repeat(&mut self, most: usize, mut step: impl FnMut(&mut Self) -> Option<()>) {
         (0..most).try_for_each(|_| step(self));
-    }
-
-    /// Makes a waiting job pending once neither a time nor a dependency holds it.
-    pub(super) fn ready_if_due(&mut self, slot: Slot) {
-        let job = &self.db.jobs[slot];
-        let progress = job.progress();
-        if job.state == State::Waiting
-            && progress.unmet_dependencies == 0
-            && progress.due_ms <= self.clock.wall_ms
-        {
-            self.commit(Event::Readied(slot));
-        }
-    }
-
-    /// The wall time at which the oldest finished job goes.
-    fn next_forgetting_ms(&self) -> Option<u64> {
-        let &(slot, seq) = self.finished.front()?;
-        let tuning = self.policy.tuning();
-        // Finished jobs make way well before an enqueue would be refused for memory.
-        let crowded = self.finished.len() as u64 > tuning.retention_jobs
-            || self.db.bytes > tuning.max_memory_bytes - tuning.max_memory_bytes / 8;
-        Some(match self.db.jobs.get(slot) {
-            Some(job) if job.seq == seq && !crowded => {
-                job.progress().finished_ms.saturating_add(tuning.retention_ms)
-            }
-            _ => 0,
-        })
-    }
-
-    /// Jobs are cold by the time they are forgotten. Each step here reads what the one before it
-    /// fetched a few jobs earlier.
-    fn prefetch_forgetting(&self) -> Option<()> {
-        let job_at = |ahead| self.db.jobs.get(self.finished.get(ahead)?.0);
-        self.ids.prefetch(job_at(2)?.body.id_bytes());
-        job_at(6)?.prefetch();
-        self.db.jobs.prefetch(self.finished.get(10)?.0);
-        Some(())
-    }
-
-    fn forget_oldest(&mut self) -> Option<()> {
-        self.next_forgetting_ms().filter(|&at_ms| at_ms <= self.clock.wall_ms)?;
-        let (slot, seq) = self.finished.pop_front()?;
-        self.prefetch_forgetting();
-        if self.db.jobs.get(slot).is_some_and(|job| job.seq == seq) {
-            self.commit(Event::Forgotten(slot));
-        }
-        Some(())
     }
 }

@@ -4,33 +4,30 @@ use headrace_wire::codec;
 use headrace_wire::frame::VERSION;
 
 use super::Core;
-use super::db::Event;
+use super::state::Event;
 
 impl Core {
     pub(crate) fn level(&self) -> u32 {
-        self.level
+        self.env.level
     }
 
     /// It lags [`Self::level`] until there is something to log.
     pub(crate) fn logged_level(&self) -> u32 {
-        self.db.level()
+        self.state.level()
     }
 
     /// The highest level that this release and the config allow.
     pub(crate) fn max_level(&self) -> u32 {
-        self.policy.tuning().max_feature_level.min(VERSION)
+        self.env.policy.tuning().max_feature_level.min(VERSION)
     }
 
     /// Allows the events of `level`. The next event logs it.
     pub(crate) fn raise_level(&mut self, level: u32) {
-        self.level = self.level.max(level);
+        self.env.level = self.env.level.max(level);
     }
 
-    #[inline]
     pub(crate) fn log_level(&mut self) {
-        if self.level > self.db.level() {
-            self.record(Event::LevelRaised(self.level));
-        }
+        self.parts().0.log_level();
     }
 }
 

@@ -2,22 +2,21 @@
 
 use headrace_wire::codec;
 
-use super::Core;
 use super::clock::{Clock, Now};
-use super::collections::SlotIndex;
-use super::db::{Corrupt, Database, Event, Image, Job, Slot};
-use super::index::{Profiles, Shapes, WaitLists};
+use super::scheduler::Scheduler;
+use super::state::{Corrupt, Event, Image, Job, Slot, State};
+use super::{Core, Env, Txn};
 use crate::policy::Policy;
 
 pub(crate) struct Restorer {
-    db: Database,
+    state: State,
     policy: Policy,
     seed: u64,
 }
 
 impl Restorer {
     pub(crate) fn new(policy: Policy, seed: u64) -> Self {
-        Self { db: Database::default(), policy, seed }
+        Self { state: State::default(), policy, seed }
     }
 
     /// One with the same settings and nothing in it.
@@ -31,117 +30,98 @@ impl Restorer {
 
     /// The state after every batch replayed so far.
     pub(crate) fn image(&self) -> Image {
-        self.db.image()
+        self.state.image()
     }
 
     pub(crate) fn level(&self) -> u32 {
-        self.db.level()
+        self.state.level()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn clock_ms(&self) -> u64 {
+        self.state.counters.clock_ms
     }
 
     pub(crate) fn live_bytes(&self) -> u64 {
-        self.db.bytes
+        self.state.stored_bytes()
     }
 
     /// Loads the next chunk of a snapshot. All of them come before any replay.
     pub(crate) fn load_chunk(&mut self, chunk: &[u8]) -> Result<(), Corrupt> {
-        self.db.load_chunk(chunk)
+        self.state.load_chunk(chunk)
     }
 
     /// Applies one batch of the log.
     pub(crate) fn replay(&mut self, mut events: &[u8]) -> Result<(), Corrupt> {
         while !events.is_empty() {
-            self.db.apply(codec::decode_next(&mut events)?)?;
+            self.state.apply(codec::decode_next(&mut events)?)?;
         }
         Ok(())
     }
 
     /// Builds the indexes. The core may then have events for the log.
     pub(crate) fn finish(self, now: Now) -> Result<Core, Corrupt> {
-        let mut rng = fastrand::Rng::with_seed(self.seed);
+        let (clock, level) = (Clock::new(now, self.state.counters.clock_ms), self.state.level());
         let mut core = Core {
-            policy: self.policy,
-            clock: Clock::new(now, self.db.counters.clock_ms),
-            disk_full: false,
-            level: self.db.level(),
-            db: self.db,
-            log: Vec::new(),
-            contenders: Vec::new(),
-            granted: Vec::new(),
-            descriptions: 0,
-            ids: SlotIndex::new(rng.u64(..)),
-            uniques: SlotIndex::new(rng.u64(..)),
-            set_members: Default::default(),
-            finished: Default::default(),
-            shapes: Shapes::new(rng.u64(..)),
-            wait_lists: WaitLists::new(rng.u64(..)),
-            locks: Default::default(),
-            leases: Default::default(),
-            wait_times: Default::default(),
-            wall_timers: Default::default(),
-            graces: Default::default(),
-            schedules: Default::default(),
-            workers: Default::default(),
-            profiles: Profiles::new(rng.u64(..)),
-            clients: Default::default(),
-            watches: Default::default(),
-            subscribers: Default::default(),
-            offer_state: Default::default(),
-            pending_work: Default::default(),
-            rng,
+            env: Env { policy: self.policy, clock, disk_full: false, level },
+            state: self.state,
+            scheduler: Scheduler::new(self.seed),
+            sessions: Default::default(),
         };
-        core.index_db()?;
+        core.parts().0.index_all()?;
         Ok(core)
     }
 }
 
 impl Core {
-    /// Drops all but the database, which can then take the events of another core.
+    /// Drops all but the state, which can then take the events of another core.
     pub(crate) fn into_restorer(mut self) -> Restorer {
-        Restorer { db: self.db, policy: self.policy, seed: self.rng.u64(..) }
+        self.state.log = Vec::new();
+        Restorer { state: self.state, policy: self.env.policy, seed: self.scheduler.rng.u64(..) }
     }
+}
 
-    fn index_loaded(&mut self, slot: Slot) -> Result<(), Corrupt> {
-        let id = self.db.jobs[slot].id();
-        if self.find(id).is_some() {
-            return Err(Corrupt(format!("two jobs have the id {id:?}")));
-        }
-        self.index(slot);
-        Ok(())
-    }
-
-    fn index_db(&mut self) -> Result<(), Corrupt> {
+impl Txn<'_> {
+    fn index_all(&mut self) -> Result<(), Corrupt> {
+        let (state, scheduler, env) = self.split();
+        let index = |scheduler: &mut Scheduler, slot: Slot| {
+            let id = state.job(slot).id();
+            if scheduler.find(state, id).is_some() {
+                return Err(Corrupt::new(format!("two jobs have the id {id:?}")));
+            }
+            scheduler.index(state, env, slot);
+            Ok(())
+        };
         let mut running = Vec::new();
-        for slot in 0..self.db.jobs.end() {
-            self.db.jobs.get(slot + 8).into_iter().for_each(Job::prefetch);
-            self.db
-                .jobs
-                .get(slot + 4)
-                .into_iter()
-                .for_each(|job| self.ids.prefetch(job.body.id_bytes()));
-            let Some(job) = self.db.jobs.get(slot) else { continue };
-            match job.live_run() {
+        for slot in state.jobs.slots_from(0) {
+            state.get(slot + 8).into_iter().for_each(Job::prefetch_head);
+            state.get(slot + 4).into_iter().for_each(|job| scheduler.keys.prefetch(job.id(), ""));
+            match state.job(slot).live_run() {
                 Some(run) => running.push((run.token, slot)),
-                None => self.index_loaded(slot)?,
+                None => index(scheduler, slot)?,
             }
         }
         // Leases are indexed in the order of their tokens.
         running.sort_unstable();
-        running.iter().try_for_each(|&(_, slot)| self.index_loaded(slot))?;
-        self.refresh_wait_lists();
-        let jobs = &self.db.jobs;
-        self.finished
-            .make_contiguous()
-            .sort_by_cached_key(|&(slot, seq)| (jobs[slot].progress().finished_ms, seq));
+        running.iter().try_for_each(|&(_, slot)| index(scheduler, slot))?;
+        scheduler.refresh_wait_lists(state);
+        let finished = scheduler.keys.finished.make_contiguous();
+        finished.sort_by_cached_key(|&(slot, seq)| (state.job(slot).progress().finished_ms, seq));
+        let backlog = &mut scheduler.backlog;
+        (backlog.finished_before, backlog.queues_before) = (finished.len(), state.queues.len());
+        let sweeping = state.sets.iter().filter(|(_, set)| set.sweep.is_some());
+        backlog.sweeps = sweeping.map(|(id, _)| (state.sets.name(id).clone(), 0)).collect();
+
         // Renewals are not logged, so a lease starts afresh. Logging that it did keeps a run of
         // restarts from extending a dead worker's lease for ever.
         for (_, slot) in running {
-            if self.db.jobs[slot].live_run().is_some_and(|run| run.graced_ms.is_none()) {
+            if self.state().job(slot).live_run().is_some_and(|run| run.graced_ms.is_none()) {
                 self.commit(Event::Graced(slot));
             }
         }
-        let sweeping = self.db.sets.iter().filter(|(_, set)| set.sweep.is_some());
-        self.pending_work.sweeps =
-            sweeping.map(|(id, _)| (self.db.sets.name(id).clone(), 0)).collect();
+        for session in self.state().marks.sessions().collect::<Vec<_>>() {
+            self.schedule_trim(session);
+        }
         self.load_schedules();
         Ok(())
     }
@@ -151,7 +131,7 @@ impl Core {
 pub(crate) fn describe_events(mut events: &[u8]) -> Result<Vec<String>, Corrupt> {
     let mut lines = Vec::new();
     while !events.is_empty() {
-        lines.push(format!("{:?}", codec::decode_next::<Event>(&mut events)?));
+        lines.push(format!("{:?}", codec::decode_next::<Event<'_>>(&mut events)?));
     }
     Ok(lines)
 }

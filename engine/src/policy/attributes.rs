@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 
-use headrace_wire::Properties;
+use super::PairList;
 
 pub(super) const NAME: &str = "name";
 pub(super) const TARGET: &str = "target";
@@ -63,7 +63,7 @@ pub(super) fn is_attribute_char(c: char) -> bool {
 }
 
 /// The job's `name` attribute, else the name generated from its `worker_name`.
-pub(super) fn own_name(attrs: &Properties) -> Option<Cow<'_, str>> {
+pub(super) fn own_name<'a>(attrs: &impl PairList<'a>) -> Option<Cow<'a, str>> {
     let given = |key| attrs.values(key).find(|value| !value.is_empty());
     if let Some(name) = given(NAME) {
         return Some(Cow::Borrowed(name));

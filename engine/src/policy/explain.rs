@@ -65,7 +65,7 @@ impl Policy {
         let mut steps = Vec::new();
         steps.extend(only_if(Basis::Named, "named queue", "the job names its queue"));
         steps.extend(only_if(Basis::ChooseQueue, "choose-queue", "the property names the queue"));
-        let deciding_route = rules.first_route(attrs).filter(|_| steps.is_empty());
+        let deciding_route = rules.first_route(&attrs).filter(|_| steps.is_empty());
         for (index, route) in rules.routes.iter().enumerate() {
             let outcome = match &route.target {
                 _ if !route.query.matches(attrs) => (Verdict::Refused, route.query.misses(attrs)),

@@ -6,6 +6,7 @@
 mod attributes;
 mod config;
 mod explain;
+mod pairs;
 mod provision;
 mod query;
 mod routing;
@@ -28,6 +29,7 @@ pub use routing::Unroutable;
 pub use tuning::{EngineConfig, Tuning};
 
 use attributes::{KnownAttributes, NAME, TARGET};
+use pairs::PairList;
 use provision::Provision;
 
 /// Checked rules. Cheap to clone. The default sends each job to its own queue, or to `default`.
@@ -43,6 +45,7 @@ struct Rules {
     routes: Vec<Route>,
     queues: Vec<Provision>,
     queue_indexes: BTreeMap<String, usize>,
+    has_depth_limits: bool,
     weights: BTreeMap<String, u32>,
     warnings: Vec<String>,
 }
@@ -90,6 +93,11 @@ impl Policy {
         self.provision(queue)?.max_depth
     }
 
+    #[inline]
+    pub(crate) fn has_depth_limits(&self) -> bool {
+        self.rules.has_depth_limits
+    }
+
     /// The queue's depth limit, if holding `depth` jobs would pass it.
     pub(crate) fn passed_depth_limit(&self, queue: &str, depth: u64) -> Option<u64> {
         self.max_depth(queue).filter(|&limit| depth > limit)
@@ -112,19 +120,17 @@ impl Policy {
 
     /// What a selector sees of a job in `queue`.
     pub fn selectable(&self, queue: &str, attrs: &Properties) -> Properties {
-        let own_name = attributes::own_name(attrs);
+        let own_name = attributes::own_name(&attrs);
         let inherited = self.provision(queue).into_iter().flat_map(|entry| entry.attrs.iter());
         let names = own_name.as_deref().into_iter().chain([queue]).map(|name| (NAME, name));
-        self.visible(attrs).chain(inherited).chain(names).collect()
+        attrs.iter().filter(|(key, _)| self.is_visible(key)).chain(inherited).chain(names).collect()
     }
 
-    /// Those of a job's attributes that a selector can use. `target` is left out because nearly
-    /// every job has its own, and jobs that look alike to selectors share an index entry.
-    pub(crate) fn visible<'a>(
-        &self,
-        attrs: &'a Properties,
-    ) -> impl Iterator<Item = (&'a str, &'a str)> {
-        attrs.iter().filter(|&(key, _)| key != TARGET && self.rules.known_attributes.has(key))
+    /// Whether a selector can use an attribute. `target` is left out because nearly every job has
+    /// its own, and jobs that look alike to selectors share an index entry.
+    #[inline]
+    pub(crate) fn is_visible(&self, key: &str) -> bool {
+        key != TARGET && self.rules.known_attributes.has(key)
     }
 
     pub(crate) fn has_attributes_of(&self, other: &Self) -> bool {
@@ -177,6 +183,7 @@ impl Rules {
         if self.queue_indexes.insert(queue.name.clone(), index).is_some() {
             return Err(error("name", format!("`{}` is declared twice", queue.name)));
         }
+        self.has_depth_limits |= queue.max_depth.is_some();
         self.queues.push(Provision::new(queue));
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::fmt;
 
 use headrace_wire::Properties;
 
-use super::QueueConfig;
+use super::{PairList, QueueConfig};
 
 const ANY: &str = "*";
 
@@ -43,7 +43,7 @@ impl Provision {
     }
 
     /// `None` if the queue takes a job with these properties.
-    pub(super) fn mismatch<'a>(&'a self, job: &'a Properties) -> Option<Mismatch<'a>> {
+    pub(super) fn mismatch<'a>(&'a self, job: impl PairList<'a>) -> Option<Mismatch<'a>> {
         if let Some((key, value)) = self.required.iter().find(|(k, v)| !job.contains(k, v)) {
             return Some(Mismatch::Missing(key, value));
         }
@@ -51,7 +51,9 @@ impl Provision {
             return None;
         }
         let listed = |key, value| self.optional.contains(key) || self.required.contains(key, value);
-        job.iter().find(|&(k, v)| !listed(k, v)).map(|(key, value)| Mismatch::Unmatched(key, value))
+        job.pairs()
+            .find(|&(k, v)| !listed(k, v))
+            .map(|(key, value)| Mismatch::Unmatched(key, value))
     }
 
     /// Whether this queue takes every job that `later` takes.

@@ -10,6 +10,7 @@ use std::fmt;
 
 use headrace_wire::Properties;
 
+use super::PairList;
 use super::attributes::{BOOLEAN, NAME, is_attribute_char, own_name};
 
 /// A parsed query over a job's attributes.
@@ -65,15 +66,19 @@ impl Query {
 
     /// Whether a job with these attributes matches.
     pub fn matches(&self, attrs: &Properties) -> bool {
+        self.holds(&attrs)
+    }
+
+    pub(super) fn holds<'a>(&self, attrs: &impl PairList<'a>) -> bool {
         self.clauses.iter().any(|terms| terms.iter().all(|term| term.holds(attrs)))
     }
 
     /// The first term of each clause that does not hold, with what the job has instead.
     pub(super) fn misses(&self, attrs: &Properties) -> String {
         let misses = self.clauses.iter().filter_map(|terms| {
-            let term = terms.iter().find(|term| !term.holds(attrs))?;
+            let term = terms.iter().find(|term| !term.holds(&attrs))?;
             let found = match term.attribute.as_str() {
-                NAME => own_name(attrs).unwrap_or_default().into_owned(),
+                NAME => own_name(&attrs).unwrap_or_default().into_owned(),
                 attribute => attrs.values(attribute).collect::<Vec<_>>().join(","),
             };
             let found = if found.is_empty() { "none" } else { &found };
@@ -97,7 +102,7 @@ impl Query {
 }
 
 impl Term {
-    fn holds(&self, attrs: &Properties) -> bool {
+    fn holds<'a>(&self, attrs: &impl PairList<'a>) -> bool {
         let listed = |value: &str| self.values.iter().any(|own| own == value);
         let found = match self.attribute.as_str() {
             BOOLEAN => listed(if attrs.contains(BOOLEAN, "true") { "true" } else { "false" }),

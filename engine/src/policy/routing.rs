@@ -2,10 +2,11 @@
 
 use std::borrow::Cow;
 
+use headrace_wire::view::{Job, Rule};
 use headrace_wire::{Properties, check_name};
 
 use super::attributes::own_name;
-use super::{Policy, Rules};
+use super::{PairList, Policy, Rules};
 
 const CHOOSE_QUEUE: &str = "choose-queue";
 const DEFAULT_QUEUE: &str = "default";
@@ -39,6 +40,15 @@ impl Policy {
     ) -> Result<Cow<'a, str>, Unroutable> {
         self.rules.choose(named, properties, attrs).map(|(queue, _)| queue)
     }
+
+    #[inline]
+    pub(crate) fn route_job<'a>(&'a self, job: &Job<'a>) -> Result<Cow<'a, str>, Unroutable> {
+        if !job.queue.is_empty() {
+            return Ok(job.queue.into());
+        }
+        let (properties, attrs) = (job.rules.pairs(Rule::Properties), job.rules.pairs(Rule::Attrs));
+        self.rules.choose("", properties, attrs).map(|(queue, _)| queue)
+    }
 }
 
 impl Rules {
@@ -46,8 +56,8 @@ impl Rules {
     pub(super) fn choose<'a>(
         &'a self,
         named: &'a str,
-        properties: &'a Properties,
-        attrs: &'a Properties,
+        properties: impl PairList<'a>,
+        attrs: impl PairList<'a>,
     ) -> Result<(Cow<'a, str>, Basis), Unroutable> {
         if !named.is_empty() {
             return Ok((valid("queue", named.into())?, Basis::Named));
@@ -55,12 +65,12 @@ impl Rules {
         if let Some(first) = properties.get(CHOOSE_QUEUE) {
             return Ok((self.chosen(first, properties)?, Basis::ChooseQueue));
         }
-        if let Some(index) = self.first_route(attrs)
+        if let Some(index) = self.first_route(&attrs)
             && let Some(target) = &self.routes[index].target
         {
             return Ok((target.into(), Basis::Route(index)));
         }
-        if let Some(name) = own_name(attrs) {
+        if let Some(name) = own_name(&attrs) {
             return Ok((valid("the job's own queue name", name)?, Basis::OwnName));
         }
         if self.queues.is_empty() {
@@ -74,8 +84,8 @@ impl Rules {
         }
     }
 
-    pub(super) fn first_route(&self, attrs: &Properties) -> Option<usize> {
-        self.routes.iter().position(|route| route.query.matches(attrs))
+    pub(super) fn first_route<'a>(&self, attrs: &impl PairList<'a>) -> Option<usize> {
+        self.routes.iter().position(|route| route.query.holds(attrs))
     }
 
     /// Where queues are provisioned, `choose-queue` must name one that the config knows: a typo
@@ -83,7 +93,7 @@ impl Rules {
     fn chosen<'a>(
         &'a self,
         first: &'a str,
-        properties: &'a Properties,
+        properties: impl PairList<'a>,
     ) -> Result<Cow<'a, str>, Unroutable> {
         if self.queues.is_empty() {
             return valid(CHOOSE_QUEUE, first.into());

@@ -26,7 +26,7 @@ pub struct Tuning {
     pub affinity_wait_ms: u64,
     /// How long a silent worker stays in the registry.
     pub worker_timeout_ms: u64,
-    /// Most requests that wait at once.
+    /// Most requests that wait at once. A client may have only as many as it leaves free.
     pub max_waiters: u64,
     /// The feature level does not rise past this, which keeps the way back to an older release open.
     pub max_feature_level: u32,
@@ -43,7 +43,7 @@ impl Default for Tuning {
             starvation_ms: 10_000,
             affinity_wait_ms: 2000,
             worker_timeout_ms: 30_000,
-            max_waiters: 100_000,
+            max_waiters: 400_000,
             max_feature_level: u32::MAX,
         }
     }

@@ -2,18 +2,16 @@
 
 use std::io::{self, Read, Write};
 
-use headrace_access::{Access, Identity, Permission};
-use headrace_wire::codec::{self, DecodeError};
-use headrace_wire::frame::{self, PUSH_ID, RequestFrame, VERSION};
-use headrace_wire::frequent::{self, Frequent};
+use headrace_access::{Access, Identity};
+use headrace_wire::Refusal;
+use headrace_wire::frame::VERSION;
 use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_HELLO_BYTES};
-use headrace_wire::version::{Addition, Version};
-use headrace_wire::{Refusal, RefusalKind};
+use headrace_wire::version::Version;
 
 use super::handshake::{self, Admitted};
 use super::inbox::Inbox;
 use super::outbox::Outbox;
-use crate::core::{ConnId, Core};
+use crate::core::ConnId;
 
 /// With this many bytes of replies unsent, a connection's requests wait.
 const PAUSE_AT_BYTES: usize = 1 << 20;
@@ -60,19 +58,10 @@ pub(super) enum Phase {
     Closing,
 }
 
-pub(super) enum Message {
+pub(super) enum FirstFrame {
     Hello(Box<Admitted>),
     /// Another node of the cluster will send packets. It speaks up to this version.
     PeerHello(Identity, u32),
-    Request(RequestFrame),
-    /// A request that cannot be read or is not allowed, and its id.
-    Refused(u64, Refusal),
-    /// A request that uses something above the feature level, and its id.
-    NeedsLevel(u64, &'static Addition),
-    /// Nothing more can be understood on this connection.
-    Fatal(Refusal),
-    /// The client has said all that it will.
-    End,
 }
 
 pub(super) struct Connection<S> {
@@ -140,7 +129,8 @@ impl<S: Stream> Connection<S> {
         if self.phase == Phase::Greeting { MAX_HELLO_BYTES } else { MAX_FRAME_BYTES }
     }
 
-    fn takes_requests(&self) -> bool {
+    #[inline]
+    pub(super) fn takes_requests(&self) -> bool {
         matches!(self.phase, Phase::Greeting | Phase::Open) && self.outbox.len() < PAUSE_AT_BYTES
     }
 
@@ -155,77 +145,73 @@ impl<S: Stream> Connection<S> {
         }
     }
 
-    /// Reads once, unless a whole frame is waiting already.
-    pub(super) fn receive(&mut self, scratch: &mut [u8], now_ms: u64) -> io::Result<()> {
+    /// Reads once, unless a whole frame is waiting already. An open connection's input is left at
+    /// the start of `scratch` if it fits, which saves a copy. Returns how many bytes are there.
+    pub(super) fn receive(&mut self, scratch: &mut [u8], now_ms: u64) -> io::Result<usize> {
         if !self.readable || self.ended || self.inbox.has_frame(self.frame_limit()) {
-            return Ok(());
+            return Ok(0);
         }
-        match self.stream.read(scratch) {
+        let in_place = self.phase == Phase::Open && self.inbox.len() <= scratch.len() / 2;
+        let (front, room) = scratch.split_at_mut(if in_place { self.inbox.len() } else { 0 });
+        match self.stream.read(room) {
             Ok(0) => self.ended = true,
             Ok(len) => {
-                self.readable = len == scratch.len() || self.hung_up;
+                self.readable = len == room.len() || self.hung_up;
                 if self.phase == Phase::Open && self.inbox.len() == 0 {
                     self.since_ms = now_ms;
                 }
                 if self.phase != Phase::Closing {
                     self.heard_ms = now_ms;
-                    self.inbox.push(&scratch[..len]);
+                    if in_place {
+                        front.copy_from_slice(self.inbox.bytes());
+                        self.inbox.skip(front.len());
+                        return Ok(front.len() + len);
+                    }
+                    self.inbox.push(&room[..len]);
                 }
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => self.readable = false,
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             Err(error) => return Err(error),
         }
-        Ok(())
+        Ok(0)
     }
 
-    /// Lets the core answer the next request in place, if that is a frequent one and allowed.
-    /// The caller must have the reply held until its batch is durable.
-    #[inline]
-    pub(super) fn serve_frequent(&mut self, core: &mut Core, now_ms: u64) -> bool {
-        let open = self.phase == Phase::Open && self.takes_requests();
-        let Some(identity) = self.identity.as_ref().filter(|_| open) else { return false };
-        let served = self.inbox.take_if(MAX_FRAME_BYTES, |body| {
-            frequent::read(body).is_some_and(|(id, request)| {
-                identity.allows(match request {
-                    Frequent::Enqueue(_) => Permission::Produce,
-                    Frequent::Claim(_) | Frequent::Complete(_) => Permission::Work,
-                }) && core.handle_frequent(self.id, id, &request, self.outbox.frames())
-            })
-        });
-        if served {
+    /// Lets requests be read where they lie while replies are written to any connection.
+    pub(super) fn lend_inbox(&mut self) -> Inbox {
+        std::mem::take(&mut self.inbox)
+    }
+
+    pub(super) fn return_inbox(&mut self, inbox: Inbox, was_used: bool, now_ms: u64) {
+        self.inbox = inbox;
+        if was_used {
             (self.since_ms, self.heard_ms) = (now_ms, now_ms);
         }
-        served
     }
 
+    /// Whether the client has hung up, and its last whole request is handled.
+    pub(super) fn has_said_all(&self) -> bool {
+        self.ended && !self.inbox.has_frame(self.frame_limit())
+    }
+
+    /// The hello, once it is there. An error ends the connection, with the reason if there is one.
     /// `newest` is what the engine allows a client that speaks all of its versions.
-    pub(super) fn next_message(
+    pub(super) fn first_frame(
         &mut self,
         access: &Access,
         newest: Version,
         now_ms: u64,
-    ) -> Option<Message> {
-        if !self.takes_requests() {
-            return None;
-        }
-        let (greeting, limit) = (self.phase == Phase::Greeting, self.frame_limit());
-        let read = |body: &[u8]| match &self.identity {
-            None => handshake::admit(body, access).unwrap_or_else(Message::Fatal),
-            Some(identity) => read_request(body, identity, newest.wire(self.outbox.version.wire)),
+    ) -> Option<Result<FirstFrame, Option<Refusal>>> {
+        let first = match self.inbox.take(MAX_HELLO_BYTES, |body| handshake::admit(body, access)) {
+            Ok(None) => return self.ended.then_some(Err(None)),
+            Ok(Some(first)) => first,
+            Err(_) => Err(handshake::not_a_hello()),
         };
-        match self.inbox.take(limit, read) {
-            Ok(None) => self.ended.then_some(Message::End),
-            Ok(message) => {
-                if let Some(Message::Hello(admitted)) = &message {
-                    self.outbox.version = newest.wire(admitted.version).level(VERSION);
-                }
-                (self.since_ms, self.heard_ms) = (now_ms, now_ms);
-                message
-            }
-            Err(_) if greeting => Some(Message::Fatal(handshake::not_a_hello())),
-            Err(oversized) => Some(Message::Fatal(Refusal::invalid(oversized.to_string()))),
+        if let Ok(FirstFrame::Hello(admitted)) = &first {
+            self.outbox.version = newest.wire(admitted.version).level(VERSION);
         }
+        (self.since_ms, self.heard_ms) = (now_ms, now_ms);
+        Some(first.map_err(Some))
     }
 
     /// Reads once, and says whether the client is still there and has sent nothing.
@@ -317,32 +303,4 @@ impl<S: Stream> Connection<S> {
             self.outbox.shrink();
         }
     }
-}
-
-fn read_request(body: &[u8], identity: &Identity, version: Version) -> Message {
-    match codec::decode_for::<RequestFrame>(version, body) {
-        Ok(frame) if frame.id != PUSH_ID => {
-            match Permission::needed_for(&frame.request).map(|it| identity.require(it)) {
-                Some(Err(denied)) => Message::Refused(frame.id, denied.into()),
-                _ => Message::Request(frame),
-            }
-        }
-        Ok(_) => Message::Fatal(Refusal::invalid("a request's id must be above zero")),
-        Err(error) => match frame::request_id(body) {
-            Ok(PUSH_ID) | Err(_) => Message::Fatal(unreadable(&error)),
-            Ok(id) => match error.lacked() {
-                None => Message::Refused(id, unreadable(&error)),
-                Some(lacked) if lacked.version <= version.wire => Message::NeedsLevel(id, lacked),
-                Some(lacked) => Message::Refused(id, version.refuse(lacked)),
-            },
-        },
-    }
-}
-
-fn unreadable(error: &DecodeError) -> Refusal {
-    if error.is_too_new() {
-        let cause = format!("the engine does not know this request; it may be too old ({error})");
-        return Refusal::new(RefusalKind::Unsupported, cause);
-    }
-    Refusal::invalid(format!("the request cannot be read: {error}"))
 }

@@ -117,8 +117,10 @@ impl EventLoop {
     }
 
     fn wait(&mut self, events: &mut Events) -> Result<(), Error> {
+        let now_ms = self.clock.mono_ms();
+        self.node.end_turn(now_ms);
         let wake_ms = self.node.next_wake_ms().min(self.listener.due_ms.unwrap_or(u64::MAX));
-        let timeout = Duration::from_millis(wake_ms.saturating_sub(self.clock.mono_ms()));
+        let timeout = Duration::from_millis(wake_ms.saturating_sub(now_ms));
         events.clear();
         if !timeout.is_zero() {
             self.group_commit.resume(Instant::now());

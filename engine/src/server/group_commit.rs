@@ -97,14 +97,14 @@ impl GroupCommit {
             cost: Duration::ZERO,
         });
         let new_bytes = queued_bytes.saturating_sub(group.bytes);
-        let work = cost(served.connections, served.requests.max(new_bytes / REQUEST_BYTES));
-        if served.requests > 0 {
+        let work = cost(served.connections, served.steps.max(new_bytes / REQUEST_BYTES));
+        if served.steps > 0 {
             self.credit = self.max_credit.min(self.credit + work);
             (self.charged, self.worked) = (now, now);
         }
         let may_wait = self.may_poll(now) && now - self.worked < MAX_GAP;
         group.connections += served.connections;
-        group.requests += served.requests;
+        group.requests += served.steps;
         (group.bytes, group.cost) = (queued_bytes, group.cost + work);
         let is_small = group.requests <= LIGHT_REQUESTS && group.bytes <= LIGHT_BYTES;
         let light = log_is_idle && group.connections <= 1 && is_small;
@@ -130,7 +130,8 @@ mod tests {
     ) -> (u64, CommitDecision) {
         let decisions = (0..1000).step_by(10).map(|us| {
             let requests = round(us);
-            let served = Served { connections: requests.min(1), requests, more: false };
+            let served =
+                Served { connections: requests.min(1), requests, steps: requests, more: false };
             *now += Duration::from_micros(10);
             (us, group_commit.decide(served, 0, true, *now))
         });
@@ -165,7 +166,7 @@ mod tests {
         let mut group_commit = GroupCommit::new(2, now);
         let mut decide = |requests, bytes, after_us| {
             now += Duration::from_micros(after_us);
-            let served = Served { connections: requests, requests, more: false };
+            let served = Served { connections: requests, requests, steps: requests, more: false };
             group_commit.decide(served, bytes, true, now)
         };
         for _ in 0..2 * LIGHT_GROUPS {

@@ -4,7 +4,7 @@ use headrace_access::{Access, Identity, Permission};
 use headrace_wire::frame::{Hello, MAGIC, STANDBY_MAGIC, VERSION};
 use headrace_wire::{Refusal, RefusalKind, codec};
 
-use super::connection::Message;
+use super::connection::FirstFrame;
 use crate::core::Principal;
 
 /// Opens the hello of another node of the cluster.
@@ -23,7 +23,7 @@ pub(super) struct Admitted {
 }
 
 /// Reads a connection's first frame.
-pub(super) fn admit(body: &[u8], access: &Access) -> Result<Message, Refusal> {
+pub(super) fn admit(body: &[u8], access: &Access) -> Result<FirstFrame, Refusal> {
     let hello = codec::decode_bounded::<Hello>(body)
         .ok()
         .filter(|hello| [MAGIC, STANDBY_MAGIC, PEER_MAGIC].contains(&hello.magic));
@@ -40,10 +40,10 @@ pub(super) fn admit(body: &[u8], access: &Access) -> Result<Message, Refusal> {
     let identity = access.authenticate(&token)?;
     if magic == PEER_MAGIC {
         identity.require(Permission::Replicate)?;
-        return Ok(Message::PeerHello(identity, max_version));
+        return Ok(FirstFrame::PeerHello(identity, max_version));
     }
     let (session, group) = (identity.scope_session(session), identity.group().map(Into::into));
-    Ok(Message::Hello(Box::new(Admitted {
+    Ok(FirstFrame::Hello(Box::new(Admitted {
         identity,
         principal: Principal { session, group },
         version,

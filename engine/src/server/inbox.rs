@@ -17,6 +17,10 @@ impl Inbox {
         self.bytes.len() - self.taken
     }
 
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.bytes[self.taken..]
+    }
+
     pub(super) fn push(&mut self, bytes: &[u8]) {
         self.bytes.drain(..self.taken);
         self.taken = 0;
@@ -37,24 +41,12 @@ impl Inbox {
     ) -> Result<Option<T>, Oversized> {
         let Some(body) = frame::peek(&self.bytes[self.taken..], limit)? else { return Ok(None) };
         let message = read(body);
-        self.skip_frame(body.len());
+        self.skip(PREFIX_BYTES + body.len());
         Ok(Some(message))
     }
 
-    /// Removes the first frame, if all of it is here and `handle` accepts its body.
-    #[inline]
-    pub(super) fn take_if(&mut self, limit: usize, handle: impl FnOnce(&[u8]) -> bool) -> bool {
-        let Ok(Some(body)) = frame::peek(&self.bytes[self.taken..], limit) else { return false };
-        let (handled, len) = (handle(body), body.len());
-        if handled {
-            self.skip_frame(len);
-        }
-        handled
-    }
-
-    #[inline]
-    fn skip_frame(&mut self, body_bytes: usize) {
-        self.taken += PREFIX_BYTES + body_bytes;
+    pub(super) fn skip(&mut self, bytes: usize) {
+        self.taken += bytes;
         if self.bytes.capacity() > KEPT_BUFFER_BYTES && self.taken > self.len() {
             self.shrink();
         }

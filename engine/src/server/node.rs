@@ -11,8 +11,10 @@ mod closing;
 mod level;
 mod log;
 mod member;
+mod outboxes;
 mod requests;
 mod role;
+mod stalls;
 mod standby;
 mod sweep;
 mod turn;
@@ -23,6 +25,7 @@ use headrace_wire::version::Version;
 use self::admission::MAX_REFUSED_CONNECTIONS;
 use self::log::{Log, Member};
 use self::role::Role;
+use self::stalls::Stalls;
 use self::sweep::Sweep;
 pub(crate) use self::turn::Served;
 use super::connection::Stream;
@@ -51,6 +54,7 @@ pub(crate) struct Node<S> {
     /// The [`Access::reloads`] that the connections were last checked against.
     access_reloads: u64,
     now_ms: u64,
+    stalls: Stalls,
     sweep: Sweep,
     /// Connections yet to be served in this round.
     round: usize,
@@ -96,6 +100,7 @@ impl<S: Stream> Node<S> {
             newest: Version::NEWEST,
             access_reloads: 0,
             now_ms: now.mono_ms,
+            stalls: Stalls::new(now.mono_ms),
             sweep: Sweep::new(now.mono_ms),
             round: 0,
             sendable: Vec::new(),

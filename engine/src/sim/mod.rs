@@ -8,6 +8,7 @@ mod auditor;
 mod client;
 #[cfg(test)]
 mod cluster;
+pub(crate) mod direct;
 pub(crate) mod disk;
 mod faults;
 mod file;

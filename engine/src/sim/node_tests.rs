@@ -126,7 +126,7 @@ fn one_result_for_many_watches_may_take_only_a_share_of_the_buffers() {
             request: Request::Watch("a".into()),
         });
     }
-    (0..10).for_each(|_| rig.sync());
+    (0..50).for_each(|_| rig.sync());
     let report = Report::default().lease(Lease::default().id("a").token(2));
     ask(&worker, Request::Report(report.result(vec![1; 2 << 10])));
     (0..100).for_each(|_| rig.sync());

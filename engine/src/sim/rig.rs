@@ -19,6 +19,8 @@ pub(super) const WITH_NEW_REQUESTS: Version = Version::NEWEST.additions(&[
     Addition::new(2, "Reply", 10, "Workers", Reach::Replies),
 ]);
 
+pub(super) const START_MS: u64 = 1_800_000_000_000;
+
 pub(super) struct Rig {
     pub disk: SimDisk,
     pub machine: Machine,
@@ -31,14 +33,22 @@ impl Rig {
     }
 
     pub(super) fn on(disk: SimDisk) -> Self {
-        let now = Now { wall_ms: 1_800_000_000_000, mono_ms: 0 };
+        Self::on_at(disk, START_MS)
+    }
+
+    pub(super) fn on_at(disk: SimDisk, wall_ms: u64) -> Self {
+        let now = Now { wall_ms, mono_ms: 0 };
         let machine = Machine::boot(disk.folder(), SyncMode::Always, Policy::default(), 1, now);
         Self { disk, machine: machine.unwrap(), now }
     }
 
     /// A cluster of one, once it leads.
     pub(super) fn member_on(disk: SimDisk, max_connections: usize) -> Self {
-        let now = Now { wall_ms: 1_800_000_000_000, mono_ms: 0 };
+        Self::member_on_at(disk, max_connections, START_MS)
+    }
+
+    pub(super) fn member_on_at(disk: SimDisk, max_connections: usize, wall_ms: u64) -> Self {
+        let now = Now { wall_ms, mono_ms: 0 };
         let (folder, config) =
             (disk.folder(), Cluster::new(1, [(1, "node-1:7420".to_owned())]).unwrap());
         let (replica, journal, writer) =

@@ -239,6 +239,8 @@ impl World {
         }
         let (full, live_bytes) = (machine.node.is_disk_full(), machine.node.live_bytes);
         let (first, peak) = self.live_while_full.unwrap_or((live_bytes, live_bytes));
+        // Finished jobs give way on a full disk.
+        self.model.purges |= full;
         self.live_while_full = full.then_some((first, peak.max(live_bytes)));
         let exits = machine.writer.is_none() && rng.u8(..8) == 0;
         if let Err(error) = written {

@@ -10,6 +10,7 @@ use super::varint::{U16_MARKER, U32_MARKER, U64_MARKER, unzigzag};
 use super::{Cause, DecodeError};
 use crate::limits::MAX_REQUEST_ENTRIES;
 use crate::version::Version;
+use crate::view;
 
 type Decoded<T> = Result<T, DecodeError>;
 type Name = &'static str;
@@ -172,9 +173,21 @@ impl<'de> Deserializer<'de> for &mut Decoder<'de, '_> {
         deserialize_byte_buf(self) => visit_borrowed_bytes(self.bytes()?);
         deserialize_unit(self) => visit_unit();
         deserialize_unit_struct(self, Name) => visit_unit();
-        deserialize_newtype_struct(self, Name) => visit_newtype_struct(self);
         deserialize_seq(self) => visit_seq(self.list()?);
         deserialize_map(self) => visit_map(self.list()?);
+    }
+
+    #[inline(always)]
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        name: Name,
+        visitor: V,
+    ) -> Decoded<V::Value> {
+        let in_place = (name == view::STORED_RULES).then(|| view::stored_rules_len(self.rest));
+        match in_place.flatten().and_then(|len| self.rest.split_off(..len)) {
+            Some(rules) => visitor.visit_borrowed_bytes(rules),
+            None => visitor.visit_newtype_struct(self),
+        }
     }
 
     #[inline(always)]

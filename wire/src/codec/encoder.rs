@@ -12,6 +12,8 @@ pub(super) struct Encoder<'a, R>(pub(super) &'a mut Vec<u8>, pub(super) R);
 
 /// Who will read the bytes. It is a type, so that the newest version pays for no check.
 pub(super) trait Reader: Copy {
+    const WANTS_LENGTHS: bool = true;
+
     /// A bit for each field of the record that the reader does not know.
     #[inline(always)]
     fn lacked_fields(self, _record: Name) -> u64 {
@@ -26,6 +28,14 @@ pub(super) trait Reader: Copy {
 pub(super) struct Newest;
 
 impl Reader for Newest {}
+
+/// For the bytes of an [`Encoded`](super::Encoded).
+#[derive(Clone, Copy)]
+struct Verbatim;
+
+impl Reader for Verbatim {
+    const WANTS_LENGTHS: bool = false;
+}
 
 pub(super) struct Older {
     pub(super) version: Version,
@@ -121,7 +131,7 @@ impl<'a, R: Reader> Serializer for Encoder<'a, R> {
 
     #[inline]
     fn serialize_bytes(self, bytes: &[u8]) -> Done {
-        self.open(bytes.len() as u64)?.fixed(bytes)
+        if R::WANTS_LENGTHS { self.open(bytes.len() as u64)? } else { self }.fixed(bytes)
     }
 
     #[inline]
@@ -147,9 +157,12 @@ impl<'a, R: Reader> Serializer for Encoder<'a, R> {
         self.variant(name, tag).map(drop)
     }
 
-    #[inline]
-    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: Name, value: &T) -> Done {
-        value.serialize(self)
+    #[inline(always)]
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, name: Name, value: &T) -> Done {
+        match name {
+            super::ENCODED => value.serialize(Encoder(self.0, Verbatim)),
+            _ => value.serialize(self),
+        }
     }
 
     #[inline]

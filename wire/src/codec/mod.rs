@@ -6,19 +6,19 @@
 
 mod decoder;
 mod encoder;
-mod varint;
+pub(crate) mod varint;
 
 use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 
 use serde::de::{self, DeserializeSeed, Error as _, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-pub(crate) use self::decoder::Decoder;
+use self::decoder::Decoder;
 use self::encoder::{Encoder, Newest, Older};
 use crate::limits::MAX_BATCH_JOBS;
-use crate::record::Fill;
+use crate::record::{Blank, Fill};
 use crate::version::{Addition, Version};
 
 /// Bytes that are not a value of the expected type.
@@ -106,6 +106,14 @@ pub fn decode_next<'a, T: Deserialize<'a>>(input: &mut &'a [u8]) -> Result<T, De
     T::deserialize(&mut decoder).inspect(|_| *input = decoder.rest)
 }
 
+/// As [`decode_next`], with the bound of [`decode_bounded`].
+pub(crate) fn decode_next_bounded<'a, T: Deserialize<'a>>(
+    input: &mut &'a [u8],
+) -> Result<T, DecodeError> {
+    let mut decoder = Decoder::bounded(input, None);
+    T::deserialize(&mut decoder).inspect(|_| *input = decoder.rest)
+}
+
 /// Decodes a value that fills `input` exactly.
 #[inline]
 pub fn decode<'a, T: Deserialize<'a>>(input: &'a [u8]) -> Result<T, DecodeError> {
@@ -137,6 +145,41 @@ fn decode_all<'a, T: Deserialize<'a>>(mut decoder: Decoder<'a, '_>) -> Result<T,
             Err(DecodeError::custom(format_args!("{extra} bytes follow its end")))
         }
         _ => value,
+    }
+}
+
+/// Borrowed bytes. serde would write a bare slice byte by byte.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(transparent)]
+pub struct ByteSlice<'a>(pub &'a [u8]);
+
+impl Serialize for ByteSlice<'_> {
+    #[inline(always)]
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_bytes(self.0)
+    }
+}
+
+impl Blank for ByteSlice<'_> {
+    #[inline]
+    fn is_blank(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// The name by which the encoder knows an [`Encoded`].
+const ENCODED: &str = "$Encoded";
+
+/// Bytes that are in this encoding already, and are written as they are.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct Encoded<'a>(pub &'a [u8]);
+
+impl Serialize for Encoded<'_> {
+    #[inline(always)]
+    fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_newtype_struct(ENCODED, &ByteSlice(self.0))
     }
 }
 

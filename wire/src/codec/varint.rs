@@ -1,8 +1,8 @@
 //! Integers: one byte below 251, and otherwise a marker of the width that follows.
 
-pub(super) const U16_MARKER: u8 = 251;
-pub(super) const U32_MARKER: u8 = 252;
-pub(super) const U64_MARKER: u8 = 253;
+pub(crate) const U16_MARKER: u8 = 251;
+pub(crate) const U32_MARKER: u8 = 252;
+pub(crate) const U64_MARKER: u8 = 253;
 
 /// Interleaves signed values, so that small ones of either sign stay short.
 #[inline]

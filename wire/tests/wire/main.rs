@@ -1,12 +1,12 @@
 //! The protocol's bytes.
 
 mod formats;
-mod frequent;
 mod garbage;
 mod manual;
 mod oracle;
 mod samples;
 mod versions;
+mod views;
 
 fn encoded(value: &impl serde::Serialize) -> Vec<u8> {
     let mut bytes = Vec::new();

@@ -6,8 +6,8 @@
 use std::task::Context;
 
 use headrace_wire::frame::{self, RequestFrame};
-use headrace_wire::frequent::WORK;
 use headrace_wire::limits::MAX_WORK_PARTS;
+use headrace_wire::view::WORK;
 use headrace_wire::{Request, codec};
 
 use super::{Calls, give_up, unless_in_doubt};

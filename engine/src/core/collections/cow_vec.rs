@@ -1,6 +1,7 @@
-use std::ops::{Index, IndexMut};
+use std::ops::Index;
 use std::sync::Arc;
-use std::sync::atomic::{Ordering, fence};
+
+use super::unshare;
 
 /// Small enough that copying one chunk is brief, large enough that a clone has few to share.
 const CHUNK: usize = 256;
@@ -11,25 +12,6 @@ const CHUNK: usize = 256;
 pub(crate) struct CowVec<T> {
     chunks: Vec<Arc<Vec<T>>>,
     len: usize,
-}
-
-/// [`Arc::make_mut`] without its atomic write, which it needs only to rule out weak pointers.
-#[inline(always)]
-fn unshare<T: Clone>(chunk: &mut Arc<Vec<T>>) -> &mut Vec<T> {
-    if Arc::strong_count(chunk) > 1 {
-        return copy_shared(chunk);
-    }
-    // Orders this after the reads of the view that last dropped the chunk.
-    fence(Ordering::Acquire);
-    // SAFETY: this is the only strong pointer and it is borrowed mutably, so no other can be made,
-    // and no weak pointer to a chunk ever is.
-    unsafe { &mut *Arc::as_ptr(chunk).cast_mut() }
-}
-
-#[cold]
-#[inline(never)]
-fn copy_shared<T: Clone>(chunk: &mut Arc<Vec<T>>) -> &mut Vec<T> {
-    Arc::make_mut(chunk)
 }
 
 impl<T> Default for CowVec<T> {
@@ -57,22 +39,10 @@ impl<T: Clone> CowVec<T> {
 
     pub(crate) fn push(&mut self, item: T) {
         if self.len == self.chunks.len() * CHUNK {
-            // The first chunk starts empty, because many of these vectors stay tiny.
-            self.chunks.push(Arc::new(Vec::with_capacity(self.len.min(CHUNK))));
+            self.chunks.push(Arc::new(Vec::with_capacity(CHUNK)));
         }
         unshare(&mut self.chunks[self.len / CHUNK]).push(item);
         self.len += 1;
-    }
-
-    pub(crate) fn pop(&mut self) -> Option<T> {
-        self.len = self.len.checked_sub(1)?;
-        // An emptied chunk stays until its neighbour shrinks, so a steady length allocates nothing.
-        self.chunks.truncate(self.len / CHUNK + 1);
-        unshare(&mut self.chunks[self.len / CHUNK]).pop()
-    }
-
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
-        self.chunks.iter().flat_map(|chunk| chunk.iter())
     }
 }
 
@@ -81,12 +51,6 @@ impl<T: Clone> Index<usize> for CowVec<T> {
 
     fn index(&self, index: usize) -> &T {
         &self.chunks[index / CHUNK][index % CHUNK]
-    }
-}
-
-impl<T: Clone> IndexMut<usize> for CowVec<T> {
-    fn index_mut(&mut self, index: usize) -> &mut T {
-        &mut unshare(&mut self.chunks[index / CHUNK])[index % CHUNK]
     }
 }
 
@@ -100,17 +64,15 @@ mod tests {
         let (mut cow, mut plain) = (CowVec::default(), Vec::new());
         let mut views = Vec::new();
         for step in 0..20_000_u32 {
-            let growing = step / 4000 % 2 == 0;
             match rng.u8(..10) {
-                0..6 if growing => {
+                0..3 => {
                     cow.push(step);
                     plain.push(step);
                 }
-                0..8 => assert_eq!(cow.pop(), plain.pop()),
                 _ if plain.is_empty() => {}
                 _ => {
                     let at = rng.usize(..plain.len());
-                    (cow[at], plain[at]) = (step, step);
+                    (*cow.get_mut(at).unwrap(), plain[at]) = (step, step);
                 }
             }
             if step % 500 == 0 {
@@ -118,7 +80,7 @@ mod tests {
             }
         }
         for (view, expected) in views {
-            assert_eq!(view.iter().copied().collect::<Vec<_>>(), expected);
+            assert_eq!((0..view.len()).map(|at| view[at]).collect::<Vec<_>>(), expected);
         }
     }
 }

@@ -1,9 +1,11 @@
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hasher};
 
-use foldhash::quality::FixedState;
+use foldhash::quality::RandomState;
 
 /// With this many, growing one shard of ten million keys moves only forty thousand.
 const SHARDS: usize = 256;
+/// A smaller shard is not worth shrinking.
+const MIN_SHRUNK: usize = 64;
 const VACANT: Entry = Entry { slot: u32::MAX, hash: 0 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -15,16 +17,16 @@ struct Entry {
 
 /// Linear probing, rather than a stock table: a large index is all cache misses, and here a key
 /// lies on one cache line whose address is known early enough to fetch it ahead.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Shard {
-    /// A power of two in length, and never full.
+    /// Empty, or a power of two in length and never full.
     entries: Box<[Entry]>,
     len: usize,
 }
 
 impl Shard {
     fn wrap(&self, place: usize) -> usize {
-        place & (self.entries.len() - 1)
+        place & self.entries.len().wrapping_sub(1)
     }
 
     /// The first place from the hash's own that is vacant or that `wanted` accepts.
@@ -40,6 +42,12 @@ impl Shard {
         self.entries[self.probe(entry.hash, |_| false)] = entry;
     }
 
+    #[cold]
+    fn resize(&mut self, len: usize) {
+        let old = std::mem::replace(&mut self.entries, vec![VACANT; len].into());
+        old.iter().filter(|&&entry| entry != VACANT).for_each(|&entry| self.put(entry));
+    }
+
     /// Empties a place, and moves back the entries that it had displaced.
     fn vacate(&mut self, mut hole: usize) {
         let mut place = self.wrap(hole + 1);
@@ -53,37 +61,46 @@ impl Shard {
         }
         self.entries[hole] = VACANT;
         self.len -= 1;
+        if self.entries.len() > MIN_SHRUNK && 8 * self.len < self.entries.len() {
+            self.resize(self.entries.len() / 2);
+        }
     }
 }
 
-/// Finds a job's slot by a key that the job itself stores.
+/// Finds a row's number by a key that the row itself stores.
 pub(crate) struct SlotIndex {
     shards: Vec<Shard>,
-    hasher: FixedState,
+    /// Random, so that users cannot choose keys that collide. No result depends on it.
+    hasher: RandomState,
+}
+
+impl Default for SlotIndex {
+    fn default() -> Self {
+        Self { shards: vec![Shard::default(); SHARDS], hasher: RandomState::default() }
+    }
 }
 
 impl SlotIndex {
-    /// `seed` keeps users from choosing keys that collide.
-    pub(crate) fn new(seed: u64) -> Self {
-        let shard = Shard { entries: [VACANT; 2].into(), len: 0 };
-        Self { shards: vec![shard; SHARDS], hasher: FixedState::with_seed(seed) }
-    }
-
+    #[inline(always)]
     fn locate(&self, key: &[u8]) -> (usize, u32) {
-        let hash = self.hasher.hash_one(key);
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write(key);
+        let hash = hasher.finish();
         ((hash >> 32) as usize % SHARDS, hash as u32)
     }
 
     /// Starts to bring a key's place into the cache.
+    #[inline]
     pub(crate) fn prefetch(&self, key: &[u8]) {
         let (shard, hash) = self.locate(key);
         let shard = &self.shards[shard];
-        super::prefetch(&shard.entries[shard.wrap(hash as usize)]);
+        shard.entries.get(shard.wrap(hash as usize)).into_iter().for_each(super::prefetch);
     }
 
+    #[inline]
     pub(crate) fn find(&self, key: &[u8], has_key: impl Fn(u32) -> bool) -> Option<u32> {
         let (shard, hash) = self.locate(key);
-        let shard = &self.shards[shard];
+        let shard = Some(&self.shards[shard]).filter(|shard| shard.len > 0)?;
         let entry =
             shard.entries[shard.probe(hash, |entry| entry.hash == hash && has_key(entry.slot))];
         (entry != VACANT).then_some(entry.slot)
@@ -94,9 +111,7 @@ impl SlotIndex {
         let shard = &mut self.shards[shard];
         shard.len += 1;
         if 10 * shard.len > 7 * shard.entries.len() {
-            let doubled = vec![VACANT; 2 * shard.entries.len()].into();
-            let old = std::mem::replace(&mut shard.entries, doubled);
-            old.iter().filter(|&&entry| entry != VACANT).for_each(|&entry| shard.put(entry));
+            shard.resize(2 * shard.entries.len().max(2));
         }
         shard.put(Entry { slot, hash });
     }
@@ -104,9 +119,11 @@ impl SlotIndex {
     pub(crate) fn remove(&mut self, key: &[u8], slot: u32) {
         let (shard, hash) = self.locate(key);
         let shard = &mut self.shards[shard];
-        let place = shard.probe(hash, |entry| entry.slot == slot);
-        if shard.entries[place] != VACANT {
-            shard.vacate(place);
+        if shard.len > 0 {
+            let place = shard.probe(hash, |entry| entry.slot == slot);
+            if shard.entries[place] != VACANT {
+                shard.vacate(place);
+            }
         }
     }
 }
@@ -117,10 +134,11 @@ mod tests {
 
     #[test]
     fn keys_are_found_exactly_while_they_are_in() {
-        let (mut rng, mut index) = (fastrand::Rng::with_seed(1), SlotIndex::new(1));
-        let mut present = vec![false; 8000];
-        for _ in 0..100_000 {
-            let slot = rng.u32(..8000);
+        let (mut rng, mut index) = (fastrand::Rng::with_seed(1), SlotIndex::default());
+        let mut present = vec![false; 40_000];
+        // The second part takes every key out, so that the shards shrink.
+        let random: Vec<_> = (0..100_000).map(|_| rng.u32(..40_000)).collect();
+        for slot in random.iter().chain(&random).copied() {
             let (key, is_in) = (slot.to_le_bytes(), &mut present[slot as usize]);
             assert_eq!(index.find(&key, |other| other == slot), is_in.then_some(slot));
             if *is_in {

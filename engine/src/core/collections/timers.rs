@@ -18,6 +18,14 @@ impl<K: Ord + Copy> Timers<K> {
         self.0.remove(&(at_ms, key));
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = K> {
+        self.0.iter().map(|&(_, key)| key)
+    }
+
     pub(crate) fn next_ms(&self) -> Option<u64> {
         self.0.first().map(|&(at_ms, _)| at_ms)
     }
@@ -48,10 +56,18 @@ impl<K: Ord + Copy> KeyedTimers<K> {
         self.timers.insert(at_ms, key);
     }
 
+    pub(crate) fn contains(&self, key: K) -> bool {
+        self.set_for_ms.contains_key(&key)
+    }
+
     pub(crate) fn clear(&mut self, key: K) {
         if let Some(at_ms) = self.set_for_ms.remove(&key) {
             self.timers.remove(at_ms, key);
         }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.timers.len()
     }
 
     pub(crate) fn next_ms(&self) -> Option<u64> {

@@ -1,185 +1,152 @@
 //! Granting leases.
 
-use std::time::Duration;
-
-use headrace_wire::frequent::Leased;
+use headrace_wire::State;
 use headrace_wire::limits::DEFAULT_TTL;
-use headrace_wire::{Claim, Claimed, Lease, Refusal, Reply, State};
+use headrace_wire::view::{Claim, Rule};
 
 use super::{REPLY_BYTES, page_size};
-use crate::core::clients::{OpenRequest, ReplyTo};
+use crate::core::Txn;
 use crate::core::clock::millis;
-use crate::core::db::{Event, Grant, Slot};
-use crate::core::index::Claimant;
-use crate::core::{Answer, Call, Core};
+use crate::core::scheduler::Claimant;
+use crate::core::state::{Event, Grant, Slot};
 
-/// Overdue jobs that one claim ends on its way to a live one, before it leaves the rest to the
-/// timers.
-const OVERDUE_PER_CLAIM: usize = 4096;
-/// Each job costs a look at every shape that fits, so among very many a claim takes fewer jobs.
-const SHAPE_VISITS_PER_CLAIM: usize = 1 << 20;
+/// Jobs that one claim finds overdue or held back on its way to one that it can take, before it
+/// leaves the rest to later turns.
+const DETOURS_PER_CLAIM: usize = 2048;
+/// Each job costs a look at every class that fits, so among very many a claim takes fewer jobs.
+const VISITS_PER_CLAIM: usize = 1 << 18;
 
 /// A claim, as much of it as is needed to fill it later.
 #[derive(Clone, Copy)]
-pub(crate) struct ClaimParams {
-    pub(crate) claimant: Claimant,
-    pub(super) session: u64,
-    pub(super) request: u64,
-    pub(super) max: usize,
-    pub(super) ttl_ms: u64,
-    pub(super) wait_ms: u64,
+pub(in crate::core) struct ClaimParams {
+    pub(in crate::core) claimant: Claimant,
+    session: u64,
+    request: u64,
+    max: usize,
+    ttl_ms: u64,
+    pub(in crate::core) wait_ms: u64,
 }
 
-impl Core {
-    pub(in crate::core) fn claim(&mut self, call: Call, claim: &mut Claim) -> Answer {
-        let params = self.params(call, claim)?;
-        let mut jobs = call.resent_after.map_or_else(Vec::new, |seen| self.reclaim(params, seen));
-        if jobs.is_empty() {
-            jobs = if claim.id.is_empty() {
-                self.fill(params)
-            } else {
-                self.take_by_id(params, &claim.id)
-            };
-        }
-        if jobs.is_empty() && claim.id.is_empty() && params.wait_ms > 0 {
-            return self.hold_claim(call.reply_to, params).map(|()| None);
-        }
-        Ok(Some(Reply::Claimed(jobs)))
-    }
-
-    pub(super) fn params(&mut self, call: Call, claim: &mut Claim) -> Result<ClaimParams, Refusal> {
-        claim.validate()?;
-        Ok(ClaimParams {
-            claimant: self.identify(call, &mut claim.worker)?,
-            session: self.clients.principal(call.reply_to).session,
-            request: call.reply_to.request,
+impl ClaimParams {
+    #[inline]
+    pub(in crate::core) fn new(
+        claimant: Claimant,
+        session: u64,
+        request: u64,
+        claim: &Claim<'_>,
+    ) -> Self {
+        let ttl_ms = millis(if claim.ttl.is_zero() { DEFAULT_TTL } else { claim.ttl });
+        Self {
+            claimant,
+            session,
+            request,
             max: page_size(claim.max, 1),
-            ttl_ms: millis(if claim.ttl.is_zero() { DEFAULT_TTL } else { claim.ttl }),
+            ttl_ms,
             wait_ms: millis(claim.wait),
-        })
+        }
     }
+}
 
-    pub(super) fn hold_claim(
+impl Txn<'_> {
+    /// Finds the leases that the first copy of a resent claim was granted, past the position `seen`.
+    pub(in crate::core) fn reclaim(
         &mut self,
-        reply_to: ReplyTo,
         params: ClaimParams,
-    ) -> Result<(), Refusal> {
-        self.open_request(reply_to, OpenRequest::Claim(params), Some(params.wait_ms))
-    }
-
-    /// The leases that the first copy of a resent claim was granted.
-    fn reclaim(&mut self, params: ClaimParams, seen: u64) -> Vec<Claimed> {
-        let leases = self.leases.claimed_by(params.session);
-        let runs = leases.filter_map(|slot| Some((slot, self.db.jobs[slot].live_run()?)));
-        let own = runs
-            .take_while(|(_, run)| run.token > seen)
-            .filter(|(_, run)| run.request == params.request);
-        let slots: Vec<_> = own.map(|(slot, _)| slot).collect();
-        slots.iter().for_each(|&slot| self.extend_lease(slot, params.ttl_ms));
-        slots.into_iter().rev().map(|slot| self.claimed(slot)).collect()
-    }
-
-    pub(super) fn fill(&mut self, params: ClaimParams) -> Vec<Claimed> {
-        let mut jobs = Vec::with_capacity(1);
-        self.grant_all(params, |core, slot| jobs.push(core.claimed(slot)));
-        jobs
+        seen: u64,
+        granted: &mut Vec<Slot>,
+    ) {
+        let (state, scheduler, _) = self.split();
+        let leases = scheduler.leases.of_worker(params.claimant.worker);
+        let runs = leases.filter_map(|slot| Some((slot, state.job(slot).live_run()?)));
+        let recent =
+            runs.take_while(|(_, run)| run.token > seen).inspect(|_| scheduler.matcher.visits += 2);
+        let own = recent
+            .filter(|(_, run)| (run.session, run.request) == (params.session, params.request));
+        granted.extend(own.map(|(slot, _)| slot));
+        granted.reverse();
+        granted.iter().for_each(|&slot| self.extend_lease(slot, params.ttl_ms));
     }
 
     /// Leases what fits, in order.
-    pub(super) fn grant_all(&mut self, params: ClaimParams, mut granted: impl FnMut(&Self, Slot)) {
-        if self.is_quarantined(params.claimant.worker) {
+    #[inline]
+    pub(in crate::core) fn fill(&mut self, params: ClaimParams, granted: &mut Vec<Slot>) {
+        if self.scheduler.matcher.is_quarantined(self.state(), params.claimant.worker) {
             return;
         }
-        let shapes = self.profiles.table[params.claimant.profile].common_shapes.len();
-        let (mut jobs, mut bytes, mut overdue) = (0, 0, 0);
-        while jobs < params.max
-            && jobs * (1 + shapes) <= SHAPE_VISITS_PER_CLAIM
-            && bytes < REPLY_BYTES
-            && let Some(slot) = self.pick(params.claimant)
-        {
-            if self.end_if_overdue(slot) {
-                overdue += 1;
-                if overdue == OVERDUE_PER_CLAIM {
-                    self.pending_work.workers.insert(params.claimant.worker);
-                    break;
+        let last_visit = self.scheduler.matcher.visits + VISITS_PER_CLAIM;
+        let (mut bytes, mut detours) = (0, 0);
+        while granted.len() < params.max && bytes < REPLY_BYTES {
+            let (state, scheduler, env) = self.split();
+            if !granted.is_empty() && scheduler.matcher.visits > last_visit {
+                break;
+            }
+            match scheduler.matcher.pick(state, env, params.claimant) {
+                Some(slot) if self.may_start(slot) => {
+                    bytes += self.state().job(slot).definition_bytes();
+                    self.grant(params, slot);
+                    granted.push(slot);
+                    continue;
                 }
-                continue;
+                Some(_) => {}
+                // A lock that was just freed may hide a job for this worker.
+                None if granted.is_empty() && self.scheduler.wait_lists.has_round() => {
+                    self.step_round()
+                }
+                None => break,
             }
-            (jobs, bytes) = (jobs + 1, bytes + self.db.jobs[slot].definition_bytes());
-            self.grant(params, slot);
-            granted(self, slot);
+            detours += 1;
+            if detours == DETOURS_PER_CLAIM {
+                self.scheduler.matcher.workers_to_serve.insert(params.claimant.worker);
+                break;
+            }
         }
+        self.scheduler.steps += (bytes >> 11) as usize;
     }
 
-    fn take_by_id(&mut self, params: ClaimParams, id: &str) -> Vec<Claimed> {
-        let takeable = self.find(id).filter(|&slot| {
-            self.state_of(slot) == State::Pending
-                && !self.is_quarantined(params.claimant.worker)
-                && self.may_take_out_of_turn(params.claimant, slot)
-        });
-        match takeable {
-            Some(slot) if !self.end_if_overdue(slot) => {
-                self.grant(params, slot);
-                vec![self.claimed(slot)]
-            }
-            _ => Vec::new(),
-        }
+    pub(in crate::core) fn take_by_id(&mut self, params: ClaimParams, id: &str) -> Option<Slot> {
+        let slot =
+            self.view().find(id).filter(|&slot| self.view().state_of(slot) == State::Pending)?;
+        let (state, scheduler, env) = self.split();
+        scheduler.wait_lists.make_stale(slot);
+        scheduler.refresh_wait_lists(state);
+        let may_take = !scheduler.matcher.is_quarantined(state, params.claimant.worker)
+            && scheduler.matcher.may_take_out_of_turn(state, env, params.claimant, slot);
+        (may_take && self.may_start(slot)).then(|| self.grant(params, slot)).and(Some(slot))
     }
 
-    fn grant(&mut self, params: ClaimParams, slot: Slot) {
-        self.start_under_lock(slot);
-        self.wait_times.count_claim(&self.db.jobs[slot], self.clock.wall_ms);
-        let group = self.db.jobs[slot].group;
-        let weight = self.policy.group_weight(self.db.groups.name(group));
-        // Found before the lease takes its room on the worker.
-        let mut contenders = std::mem::take(&mut self.contenders);
-        contenders.extend(self.takeable_shapes(params.claimant));
-        self.commit(Event::Leased(Grant {
-            slot,
-            token: self.position() + 1,
-            worker: (&**self.workers.name(params.claimant.worker)).into(),
-            session: params.session,
-            request: params.request,
-            ttl_ms: params.ttl_ms,
-            keeps_turn: self.db.groups[group].served.saturating_add(1) < weight,
-        }));
-        for shape in contenders.drain(..) {
-            self.shapes.table[shape].set_turn(group, self.db.groups[group].turn);
+    /// Catches up on what other turns have yet to do for a claimable job: it may be overdue, or a
+    /// lock or window may hold it back. If so it is no longer claimable afterwards.
+    #[inline]
+    fn may_start(&mut self, slot: Slot) -> bool {
+        if self.scheduler.wait_lists.has_round() && self.scheduler.is_held_back(slot) {
+            let (state, scheduler, _) = self.split();
+            scheduler.wait_lists.make_stale(slot);
+            scheduler.refresh_wait_lists(state);
+            return false;
         }
-        self.contenders = contenders;
-        let shape = self.shapes.id_of(slot);
-        self.stop_draining_for(shape);
-        // The next claim will most likely copy this job.
-        if let Some(next) = self.shapes.table[shape].head() {
-            self.db.jobs[next.rank.slot].prefetch();
-        }
+        !self.end_if_overdue(slot)
     }
 
     #[inline]
-    pub(super) fn leased(&self, slot: Slot) -> Leased<'_> {
-        let job = &self.db.jobs[slot];
-        let (run, rules) = (job.live_run().expect("a claimed job is running"), job.rules());
-        Leased {
-            id: job.id(),
-            token: run.token,
-            queue: self.queue_of(job),
-            payload: job.body.payload(),
-            attempt: job.attempt(),
-            ttl: Duration::from_millis(run.ttl_ms),
-            properties: &rules.properties,
-            attrs: &rules.attrs,
+    fn grant(&mut self, params: ClaimParams, slot: Slot) {
+        if self.state().job(slot).has(Rule::Lock) {
+            self.start_under_lock(slot);
         }
-    }
-
-    fn claimed(&self, slot: Slot) -> Claimed {
-        let job = self.leased(slot);
-        Claimed::default()
-            .lease(Lease::default().id(job.id).token(job.token))
-            .queue(job.queue)
-            .payload(job.payload)
-            .attempt(job.attempt)
-            .ttl(job.ttl)
-            .properties(job.properties.clone())
-            .attrs(job.attrs.clone())
+        let (state, scheduler, env) = self.split();
+        let job = state.job(slot);
+        scheduler.wait_times.count_claim(job, env.clock.wall_ms);
+        let (group, weight) = (job.group, env.policy.group_weight(state.groups.name(job.group)));
+        let grant = Grant {
+            slot,
+            token: state.counters.position + 1,
+            worker: (&**scheduler.matcher.workers.name(params.claimant.worker)).into(),
+            session: params.session,
+            request: params.request,
+            ttl_ms: params.ttl_ms,
+            keeps_turn: state.groups[group].served.saturating_add(1) < weight,
+        };
+        self.commit(Event::Leased(grant));
+        let (state, scheduler, _) = self.split();
+        scheduler.matcher.note_granted(state, slot, group, state.groups[group].turn);
     }
 }

@@ -1,126 +1,204 @@
-//! Making the jobs of a checked batch.
+//! Making the jobs of a batch.
 
-use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_NAME_BYTES};
+use std::time::Duration;
+
 use headrace_wire::matching::TENANT;
-use headrace_wire::{Enqueued, EnqueuedAs, JobSpec, Refusal, RefusalKind};
+use headrace_wire::view::{self, JobList, Jobs, Rule, StoredRules};
+use headrace_wire::{EnqueuedAs, JobSpec, Refusal, RefusalKind, codec};
 
-use super::plan::{BatchPlan, JobRef, PlannedJob};
+use super::Call;
+use super::plan::{BatchPlan, JobRef, PlannedJob, name_job};
+use super::receipts::Receipts;
+use crate::core::Txn;
 use crate::core::clock::millis;
-use crate::core::db::{Alias, Event, IdAndPayload, NewJob, Slot};
-use crate::core::{Call, Core};
+use crate::core::state::{Alias, Event, IdAndPayload, NewJob, Slot};
 
 fn outcome_unknown(job: &str) -> Refusal {
     let message = format!("{job} may have been enqueued and run before the connection broke");
     Refusal::new(RefusalKind::OutcomeUnknown, message)
 }
 
-impl Core {
-    pub(in crate::core) fn enqueue_for(
-        &mut self,
-        call: Call,
-        mut specs: Vec<JobSpec>,
-    ) -> Result<Vec<Enqueued>, Refusal> {
-        self.impose_group(call, &mut specs);
-        let mut unnamed = false;
-        for spec in specs.iter_mut().filter(|spec| spec.id.is_empty()) {
-            spec.id = format!("{:012x}{:012x}", self.rng.u64(..1 << 48), self.rng.u64(..1 << 48));
-            unnamed = true;
+pub(super) fn impose_group(group: Option<&str>, specs: &mut [JobSpec]) {
+    let Some(group) = group else { return };
+    for spec in specs {
+        group.clone_into(&mut spec.group);
+        if spec.attrs.get(TENANT).is_some() {
+            spec.attrs.remove(TENANT);
+            spec.attrs.insert(TENANT, group);
         }
+    }
+}
+
+/// Checks jobs that all have ids, and encodes them into `buffer` to be read in place.
+pub(super) fn encode_jobs<'a>(
+    specs: &[JobSpec],
+    buffer: &'a mut Vec<u8>,
+) -> Result<JobList<'a>, Refusal> {
+    for spec in specs {
+        spec.validate().map_err(|refusal| name_job(refusal, &spec.id, specs.len() > 1))?;
+    }
+    codec::encode(specs, buffer);
+    Jobs::in_place(buffer, usize::MAX)
+        .ok_or_else(|| Refusal::invalid("the batch has too many jobs"))
+}
+
+impl Txn<'_> {
+    /// Makes all of the jobs or none, and hands `reply` their receipts. If the batch `is_decided`, an
+    /// earlier copy has made each of its jobs.
+    #[inline]
+    pub(in crate::core) fn enqueue(
+        &mut self,
+        call: Call<'_>,
+        jobs: Jobs<'_>,
+        is_decided: bool,
+        reply: impl FnOnce(&mut Self, &Receipts<'_, '_>),
+    ) -> Result<(), Refusal> {
+        let names_other_tenant = |job: &view::Job<'_>, group| {
+            job.rules.pairs(Rule::Attrs).iter().any(|(key, value)| key == TENANT && value != group)
+        };
+        let is_final = |jobs: &JobList<'_>| {
+            call.group.is_none_or(|group| !jobs.iter().any(|job| names_other_tenant(job, group)))
+        };
+        let (mut buffer, mut has_unnamed) = (Vec::new(), false);
+        let (given, rewritten);
+        let jobs: &[_] = match jobs {
+            Jobs::Ready(jobs) if is_final(&jobs) => {
+                given = jobs;
+                &given
+            }
+            jobs => {
+                (rewritten, has_unnamed) = self.rewrite(call, jobs, &mut buffer)?;
+                &rewritten
+            }
+        };
+        let mut plan = BatchPlan::default();
+        if is_decided {
+            self.view().recall(jobs, &mut plan);
+        } else {
+            self.plan_checked(call, jobs, has_unnamed, &mut plan)?;
+            self.carry_out(call, &mut plan);
+        }
+        reply(self, &Receipts { plan: &plan, call, has_unnamed });
+        Ok(())
+    }
+
+    /// Gives jobs the ids and the tenant that they lack. Also says whether any had no id.
+    #[cold]
+    fn rewrite<'b>(
+        &mut self,
+        call: Call<'_>,
+        jobs: Jobs<'_>,
+        buffer: &'b mut Vec<u8>,
+    ) -> Result<(JobList<'b>, bool), Refusal> {
+        let mut specs = match jobs {
+            Jobs::Ready(jobs) => jobs.iter().map(view::Job::to_spec).collect(),
+            Jobs::Decoded(specs) => specs,
+        };
+        impose_group(call.group, &mut specs);
+        let (rng, mut has_unnamed) = (&mut self.scheduler.rng, false);
+        for spec in specs.iter_mut().filter(|spec| spec.id.is_empty()) {
+            spec.id = format!("{:012x}{:012x}", rng.u64(..1 << 48), rng.u64(..1 << 48));
+            has_unnamed = true;
+        }
+        Ok((encode_jobs(&specs, buffer)?, has_unnamed))
+    }
+}
+
+impl<'e> Txn<'e> {
+    #[inline]
+    fn plan_checked<'j>(
+        &self,
+        call: Call<'j>,
+        jobs: &'j [view::Job<'j>],
+        has_unnamed: bool,
+        plan: &mut BatchPlan<'j>,
+    ) -> Result<(), Refusal>
+    where
+        'e: 'j,
+    {
+        let (view, counters) = (self.view(), &self.state().counters);
         // What refuses a resend now, such as a purged dependency, need not have refused it before.
-        let untraceable = call.may_have_made(self.db.counters.forgotten_seq)
-            || (unnamed && call.may_have_made(self.position()));
-        let plan = self.plan(specs).map_err(|refusal| match refusal.kind {
-            kind if kind == RefusalKind::Invalid || !untraceable => refusal,
-            _ => outcome_unknown(&format!("a job that is refused now ({refusal})")),
+        let untraceable = call.may_have_made(counters.forgotten_seq)
+            || (has_unnamed && call.may_have_made(counters.position));
+        view.plan(&self.env.policy, call.group, jobs, plan).map_err(|refusal| {
+            match refusal.kind {
+                kind if kind == RefusalKind::Invalid || !untraceable => refusal,
+                _ => outcome_unknown(&format!("a job that is refused now ({refusal})")),
+            }
         })?;
         if call.resent_after.is_some() {
-            self.check_resend(call, &plan, untraceable)?;
+            self.check_resend(call, plan, untraceable)?;
         }
-        self.check_receipts(&plan)?;
-        self.check_room(&plan.steps)?;
-        let mut replies = self.carry_out(plan);
-        for reply in replies.iter_mut().filter(|reply| reply.outcome == EnqueuedAs::Existing) {
-            if self.find(&reply.id).is_some_and(|slot| call.may_have_made(self.db.jobs[slot].seq)) {
-                reply.outcome = EnqueuedAs::Created;
-            }
-        }
-        Ok(replies)
+        view.check_receipts(plan)?;
+        view.check_room(call.owner, &plan.steps)
     }
 
-    pub(super) fn impose_group(&self, call: Call, specs: &mut [JobSpec]) {
-        if let Some(group) = &self.clients.principal(call.reply_to).group {
-            for spec in specs {
-                spec.group.clone_from(group);
-                if spec.attrs.get(TENANT).is_some() {
-                    spec.attrs.remove(TENANT);
-                    spec.attrs.insert(TENANT, group);
-                }
-            }
-        }
-    }
-
-    /// A reply that does not fit a frame would leave its client not knowing of jobs that were made.
-    fn check_receipts(&self, plan: &BatchPlan) -> Result<(), Refusal> {
-        /// Of a receipt beside its id and queue, with a share of the frame's own.
-        const OVERHEAD_BYTES: usize = 12;
-        if plan.steps.len() * (2 * MAX_NAME_BYTES + OVERHEAD_BYTES) <= MAX_FRAME_BYTES {
-            return Ok(());
-        }
-        let names = plan.steps.iter().map(|step| match step.job {
-            JobRef::New(index) => plan.steps[index].draft.id.len() + plan.steps[index].queue.len(),
-            JobRef::Stored(slot) => {
-                let job = &self.db.jobs[slot];
-                job.id().len() + self.queue_of(job).len()
-            }
-        });
-        match names.sum::<usize>() + plan.steps.len() * OVERHEAD_BYTES {
-            ..=MAX_FRAME_BYTES => Ok(()),
-            bytes => Err(Refusal::invalid(format!(
-                "the reply to this batch would take {bytes} bytes, over the limit of {MAX_FRAME_BYTES}; split it"
-            ))),
-        }
-    }
-
-    /// A resend may make or merge a job only if the first copy provably made none.
-    fn check_resend(&self, call: Call, plan: &BatchPlan, untraceable: bool) -> Result<(), Refusal> {
-        let first_copy_ran = plan.steps.iter().any(|step| match (step.job, step.outcome) {
+    /// Without a mark to say, a resend may make or merge a job only if the first copy provably
+    /// made none.
+    #[cold]
+    fn check_resend(
+        &self,
+        call: Call<'_>,
+        plan: &BatchPlan<'_>,
+        untraceable: bool,
+    ) -> Result<(), Refusal> {
+        let first_copy_ran = plan.steps.iter().any(|step| match (step.target, step.outcome) {
             (JobRef::Stored(slot), EnqueuedAs::Existing) => {
-                call.may_have_made(self.db.jobs[slot].seq)
+                call.may_have_made(self.state().job(slot).seq)
             }
             _ => false,
         });
-        let doubtful = |step: &&PlannedJob| match step.outcome {
+        let doubtful = |step: &&PlannedJob<'_>| match step.outcome {
             EnqueuedAs::Existing => false,
             EnqueuedAs::Merged => untraceable,
             // Such a job merged the first time, into a twin that has finished since.
-            _ => untraceable || (first_copy_ran && !step.draft.rules().unique.is_empty()),
+            _ => untraceable || (first_copy_ran && step.job.rules.present.has(Rule::Unique)),
         };
         match plan.steps.iter().find(doubtful) {
-            Some(step) => Err(outcome_unknown(&format!("job {:?}", step.draft.id))),
+            Some(step) => Err(outcome_unknown(&format!("job {:?}", step.job.id))),
             None => Ok(()),
         }
     }
 
-    pub(super) fn carry_out(&mut self, plan: BatchPlan) -> Vec<Enqueued> {
-        let BatchPlan { mut steps, edges } = plan;
+    #[inline]
+    pub(super) fn carry_out(&mut self, call: Call<'_>, plan: &mut BatchPlan<'_>) {
+        self.scheduler.matcher.producer = call.owner;
+        let (steps, edges) = (&mut *plan.steps, &plan.edges);
         let mut waiting = edges.iter().map(|edge| edge.child).peekable();
         for index in 0..steps.len() {
             let has_edges = std::iter::from_fn(|| waiting.next_if_eq(&index)).count() > 0;
-            steps[index].job = match steps[index].job {
+            steps[index].target = match steps[index].target {
                 JobRef::New(own) if own == index => {
                     JobRef::Stored(self.create(&steps[index], has_edges))
                 }
-                JobRef::New(earlier) => steps[earlier].job,
+                JobRef::New(earlier) => steps[earlier].target,
                 stored => stored,
             };
         }
+        if !edges.is_empty() {
+            self.link(plan);
+        }
+        for step in &plan.steps {
+            if step.outcome != EnqueuedAs::Created {
+                // Whoever sent this is about to watch the job.
+                let (state, scheduler, env) = self.split();
+                scheduler.restart_unwatched_grace(state, env, step.slot());
+                scheduler.steps += 1;
+            } else if step.job.rules.present.has(Rule::Lock) {
+                self.join_started_unit(step.slot());
+                self.collapse_on_enqueue(step.slot());
+            }
+        }
+    }
+
+    fn link(&mut self, BatchPlan { steps, edges }: &BatchPlan<'_>) {
         let slot = |job| match job {
-            JobRef::New(index) => steps[index].slot(),
+            JobRef::New(index) => PlannedJob::slot(&steps[index]),
             JobRef::Stored(slot) => slot,
         };
         for (edge, alias) in edges.iter().filter_map(|edge| Some((edge, edge.alias?))) {
             let (name, id) =
-                (steps[alias].draft.id.clone(), self.db.jobs[slot(edge.parent)].id().into());
+                (steps[alias].job.id.into(), self.state().job(slot(edge.parent)).id().into());
             self.commit(Event::Aliased {
                 slot: steps[edge.child].slot(),
                 alias: Alias { name, id },
@@ -129,60 +207,32 @@ impl Core {
         self.add_edges(
             edges.iter().map(|edge| (slot(edge.parent), steps[edge.child].slot(), edge.need)),
         );
-        for step in steps.iter().filter(|step| step.draft.rules.is_some()) {
-            match step.outcome {
-                EnqueuedAs::Created => {
-                    self.join_started_unit(step.slot());
-                    self.collapse_on_enqueue(step.slot());
-                }
-                // Whoever sent this is about to watch the job.
-                _ => self.restart_unwatched_grace(step.slot()),
-            }
-        }
-        steps.into_iter().map(|step| self.receipt(step)).collect()
     }
 
-    fn create(&mut self, step: &PlannedJob, has_edges: bool) -> Slot {
-        let (draft, rules) = (&step.draft, step.draft.rules());
-        let (slot, now_ms) = (self.db.jobs.vacant(), self.clock.wall_ms);
-        let delayed = !rules.delay.is_zero();
+    #[inline]
+    fn create(&mut self, step: &PlannedJob<'_>, has_edges: bool) -> Slot {
+        let (job, rules, state) = (step.job, step.job.rules, self.state());
+        let (slot, now_ms) = (state.jobs.vacant(), self.env.clock.wall_ms);
+        let delay = rules.present.has(Rule::Delay).then(|| rules.value::<Duration>(Rule::Delay));
         let new = NewJob {
             slot,
-            seq: self.position() + 1,
-            size: self.learned_size(rules),
-            body: IdAndPayload::new(&draft.id, &draft.payload),
-            queue: step.queue.clone(),
-            routed: draft.named_queue.is_empty(),
-            group: draft.group.as_str().into(),
-            priority: draft.priority,
-            attempts: draft.attempts,
-            rules: draft.rules.clone(),
-            waiting: delayed || has_edges,
-            due_ms: if delayed { now_ms + millis(rules.delay) } else { 0 },
-            deadline_ms: rules.deadline.map(|deadline| now_ms + millis(deadline)),
+            seq: state.counters.position + 1,
+            size: state.learned_size(rules),
+            body: IdAndPayload { id: job.id, payload: job.payload },
+            queue: &step.queue,
+            routed: job.queue.is_empty(),
+            group: step.group,
+            priority: job.priority,
+            attempts: job.attempts,
+            rules: (!rules.present.is_empty()).then_some(StoredRules::Valid(rules)),
+            waiting: delay.is_some() || has_edges,
+            due_ms: delay.map_or(0, |delay| now_ms + millis(delay)),
+            deadline_ms: rules
+                .value::<Option<Duration>>(Rule::Deadline)
+                .map(|it| now_ms + millis(it)),
         };
+        self.scheduler.steps += job.payload.len() >> 11;
         self.commit(Event::Enqueued(new));
         slot
-    }
-
-    fn receipt(&self, step: PlannedJob) -> Enqueued {
-        let slot = step.slot();
-        let job = &self.db.jobs[slot];
-        let id = if step.outcome == EnqueuedAs::Merged { job.id().into() } else { step.draft.id };
-        let (named, queue) = (step.draft.named_queue, self.queue_of(job));
-        Enqueued::default()
-            .id(id)
-            .queue(if named == queue { named } else { queue.into() })
-            .state(self.state_of(slot))
-            .outcome(step.outcome)
-    }
-}
-
-impl PlannedJob {
-    fn slot(&self) -> Slot {
-        match self.job {
-            JobRef::Stored(slot) => slot,
-            JobRef::New(_) => unreachable!("every job of the batch is made before it is used"),
-        }
     }
 }

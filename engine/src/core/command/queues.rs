@@ -4,28 +4,35 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use compact_str::CompactString;
-use headrace_wire::{Migrate, Migrated, Move, QueueStats, Refusal, State, check_name};
+use headrace_wire::{Migrate, Migrated, Move, QueueStats, Refusal, State, check_name, view};
 
-use crate::core::db::Event;
-use crate::core::{Core, full};
+use super::REPLY_BYTES;
+use crate::core::state::Event;
+use crate::core::{Txn, View};
 
-const MAX_QUEUES: usize = 100_000;
 /// Slots that one request of a migration looks at.
 const MIGRATION_STRETCH: u64 = 2048;
 
-impl Core {
-    pub(in crate::core) fn stats(&self) -> Vec<QueueStats> {
-        self.db.queues.iter().map(|(id, _)| self.queue_stats(id)).collect()
+impl View<'_> {
+    pub(in crate::core) fn stats(self) -> Vec<QueueStats> {
+        let (queues, mut bytes) = (&self.state.queues, 0);
+        // Past a size, only the queues that are in use are listed.
+        let is_listed = |&id: &u32| {
+            bytes += queues.name(id).len() as u64 + 32;
+            bytes <= 2 * REPLY_BYTES || queues[id].paused || queues[id].counts.unfinished() > 0
+        };
+        queues.ids_by_name().into_iter().filter(is_listed).map(|id| self.queue_stats(id)).collect()
     }
 
-    fn queue_stats(&self, id: u32) -> QueueStats {
-        let queue = &self.db.queues[id];
-        let (counts, held_back) = (&queue.counts, self.wait_lists.held_back(id));
-        let wait_times = self.wait_times.get(id);
+    fn queue_stats(self, id: u32) -> QueueStats {
+        let queue = &self.state.queues[id];
+        let (counts, held_back) = (&queue.counts, self.scheduler.wait_lists.held_back(id));
+        let wait_times = self.scheduler.wait_times.get(id);
         let oldest_since_ms = wait_times.and_then(|wait_times| wait_times.oldest_since_ms());
-        let oldest_ms = oldest_since_ms.map_or(0, |since| self.clock.wall_ms.saturating_sub(since));
+        let oldest_ms =
+            oldest_since_ms.map_or(0, |since| self.env.clock.wall_ms.saturating_sub(since));
         QueueStats::default()
-            .queue(&**self.db.queues.name(id))
+            .queue(&**self.state.queues.name(id))
             .waiting(counts.waiting + held_back)
             .pending(counts.pending - held_back)
             .running(counts.running)
@@ -41,14 +48,9 @@ impl Core {
                 wait_times.map_or(0, |wait_times| wait_times.waited_ms),
             ))
     }
+}
 
-    pub(super) fn check_queue_count(&self, new_queues: usize) -> Result<(), Refusal> {
-        if new_queues > 0 && self.db.queues.len() + new_queues > MAX_QUEUES {
-            return Err(full(format!("the engine has its limit of {MAX_QUEUES} queues")));
-        }
-        Ok(())
-    }
-
+impl Txn<'_> {
     /// A queue may be paused before its first job.
     pub(in crate::core) fn pause(
         &mut self,
@@ -56,48 +58,46 @@ impl Core {
         paused: bool,
     ) -> Result<QueueStats, Refusal> {
         check_name("queue", &queue)?;
-        let known = self.db.queues.find(&queue);
+        let known = self.state().queues.find(&queue);
         if known.is_none() && !paused {
             return Err(Refusal::new(
                 headrace_wire::RefusalKind::NotFound,
                 format!("there is no queue {queue:?}"),
             ));
         }
-        self.check_queue_count(usize::from(known.is_none()))?;
+        self.view().check_new_queues(u64::from(known.is_none()))?;
         self.commit(Event::Paused { queue: queue.clone(), paused });
-        let id = self.db.queues.find(&queue).expect("pausing makes the queue");
-        let shapes = self.shapes.table.iter().filter(|(_, shape)| shape.key.queue == id);
-        for shape in shapes.map(|(id, _)| id).collect::<Vec<_>>() {
-            if paused {
-                self.stop_draining_for(shape);
-            } else {
-                self.pending_work.shapes.insert(shape);
-            }
-        }
-        Ok(self.queue_stats(id))
+        let id = self.state().queues.find(&queue).expect("pausing makes the queue");
+        let (state, scheduler, _) = self.split();
+        scheduler.matcher.set_paused(state, id);
+        Ok(self.view().queue_stats(id))
     }
 
     /// A moved job keeps its priority and sequence number, and so its order.
     pub(in crate::core) fn migrate(&mut self, request: &Migrate) -> Migrated {
-        let end = u64::from(self.db.jobs.end());
+        self.scheduler.steps += MIGRATION_STRETCH as usize;
+        let end = u64::from(self.state().jobs.end());
         let until = request.cursor.saturating_add(MIGRATION_STRETCH).min(end);
         let (mut moves, mut unroutable) = (BTreeMap::<(String, CompactString), u64>::new(), 0);
+        let mut scratch = Vec::new();
         for slot in (request.cursor..until).map(|slot| slot as u32) {
             let queued = |state| matches!(state, State::Waiting | State::Pending);
-            let Some(job) = self.db.jobs.get(slot).filter(|job| job.routed && queued(job.state))
+            let Some(job) =
+                self.state().get(slot).filter(|job| job.is_routed() && queued(job.state))
             else {
                 continue;
             };
-            let queue = self.policy.route("", &job.rules().properties, &job.rules().attrs).ok();
+            let rules = job.encode_rules(&mut scratch);
+            let queue = self.env.policy.route_job(&view::Job { rules, ..Default::default() }).ok();
             let can_exist = |name: &str| {
-                self.db.queues.find(name).is_some() || self.check_queue_count(1).is_ok()
+                self.state().queues.find(name).is_some() || self.view().check_new_queues(1).is_ok()
             };
             let Some(queue) = queue.filter(|name| can_exist(name)).map(CompactString::from) else {
                 unroutable += 1;
                 continue;
             };
-            if queue != self.queue_of(job) {
-                *moves.entry((self.queue_of(job).into(), queue.clone())).or_default() += 1;
+            if queue != self.state().queue_of(job) {
+                *moves.entry((self.state().queue_of(job).into(), queue.clone())).or_default() += 1;
                 if !request.dry_run {
                     self.commit(Event::Moved { slot, queue });
                 }

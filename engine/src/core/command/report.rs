@@ -1,91 +1,201 @@
 //! What the holder of a lease says: renewals and reports, fenced by the lease's token.
 
 use bytes::Bytes;
-use headrace_wire::{
-    AttemptEnd, JobStatus, Lease, Outcome, Refusal, RefusalKind, Renew, Report, Size, State,
-};
+use headrace_wire::view::{JobStatus, Lease, Renew, Report, Rule, RuleSet};
+use headrace_wire::{AttemptEnd, Outcome, Refusal, RefusalKind, Size, State as JobState};
 
+use super::Call;
 use crate::core::clock::millis;
-use crate::core::db::{Ending, Event, Finish, Job, Run, Slot};
-use crate::core::index::Demand;
-use crate::core::{Call, Core, unknown_job};
+use crate::core::scheduler::Demand;
+use crate::core::state::{Ending, Event, Finish, Job, Run, Slot, State};
+use crate::core::txn::unknown_job;
+use crate::core::{Txn, View};
 
-fn run_of(job: &Job, token: u64) -> Option<&Run> {
+/// Where a job stands after a report or a renewal.
+#[derive(Clone, Copy)]
+pub(in crate::core) struct Standing {
+    /// `None` if the job is no longer retained.
+    queue: Option<u32>,
+    pub(in crate::core) state: JobState,
+}
+
+impl Standing {
+    #[inline]
+    pub(in crate::core) fn status<'a>(self, state: &'a State, id: &'a str) -> JobStatus<'a> {
+        let queue = self.queue.map_or("", |queue| state.queues.name(queue));
+        JobStatus { id, queue, state: self.state }
+    }
+}
+
+fn run_of(job: Job<'_>, token: u64) -> Option<&Run> {
     job.progress().runs.iter().rev().find(|run| run.token == token)
 }
 
-impl Core {
-    pub(in crate::core) fn renew(
-        &mut self,
-        call: Call,
-        renew: Renew,
-    ) -> Result<JobStatus, Refusal> {
-        renew.validate()?;
-        let slot = self.retained_slot(&renew.lease)?;
-        let run = self.live_run(slot, &renew.lease)?;
-        let ttl_ms = if renew.ttl.is_zero() { run.ttl_ms } else { millis(renew.ttl) };
-        self.extend_lease(slot, ttl_ms);
-        self.leases[slot].holder = self.clients.principal(call.reply_to).session;
-        if !renew.progress.is_empty() && self.leases.progress.get(&slot) != Some(&renew.progress) {
-            self.leases.progress.insert(slot, renew.progress);
-            self.watches.touch(slot);
-        }
-        Ok(self.status(slot))
+impl<'a> View<'a> {
+    #[inline]
+    fn standing(self, slot: Slot) -> Standing {
+        Standing { queue: Some(self.state.job(slot).queue()), state: self.state_of(slot) }
+    }
+
+    /// For the resend of a report that was accepted, and left its job in `state`.
+    pub(in crate::core) fn standing_since(self, lease: Lease<'_>, state: JobState) -> Standing {
+        // A job made later under the same id has no lease that old.
+        let is_same = |&slot: &Slot| {
+            let job = self.state.job(slot);
+            job.seq < lease.token || run_of(job, lease.token).is_some()
+        };
+        self.find(lease.id)
+            .filter(is_same)
+            .map_or(Standing { queue: None, state }, |slot| self.standing(slot))
     }
 
     /// Tries the token first: reports come in about the order of the grants, so that look-up is
     /// sequential in memory where one by id is not.
-    pub(super) fn slot_of_lease(&self, id: &str, token: u64) -> Option<Slot> {
-        let named = |slot: &Slot| self.db.jobs.get(*slot).is_some_and(|job| job.id() == id);
-        let ahead = |tokens| self.leases.guess(token.wrapping_add(tokens));
-        ahead(2).and_then(|slot| self.db.jobs.get(slot)).into_iter().for_each(Job::prefetch);
-        ahead(4).into_iter().for_each(|slot| self.db.jobs.prefetch(slot));
-        self.leases.guess(token).filter(named).or_else(|| self.find(id))
+    #[inline]
+    fn slot_of_lease(self, lease: Lease<'_>) -> Option<Slot> {
+        let is_named = |&slot: &Slot| self.state.get(slot).is_some_and(|job| job.id() == lease.id);
+        let ahead = |tokens| self.scheduler.leases.guess(lease.token.wrapping_add(tokens));
+        ahead(2).and_then(|slot| self.state.get(slot)).into_iter().for_each(Job::prefetch_head);
+        ahead(4).into_iter().for_each(|slot| self.state.jobs.prefetch(slot));
+        ahead(0).filter(is_named).or_else(|| self.find(lease.id))
     }
 
-    fn retained_slot(&self, lease: &Lease) -> Result<Slot, Refusal> {
-        self.slot_of_lease(&lease.id, lease.token).ok_or_else(|| unknown_job(&lease.id))
+    #[inline]
+    fn live_run(self, slot: Slot, lease: Lease<'_>) -> Option<&'a Run> {
+        self.state.job(slot).live_run().filter(|run| run.token == lease.token)
+    }
+
+    #[cold]
+    fn lease_lost(self, slot: Slot, Lease { id, token }: Lease<'_>) -> Refusal {
+        let ending = run_of(self.state.job(slot), token).and_then(|run| run.ending.as_ref());
+        let cause = ending.map_or("is not its live lease".into(), |it| {
+            format!("has ended ({})", it.end.as_str())
+        });
+        let state = self.state_of(slot);
+        let message =
+            format!("lease lost: lease {token} of job {id:?} {cause}; the job is {state}");
+        Refusal::new(RefusalKind::LeaseLost, message)
+    }
+
+    /// The answer to a report whose lease is not live. It may have been accepted before.
+    #[cold]
+    fn late_report(
+        self,
+        call: Call<'_>,
+        slot: Option<Slot>,
+        report: &Report<'_>,
+    ) -> Result<Standing, Refusal> {
+        let resent = call.resent_after.is_some();
+        let unknown = |cause: &dyn std::fmt::Display| {
+            Refusal::new(
+                RefusalKind::OutcomeUnknown,
+                format!("the report may have been accepted: {cause}"),
+            )
+        };
+        let Some(slot) = slot else {
+            let gone = unknown_job(report.lease.id);
+            return Err(if resent && gone.kind == RefusalKind::NotFound {
+                unknown(&gone)
+            } else {
+                gone
+            });
+        };
+        let (job, token) = (self.state.job(slot), report.lease.token);
+        let progress = job.progress();
+        let Some(run) = run_of(job, token) else {
+            // Releases are the first to leave the history.
+            let released = matches!(report.outcome, Outcome::Release | Outcome::Shutdown);
+            let trimmed = progress.runs.first().is_some_and(|run| run.token > token);
+            return Err(match resent && (released || trimmed) {
+                true => unknown(&"its lease has left the job's history"),
+                false => self.lease_lost(slot, report.lease),
+            });
+        };
+        let is_latest = progress.runs.last().is_some_and(|last| last.token == token);
+        let same_result = !job.state.is_final() || progress.result == report.result.0;
+        let same =
+            run.ending.as_ref().is_some_and(|ending| ending.reported == Some(report.outcome));
+        match same && (resent || (is_latest && same_result)) {
+            true => Ok(self.standing(slot)),
+            false => Err(self.lease_lost(slot, report.lease)),
+        }
+    }
+}
+
+impl Txn<'_> {
+    /// `session` hears of the lease's loss from now on.
+    pub(in crate::core) fn renew(
+        &mut self,
+        session: u64,
+        renew: &Renew<'_>,
+    ) -> Result<Standing, Refusal> {
+        renew.validate()?;
+        let (view, lease, progress) = (self.view(), renew.lease, renew.progress.0);
+        let slot = view.slot_of_lease(lease).ok_or_else(|| unknown_job(lease.id))?;
+        let run = view.live_run(slot, lease).ok_or_else(|| view.lease_lost(slot, lease))?;
+        self.extend_lease(slot, if renew.ttl.is_zero() { run.ttl_ms } else { millis(renew.ttl) });
+        let scheduler = &mut *self.scheduler;
+        scheduler.steps += 1;
+        scheduler.leases[slot].holder = session;
+        if !progress.is_empty()
+            && scheduler.leases.progress.get(&slot).is_none_or(|old| old != progress)
+        {
+            scheduler.leases.progress.insert(slot, Bytes::copy_from_slice(progress));
+            scheduler.news.touch(slot);
+        }
+        Ok(self.view().standing(slot))
     }
 
     /// Only what a restart must know is logged, so a steady renewal costs no write.
     pub(super) fn extend_lease(&mut self, slot: Slot, ttl_ms: u64) {
-        let run = self.db.jobs[slot].live_run();
+        let run = self.state().job(slot).live_run();
         if run.is_some_and(|run| run.ttl_ms != ttl_ms || run.graced_ms.is_some()) {
             self.commit(Event::Renewed { slot, ttl_ms });
         }
-        self.leases.extend(slot, self.clock.mono_ms.saturating_add(ttl_ms));
-        self.workers[self.leases[slot].worker].heard_ms = self.clock.mono_ms;
+        let (scheduler, now_ms) = (&mut *self.scheduler, self.env.clock.timer_ms);
+        scheduler.leases.extend(slot, now_ms.saturating_add(ttl_ms));
+        scheduler.matcher.workers[scheduler.leases[slot].worker].heard_ms = now_ms;
     }
 
+    #[inline]
     pub(in crate::core) fn report(
         &mut self,
-        call: Call,
-        report: Report,
-    ) -> Result<JobStatus, Refusal> {
+        call: Call<'_>,
+        report: &Report<'_>,
+    ) -> Result<Standing, Refusal> {
         report.validate()?;
-        let slot = match self.retained_slot(&report.lease) {
-            Err(gone) if gone.kind == RefusalKind::NotFound && call.resent_after.is_some() => {
-                let message = format!("the report may have been accepted: {gone}");
-                return Err(Refusal::new(RefusalKind::OutcomeUnknown, message));
-            }
-            found => found?,
+        let (view, outcome) = (self.view(), report.outcome);
+        let found = view.slot_of_lease(report.lease);
+        let Some(slot) = found.filter(|&slot| view.live_run(slot, report.lease).is_some()) else {
+            return view.late_report(call, found, report);
         };
-        if let Err(lost) = self.live_run(slot, &report.lease) {
-            return self.repeated_report(call, slot, &report).unwrap_or(Err(lost));
-        }
-        let Report { lease, outcome, result, reason, used, .. } = report;
-        let ending = |end, reason| Ending { end, reported: Some(outcome), reason };
+        let ending = |end| Ending { end, reported: Some(outcome), reason: report.reason.into() };
+        let result = match report.result.0 {
+            [] => Bytes::new(),
+            result => Bytes::copy_from_slice(result),
+        };
+        self.scheduler.steps += result.len() >> 11;
         match outcome {
-            Outcome::Complete => self.complete(slot, result, reason, used),
+            Outcome::Complete => {
+                self.learn(slot, report.used);
+                let (state, ending) = (JobState::Completed, Some(ending(AttemptEnd::Completed)));
+                self.commit(Event::Finished(Finish {
+                    slot,
+                    state,
+                    ending,
+                    result,
+                    ..Finish::default()
+                }));
+            }
             Outcome::Fail => {
                 self.forget_affinity(slot);
-                self.fail(slot, ending(AttemptEnd::Failed, reason.clone()), reason, result);
+                self.fail(slot, ending(AttemptEnd::Failed), report.reason.into(), result);
             }
             Outcome::Retry => {
                 self.forget_affinity(slot);
-                let due_ms = self.clock.wall_ms + self.backoff_ms(self.db.jobs[slot].attempt());
-                let due_ms = Some(due_ms).filter(|&due_ms| due_ms > self.clock.wall_ms);
-                self.retry(slot, ending(AttemptEnd::Failed, reason), due_ms, result);
+                let backoff_ms = self.backoff_ms(self.state().job(slot).attempt());
+                let due_ms = (backoff_ms > 0).then_some(self.env.clock.wall_ms + backoff_ms);
+                self.retry(slot, ending(AttemptEnd::Failed), due_ms, result);
             }
             Outcome::Release | Outcome::Shutdown => {
                 let end = if outcome == Outcome::Release {
@@ -93,7 +203,7 @@ impl Core {
                 } else {
                     AttemptEnd::WorkerShutdown
                 };
-                self.commit(Event::Requeued { slot, ending: ending(end, reason), due_ms: None });
+                self.commit(Event::Requeued { slot, ending: ending(end), due_ms: None });
             }
             _ => {
                 return Err(Refusal::new(
@@ -102,57 +212,12 @@ impl Core {
                 ));
             }
         }
-        let queue = self.queue_of(&self.db.jobs[slot]);
-        Ok(JobStatus::default().id(lease.id).queue(queue).state(self.state_of(slot)))
-    }
-
-    pub(super) fn complete(&mut self, slot: Slot, result: Bytes, reason: String, used: Size) {
-        self.learn(slot, used);
-        let (end, reported) = (AttemptEnd::Completed, Some(Outcome::Complete));
-        let (state, ending) = (State::Completed, Some(Ending { end, reported, reason }));
-        self.commit(Event::Finished(Finish { slot, state, ending, result, ..Finish::default() }));
-    }
-
-    /// The answer to a report that was accepted before, or may have been.
-    fn repeated_report(
-        &self,
-        call: Call,
-        slot: Slot,
-        report: &Report,
-    ) -> Option<Result<JobStatus, Refusal>> {
-        let job = &self.db.jobs[slot];
-        let (progress, resent) = (job.progress(), call.resent_after.is_some());
-        let Some(run) = run_of(job, report.lease.token) else {
-            // Releases are the first to leave the history.
-            let released = matches!(report.outcome, Outcome::Release | Outcome::Shutdown);
-            let trimmed = progress.runs.first().is_some_and(|run| run.token > report.lease.token);
-            let message = "the report may have been accepted: its lease has left the job's history";
-            return (resent && (released || trimmed))
-                .then(|| Err(Refusal::new(RefusalKind::OutcomeUnknown, message)));
-        };
-        let is_latest = progress.runs.last().is_some_and(|last| last.token == run.token);
-        let same_result = !job.state.is_final() || progress.result == report.result;
-        let same = run.ending.as_ref()?.reported == Some(report.outcome);
-        (same && (resent || (is_latest && same_result))).then(|| Ok(self.status(slot)))
-    }
-
-    fn live_run(&self, slot: Slot, lease: &Lease) -> Result<&Run, Refusal> {
-        let job = &self.db.jobs[slot];
-        job.live_run().filter(|run| run.token == lease.token).ok_or_else(|| {
-            let ending = run_of(job, lease.token).and_then(|run| run.ending.as_ref());
-            let cause = ending.map_or("is not its live lease".into(), |e| {
-                format!("has ended ({})", e.end.as_str())
-            });
-            let (token, id, state) = (lease.token, &lease.id, self.state_of(slot));
-            let message =
-                format!("lease lost: lease {token} of job {id:?} {cause}; the job is {state}");
-            Refusal::new(RefusalKind::LeaseLost, message)
-        })
+        Ok(self.view().standing(slot))
     }
 
     /// Ends an attempt that did not succeed: the job runs again, or fails if none is left.
     pub(super) fn retry(&mut self, slot: Slot, ending: Ending, due_ms: Option<u64>, result: Bytes) {
-        let job = &self.db.jobs[slot];
+        let job = self.state().job(slot);
         let limit = job.attempt_limit();
         if job.attempt() < limit {
             return self.commit(Event::Requeued { slot, ending, due_ms });
@@ -163,7 +228,7 @@ impl Core {
     }
 
     fn fail(&mut self, slot: Slot, ending: Ending, reason: String, result: Bytes) {
-        let (state, ending) = (State::Failed, Some(ending));
+        let (state, ending) = (JobState::Failed, Some(ending));
         self.commit(Event::Finished(Finish {
             slot,
             state,
@@ -176,36 +241,38 @@ impl Core {
 
     /// Doubles with each attempt, and is drawn from its upper half so that retries spread out.
     fn backoff_ms(&mut self, attempt: u32) -> u64 {
-        let tuning = self.policy.tuning();
+        let tuning = self.env.policy.tuning();
         let doubled = tuning.backoff_base_ms.saturating_mul(1 << attempt.saturating_sub(1).min(32));
         let longest =
             doubled.min(tuning.backoff_max_ms).min(millis(headrace_wire::limits::MAX_DURATION));
-        self.rng.u64(longest.div_ceil(2)..=longest)
+        self.scheduler.rng.u64(longest.div_ceil(2)..=longest)
     }
 
     /// Remembers where a completed job ran and what it used. Both are written even when they are
     /// unchanged, which keeps keys in use from ageing out.
+    #[inline]
     fn learn(&mut self, slot: Slot, used: Size) {
-        let job = &self.db.jobs[slot];
-        let (Some(rules), Some(run)) = (job.rules.clone(), job.live_run()) else { return };
-        if !rules.affinity.is_empty() {
-            let worker = run.worker.clone();
-            self.commit(Event::AffinityLearned { key: rules.affinity.clone(), worker });
+        const TAUGHT: RuleSet = RuleSet::of(&[Rule::Affinity, Rule::SizeKey]);
+        let job = self.state().job(slot);
+        let Some(run) = job.live_run().filter(|_| !job.rules().among(TAUGHT).is_empty()) else {
+            return;
+        };
+        let [affinity, size_key] =
+            [Rule::Affinity, Rule::SizeKey].map(|rule| job.text(rule).to_owned());
+        if !affinity.is_empty() {
+            self.commit(Event::AffinityLearned { key: affinity, worker: run.worker.clone() });
         }
-        if !rules.size_key.is_empty() && used != Size::default() {
-            self.commit(Event::SizeLearned {
-                key: rules.size_key.clone(),
-                size: Demand::bucket(used),
-            });
+        if !size_key.is_empty() && used != Size::default() {
+            self.commit(Event::SizeLearned { key: size_key, size: Demand::bucket(used) });
         }
     }
 
     /// A worker stops being preferred for a key once it fails at it.
     pub(super) fn forget_affinity(&mut self, slot: Slot) {
-        let job = &self.db.jobs[slot];
-        let key = &job.rules().affinity;
-        if job.live_run().is_some_and(|run| self.db.affinities.get(key) == Some(&run.worker)) {
-            self.commit(Event::AffinityLearned { key: key.clone(), worker: Default::default() });
+        let job = self.state().job(slot);
+        let key = job.text(Rule::Affinity);
+        if job.live_run().is_some_and(|run| self.state().affinities.get(key) == Some(&run.worker)) {
+            self.commit(Event::AffinityLearned { key: key.into(), worker: Default::default() });
         }
     }
 }

@@ -3,7 +3,7 @@
 use headrace_wire::*;
 
 use super::rig::*;
-use crate::core::db::FEED_CAPACITY;
+use crate::core::state::FEED_CAPACITY;
 
 fn changes(filter: ChangeFilter, after: u64) -> ChangeQuery {
     ChangeQuery::default().filter(filter).after(after)

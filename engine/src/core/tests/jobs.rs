@@ -87,6 +87,7 @@ fn finished_jobs_go_by_count_and_by_age_while_their_count_stays() {
     assert_eq!(rig.list(ListQuery::default()).len(), 1);
     rig.pass(1000);
     assert!(rig.list(ListQuery::default()).is_empty());
+    rig.pass(HOUR_MS);
     assert_eq!((rig.counts(), rig.core.live_bytes()), ([0, 0, 0, 3], 0));
 }
 
@@ -105,11 +106,11 @@ fn endless_releases_grow_neither_memory_nor_attempts() {
 #[test]
 fn a_full_queue_memory_or_disk_refuses_enqueues_while_workers_drain() {
     let config =
-        json!({"engine": {"max_memory": "20KB"}, "queue": [{"name": "q", "max_depth": 2}]});
+        json!({"engine": {"max_memory": "200KB"}, "queue": [{"name": "q", "max_depth": 2}]});
     let mut rig = Rig::with(config);
     let deep = rig.refusal(enqueue(numbered(3)));
     assert!(deep.kind == RefusalKind::Full && deep.message.contains("depth limit of 2"), "{deep}");
-    let large = |id| job(id).payload(vec![0; 18_000]);
+    let large = |id| job(id).payload(vec![0; 180_000]);
     rig.enqueue([large("a")]);
     assert!(rig.refusal(enqueue([large("b")])).message.contains("memory limit"));
     rig.core.set_disk_full(true);

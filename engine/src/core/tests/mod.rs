@@ -1,16 +1,19 @@
 //! The core on a simulated clock.
 
+mod clock;
 mod fairness;
 mod feed;
-mod frequent;
 mod graphs;
 mod jobs;
 mod leases;
 mod limits;
 mod locks;
 mod matching;
+mod memory;
 mod naive;
 mod random;
 mod resends;
 mod rig;
+mod shares;
 mod times;
+mod turns;

@@ -31,15 +31,36 @@ struct Naive {
     machines: Vec<Machine>,
     turns: BTreeMap<String, Turn>,
     last_turn: u64,
-    /// A group's place among the jobs with one set of requirements.
+    /// A group's place among the jobs of one class.
     places: BTreeMap<(String, String), u64>,
 }
 
-fn requirements(job: &Job) -> (String, String) {
-    (job.spec.group.clone(), format!("{} {}", job.spec.queue, job.spec.properties))
+impl Machine {
+    fn fits(&self, job: &Job) -> bool {
+        let os = match (job.spec.properties.get("os"), self.spec.properties.get("os")) {
+            (None, _) => true,
+            (Some(_), None) => self.spec.allow_unmatched,
+            (wanted, offered) => wanted == offered,
+        };
+        let queues = &self.spec.queues;
+        os && job.cores <= self.cores && (queues.is_empty() || queues.contains(&job.spec.queue))
+    }
 }
 
 impl Naive {
+    /// A job's group, and its class: who fits it, and the keys of its properties.
+    fn place_key(&self, job: &Job) -> (String, String) {
+        let fitting: Vec<_> = self.machines.iter().map(|machine| machine.fits(job)).collect();
+        let keys: Vec<_> = job.spec.properties.iter().map(|(key, _)| key).collect();
+        (job.spec.group.clone(), format!("{fitting:?} {keys:?}"))
+    }
+
+    fn register(&self, rig: &mut Rig) {
+        self.machines
+            .iter()
+            .for_each(|it| _ = rig.call(Request::Heartbeat(it.spec.clone().into())));
+    }
+
     fn pending(&self) -> impl Iterator<Item = (usize, &Job)> {
         self.jobs.iter().enumerate().filter(|(_, job)| job.state == State::Pending)
     }
@@ -50,37 +71,30 @@ impl Naive {
     }
 
     fn make_pending(&mut self, index: usize) {
-        let key = requirements(&self.jobs[index]);
+        let key = self.place_key(&self.jobs[index]);
         if !self.pending().any(|(_, job)| job.spec.group == key.0) {
             self.go_last(&key.0);
         }
-        if !self.pending().any(|(_, job)| requirements(job) == key) {
+        if !self.pending().any(|(_, job)| self.place_key(job) == key) {
             self.places.insert(key.clone(), self.turns[&key.0].0);
         }
         self.jobs[index].state = State::Pending;
     }
 
     fn takeable(&self, worker: usize) -> Vec<usize> {
-        let Machine { spec, cores } = &self.machines[worker];
+        let machine = &self.machines[worker];
         let running =
             self.jobs.iter().filter(|job| job.state == State::Running && job.worker == worker);
-        let free = cores - running.map(|job| job.cores).sum::<u64>();
-        let fits = |job: &Job| {
-            let os = match (job.spec.properties.get("os"), spec.properties.get("os")) {
-                (None, _) => true,
-                (Some(_), None) => spec.allow_unmatched,
-                (wanted, offered) => wanted == offered,
-            };
-            os && job.cores <= free
-                && (spec.queues.is_empty() || spec.queues.contains(&job.spec.queue))
-        };
+        let free = machine.cores - running.map(|job| job.cores).sum::<u64>();
+        let fits = |job: &Job| machine.fits(job) && job.cores <= free;
         self.pending().filter(|(_, job)| fits(job)).map(|(index, _)| index).collect()
     }
 
     fn claim(&mut self, worker: usize) -> Option<usize> {
         let takeable = self.takeable(worker);
-        let first =
-            takeable.iter().min_by_key(|&&index| self.places[&requirements(&self.jobs[index])])?;
+        let first = takeable
+            .iter()
+            .min_by_key(|&&index| self.places[&self.place_key(&self.jobs[index])])?;
         let group = self.jobs[*first].spec.group.clone();
         let own: Vec<_> =
             takeable.into_iter().filter(|&index| self.jobs[index].spec.group == group).collect();
@@ -91,7 +105,7 @@ impl Naive {
             self.go_last(&group);
         }
         for index in own {
-            self.places.insert(requirements(&self.jobs[index]), self.turns[&group].0);
+            self.places.insert(self.place_key(&self.jobs[index]), self.turns[&group].0);
         }
         (self.jobs[chosen].state, self.jobs[chosen].worker) = (State::Running, worker);
         Some(chosen)
@@ -141,6 +155,7 @@ fn the_indexes_agree_with_a_scan_of_everything() {
         let mut rig = Rig::with(json!({"group": [{"name": "heavy", "weight": 2}]}));
         let machines = (0..4).map(|number| random_machine(&mut rng, number)).collect();
         let mut naive = Naive { machines, ..Naive::default() };
+        naive.register(&mut rig);
         for step in 0..400 {
             let (worker, any) = (rng.usize(..4), rng.usize(..naive.jobs.len().max(1)));
             let running = naive
@@ -186,6 +201,7 @@ fn the_indexes_agree_with_a_scan_of_everything() {
                 (11, _) if rng.u8(..4) == 0 => {
                     rig.restart();
                     naive.restart();
+                    naive.register(&mut rig);
                 }
                 _ => {
                     let job = random_job(&mut rng, naive.jobs.len());

@@ -55,6 +55,8 @@ fn check(rig: &mut Rig) -> Vec<JobInfo> {
     for idle in reply!(Workers, rig.call(Request::Workers)) {
         let draining = rig
             .core
+            .scheduler
+            .matcher
             .workers
             .named(&idle.spec.name)
             .is_some_and(|worker| worker.draining_for.is_some());
@@ -85,18 +87,20 @@ fn drain(rig: &mut Rig) {
     }
     assert_eq!(rig.counts()[..3], [0; 3]);
     rig.pass(25 * HOUR_MS);
+    rig.pass(HOUR_MS);
     (0..3).for_each(|_| _ = rig.pass(1000));
-    let core = &rig.core;
+    let (state, scheduler) = (&rig.core.state, &rig.core.scheduler);
+    let matcher = &scheduler.matcher;
     let left = [
-        core.shapes.table.len(),
-        core.profiles.table.len(),
-        core.workers.len(),
-        core.set_members.len(),
+        matcher.shapes.table.len(),
+        matcher.classes.table.len(),
+        matcher.profiles.table.len(),
+        matcher.workers.len(),
+        scheduler.keys.set_members.len(),
+        state.groups.len(),
+        state.sets.len(),
     ];
-    assert_eq!(
-        (left, core.db.groups.len(), core.db.sets.len(), core.live_bytes()),
-        ([0; 4], 0, 0, 0)
-    );
+    assert_eq!((left, rig.core.live_bytes(), scheduler.memory_bytes()), ([0; 7], 0, 0));
 }
 
 #[test]

@@ -5,8 +5,9 @@ use std::time::Duration;
 use headrace_wire::frame::{ReplyFrame, RequestFrame};
 use headrace_wire::*;
 
-use crate::core::{ConnId, Core, Now, Output, Principal, Restorer};
+use crate::core::{ConnId, Core, Now, Principal, Restorer};
 use crate::policy::Policy;
+use crate::sim::direct::Written;
 
 /// 2026-01-05T00:00:00Z, a Monday.
 pub(super) const START_MS: u64 = 1_767_571_200_000;
@@ -45,6 +46,13 @@ macro_rules! reply {
 
 pub(super) use reply;
 
+#[derive(Debug)]
+pub(super) struct Output {
+    pub(super) conn: ConnId,
+    pub(super) id: u64,
+    pub(super) reply: Reply,
+}
+
 pub(super) struct Rig {
     pub(super) core: Core,
     pub(super) now: Now,
@@ -53,8 +61,9 @@ pub(super) struct Rig {
     /// Replies that came after their request's call, and pushes.
     pub(super) later: Vec<Output>,
     pub(super) last_request: u64,
-    /// Whether frequent requests go the short way, as on a connection, and how many have.
-    pub(super) short_ways: Option<usize>,
+    /// What the last request took.
+    pub(super) steps: usize,
+    written: Written,
     policy: Policy,
     snapshot: Vec<Vec<u8>>,
     pub(super) log: Vec<u8>,
@@ -86,7 +95,8 @@ impl Rig {
             conn: ConnId(1),
             later,
             last_request: 0,
-            short_ways: Some(0),
+            steps: 0,
+            written: Written::default(),
             policy,
             snapshot,
             log,
@@ -109,13 +119,19 @@ impl Rig {
     }
 
     fn collect(&mut self) {
-        self.later.extend(self.core.outputs());
+        let written = self.written.take();
+        self.later.extend(written.map(|(conn, ReplyFrame { id, reply, .. })| Output {
+            conn,
+            id,
+            reply,
+        }));
         self.log.append(self.core.events());
     }
 
     /// One turn of the loop.
     pub(super) fn turn(&mut self) {
-        self.core.advance(self.now);
+        self.core.raise_level(self.core.max_level());
+        self.core.advance(self.now, 0, &mut self.written);
         self.collect();
     }
 
@@ -125,11 +141,19 @@ impl Rig {
         self.now.mono_ms += millis;
         for turns in 1..100_000 {
             self.turn();
-            if self.core.next_wake_ms().is_none_or(|at_ms| at_ms > self.now.mono_ms) {
+            if self.core.next_wake_ms() > self.now.mono_ms {
                 return turns;
             }
         }
         panic!("the core never comes to rest");
+    }
+
+    /// Time goes by in which the engine does not run.
+    pub(super) fn stall(&mut self, millis: u64) {
+        self.now.wall_ms += millis;
+        self.now.mono_ms += millis;
+        self.core.advance(self.now, millis, &mut self.written);
+        self.pass(0);
     }
 
     pub(super) fn restart(&mut self) {
@@ -167,24 +191,9 @@ impl Rig {
         request: Request,
     ) -> Option<Reply> {
         let frame = RequestFrame { id, resent_after, request };
-        if self.short_ways.is_none() || !self.take_short_way(&frame) {
-            self.core.handle(self.conn, frame);
-        }
+        self.steps = self.written.handle(&mut self.core, self.conn, &frame);
         self.collect();
         self.reply_to(id)
-    }
-
-    fn take_short_way(&mut self, frame: &RequestFrame) -> bool {
-        let (conn, mut body, mut out) = (self.conn, Vec::new(), Vec::new());
-        codec::encode(frame, &mut body);
-        let taken = frequent::read(&body)
-            .is_some_and(|(id, request)| self.core.handle_frequent(conn, id, &request, &mut out));
-        if let Ok(Some(body)) = frame::peek(&out, limits::MAX_FRAME_BYTES) {
-            let ReplyFrame { id, reply, .. } = codec::decode(body).unwrap();
-            self.later.push(Output { conn, id, reply });
-        }
-        self.short_ways = self.short_ways.map(|count| count + usize::from(taken));
-        taken
     }
 
     /// The next reply to a request, if one has come.

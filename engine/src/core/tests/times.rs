@@ -10,7 +10,7 @@ use super::rig::*;
 fn a_delay_runs_across_a_restart_and_wakes_a_claim() {
     let mut rig = Rig::new();
     rig.enqueue([job("a").delay(ms(500))]);
-    assert_eq!(rig.core.next_wake_ms(), Some(500));
+    assert_eq!(rig.core.next_wake_ms(), 500);
     assert_eq!(rig.show("a").reason, "delayed until 2026-01-05T00:00:00.5Z");
     rig.restart_after(499);
     let waiting = rig.wait_as(&worker("w"));

@@ -18,7 +18,6 @@ impl<S: Stream> Node<S> {
         if let Some(core) = self.role.core_mut() {
             core.set_policy(policy);
         }
-        self.deliver();
     }
 
     /// Answers one of [`Node::reloads`], and lets its connection go on.

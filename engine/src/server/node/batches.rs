@@ -27,7 +27,6 @@ impl<S: Stream> Node<S> {
 
     /// Since when clients have been waiting for the log or a majority: the time at which the oldest
     /// held reply was made, or at which the log ran out of room, whichever is earlier.
-    #[allow(dead_code, reason = "the core's timers are about to use it")]
     pub(super) fn waiting_since_ms(&mut self) -> Option<u64> {
         self.note_room();
         self.log_full_since_ms.into_iter().chain(self.connections.held_since_ms()).min()

@@ -39,7 +39,6 @@ impl<S: Stream> Node<S> {
         if let Some(core) = self.role.core_mut() {
             core.disconnect(conn);
         }
-        self.deliver();
     }
 
     pub(super) fn shed_buffers(&mut self) {

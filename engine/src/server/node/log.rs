@@ -6,10 +6,10 @@ use crate::core::ConnId;
 use crate::server::peer_receiver::PeerReceiver;
 use crate::storage::Journal;
 
-/// A batch is cut after about this many requests, so that replies which are due can leave.
-const BATCH_REQUESTS: usize = 64;
+/// A batch is cut after about this many of the core's steps, so that replies which are due can leave.
+const BATCH_STEPS: usize = 64;
 /// A member's batch is an entry, which costs packets too.
-const ENTRY_REQUESTS: usize = 192;
+const ENTRY_STEPS: usize = 192;
 
 pub(super) enum Log<S> {
     /// Batches go straight to the journal.
@@ -54,10 +54,10 @@ impl<S> Log<S> {
         }
     }
 
-    pub(super) fn batch_requests(&self) -> usize {
+    pub(super) fn batch_steps(&self) -> usize {
         match self {
-            Self::Alone => BATCH_REQUESTS,
-            Self::Cluster(_) => ENTRY_REQUESTS,
+            Self::Alone => BATCH_STEPS,
+            Self::Cluster(_) => ENTRY_STEPS,
         }
     }
 

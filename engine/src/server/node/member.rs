@@ -110,7 +110,7 @@ impl<S: Stream> Node<S> {
         let Log::Cluster(member) = &mut self.log else { return };
         for conn in std::mem::take(&mut member.handshaking) {
             if !self.log_has_room() {
-                self.serve_connection(conn);
+                self.serve_connection(conn, &mut super::Served::default());
                 self.connections.review(conn);
             }
         }

@@ -2,6 +2,7 @@
 
 use super::Node;
 use super::log::Log;
+use super::outboxes::Outboxes;
 use crate::cluster::Replica;
 use crate::core::{ConnId, Core, Now};
 use crate::server::Stream;
@@ -15,6 +16,8 @@ const BATCH_CONNECTIONS: usize = 8;
 pub(crate) struct Served {
     pub connections: usize,
     pub requests: usize,
+    /// What deciding them took, in steps that are each about as long as one enqueue.
+    pub steps: usize,
     /// Others are still waiting for their turn in this round.
     pub more: bool,
 }
@@ -48,6 +51,17 @@ impl<S: Stream> Node<S> {
 
     /// When the next turn is due, if no stream or report calls for one sooner.
     pub(crate) fn next_wake_ms(&mut self) -> u64 {
+        let (wake_ms, waiting_since_ms) = (self.next_due_ms(), self.waiting_since_ms());
+        self.stalls.plan_turn(wake_ms, waiting_since_ms);
+        wake_ms
+    }
+
+    /// For a driver whose turns take time.
+    pub(crate) fn end_turn(&mut self, now_ms: u64) {
+        self.stalls.end_turn(now_ms);
+    }
+
+    fn next_due_ms(&mut self) -> u64 {
         let has_input = self.connections.queued() > 0 && self.log_has_room();
         let has_output = self.connections.has_new_replies() || self.role.pending_bytes() > 0;
         if has_input
@@ -58,7 +72,7 @@ impl<S: Stream> Node<S> {
             return 0;
         }
         let timers = [
-            self.role.core().filter(|_| self.log.runs_timers()).and_then(Core::next_wake_ms),
+            self.role.core().filter(|_| self.log.runs_timers()).map(Core::next_wake_ms),
             self.journal.next_wake_ms(),
             self.log.replica().map(Replica::next_wake_ms),
         ];
@@ -68,31 +82,33 @@ impl<S: Stream> Node<S> {
     /// Starts a turn: runs timers, and opens a round of the connections that have input.
     pub(crate) fn advance(&mut self, now: Now) {
         self.now_ms = now.mono_ms;
+        let stalled_ms = self.stalls.start_turn(now.mono_ms);
         self.follow_access();
         self.serve_handshakes();
         self.receive_from_peers(now);
         self.raise_level();
         self.announce_leader();
         if let Some(core) = self.role.core_mut().filter(|_| self.log.runs_timers()) {
-            core.advance(now);
+            let mut out = Outboxes::new(&mut self.connections, None, self.max_buffered_bytes);
+            core.advance(now, stalled_ms, &mut out);
+            out.finish().into_iter().for_each(|unserved| self.drop_connection(unserved));
         }
-        self.deliver();
         self.round = self.connections.queued();
     }
 
     /// Handles requests until the round is over or they are worth a batch, and cuts that batch.
     pub(crate) fn serve(&mut self) -> Served {
         let mut served = Served::default();
-        let max_requests = self.log.batch_requests();
+        let max_steps = self.log.batch_steps();
         while self.round > 0
-            && served.requests < max_requests
+            && served.steps < max_steps
             && served.connections < BATCH_CONNECTIONS
             && self.log_has_room()
         {
             self.round -= 1;
             let Some(conn) = self.connections.dequeue() else { break };
             served.connections += 1;
-            served.requests += self.serve_connection(conn);
+            self.serve_connection(conn, &mut served);
             self.connections.review(conn);
             self.shed_buffers();
         }

@@ -28,7 +28,8 @@ struct History {
 
 /// An engine whose snapshot holds the outcome of the same requests as its log does.
 pub(super) fn write(start: Start) -> Rig {
-    let mut history = History { rig: start(empty_disk()), round: "early" };
+    let mut history =
+        History { rig: start(empty_disk(), crate::sim::rig::START_MS), round: "early" };
     history.pass(10 * MINUTE);
     // Finished jobs are kept for a day: two go before the snapshot, and one after.
     for (name, time) in [("oldest", MINUTE), ("older", 2 * HOUR), ("old", 21 * HOUR)] {
@@ -43,8 +44,7 @@ pub(super) fn write(start: Start) -> Rig {
     // A restart gives the running jobs their grace.
     let wall_ms = history.rig.now.wall_ms;
     history.rig.machine.stop().unwrap();
-    let mut history = History { rig: start(history.rig.disk), round: "log" };
-    history.rig.now.wall_ms = wall_ms;
+    let mut history = History { rig: start(history.rig.disk, wall_ms), round: "log" };
     history.pass(MINUTE);
     history.make_requests();
     history.pass(2 * HOUR);
@@ -66,9 +66,11 @@ impl History {
         reply
     }
 
-    /// Moves only the wall clock, so that no lease expires.
+    /// Moves the wall clock, and the other only until the engine believes that, so no lease expires.
     fn pass(&mut self, time: Duration) {
         self.rig.now.wall_ms += time.as_millis() as u64;
+        self.call(Request::Ping);
+        self.rig.now.mono_ms += 5000;
         self.call(Request::Ping);
     }
 

@@ -29,11 +29,18 @@ use crate::core::formats::{events, items};
 use crate::storage::disk::Disk;
 use crate::storage::{self, Record};
 
-type Start = fn(SimDisk) -> Rig;
+/// Starts an engine on a disk, at a wall time.
+type Start = fn(SimDisk, u64) -> Rig;
 
 /// The subfolder of each kind of engine, and how it starts.
 const KINDS: [(&str, Start); 2] =
-    [("alone", Rig::on), ("member", |disk| Rig::member_on(disk, 1000))];
+    [("alone", Rig::on_at), ("member", |disk, wall_ms| Rig::member_on_at(disk, 1000, wall_ms))];
+
+/// Starts at the last time that the folder has logged.
+fn resume(start: Start, disk: SimDisk) -> Rig {
+    let wall_ms = state::restored(&disk).clock_ms();
+    start(disk, wall_ms)
+}
 
 fn fixtures() -> Fixtures {
     Fixtures::of(env!("CARGO_MANIFEST_DIR"))
@@ -104,7 +111,7 @@ fn the_folders_of_each_release_open_with_the_recorded_state() {
 
         let recorded = fs::read_to_string(folder.join("state.txt")).unwrap();
         let recorded: Vec<_> = recorded.lines().map(String::from).collect();
-        assert_same_lines(&state::seen_by_client(&mut start(disk), version), &recorded);
+        assert_same_lines(&state::seen_by_client(&mut resume(start, disk), version), &recorded);
     }
 }
 
@@ -117,7 +124,7 @@ fn this_version_writes_folders_that_open_with_the_same_state() {
         rig.machine.stop().unwrap();
         assert_complete(&rig.disk, if target.is_some() { UNRELEASED } else { UNRELEASED - 1 });
         target.inspect(|target| save(&rig.disk, &target.join(kind)));
-        state::seen_by_client(&mut start(rig.disk), UNRELEASED)
+        state::seen_by_client(&mut resume(start, rig.disk), UNRELEASED)
     });
     assert_same_lines(&member, &alone);
     target.inspect(|target| fs::write(target.join("state.txt"), alone.join("\n") + "\n").unwrap());
@@ -132,7 +139,7 @@ fn claim(rig: &mut Rig, id: String) -> Lease {
 /// The same four jobs stand in the snapshot, and in the log after it.
 fn check_small(disk: SimDisk, start: Start) {
     assert!(disk.list().unwrap().iter().any(|name| name.ends_with(".snap")));
-    let mut rig = start(disk);
+    let mut rig = resume(start, disk);
     for round in ["snapshot", "log"] {
         let [done, running, waiting, pending] =
             ["done", "running", "waiting", "pending"].map(|name| {

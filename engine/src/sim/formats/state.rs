@@ -62,9 +62,13 @@ pub(super) fn seen_by_client(rig: &mut Rig, version: u32) -> Vec<String> {
 /// The items of the snapshot that would replace all of a folder. They also hold what no client
 /// sees, such as the turns of groups.
 pub(super) fn compacted(disk: &SimDisk) -> Vec<u8> {
+    items_of(&restored(disk))
+}
+
+pub(super) fn restored(disk: &SimDisk) -> Restorer {
     let mut stored = Stored::new(Policy::default(), 0);
     storage::scan(&disk.folder(), &mut |record, _| stored.replay(record)).unwrap();
-    items_of(&stored.into_db().unwrap())
+    stored.into_db().unwrap()
 }
 
 /// The items of an older snapshot, as this version would write them.

@@ -5,6 +5,7 @@ use headrace_wire::{ChangeQuery, Claim, Lease, ListQuery, Outcome, Report, Reque
 
 use super::input::{FuzzInput, START, leases_in, policy};
 use crate::core::{ConnId, Core, Now, Principal, Restorer, describe_events};
+use crate::sim::direct::Written;
 
 const CONN: ConnId = ConnId(1);
 
@@ -22,15 +23,16 @@ impl Driver {
         restorer.replay(events).ok()?;
         let mut core = restorer.finish(now).ok()?;
         core.connect(CONN, Principal { session: 1, group: None });
-        core.advance(now);
+        core.advance(now, 0, &mut Written::default());
         Some(Self { core, now, leases: Vec::new(), last_id: 0 })
     }
 
     fn call(&mut self, request: Request) {
         self.last_id += 1;
-        self.core.handle(CONN, RequestFrame { id: self.last_id, resent_after: None, request });
-        self.core.advance(self.now);
-        self.leases.extend(self.core.outputs().flat_map(|output| leases_in(output.reply)));
+        let (mut written, id) = (Written::default(), self.last_id);
+        written.handle(&mut self.core, CONN, &RequestFrame { id, resent_after: None, request });
+        self.core.advance(self.now, 0, &mut written);
+        self.leases.extend(written.take().flat_map(|(_, frame)| leases_in(frame.reply)));
     }
 
     /// Short inputs are many, so one number stands for a stretch of requests.

@@ -1,0 +1,184 @@
+//! Jobs as clients see them, with the reason why one is not running.
+
+use bytes::Bytes;
+use headrace_wire::{Attempt, JobInfo, JobStatus, State};
+
+use super::dependencies::dependencies;
+use crate::core::View;
+use crate::core::clock::timestamp;
+use crate::core::scheduler::{Blocker, Resource, ShapeId, WORKER_KEY, kept_for};
+use crate::core::state::{Job, Run, Slot};
+
+/// Workers asked why a job does not run. More would rarely change the answer.
+const WORKERS_ASKED: usize = 1024;
+
+impl View<'_> {
+    pub(super) fn status(self, slot: Slot) -> JobStatus {
+        let job = self.state.job(slot);
+        JobStatus::default().id(job.id()).queue(self.state.queue_of(job)).state(self.state_of(slot))
+    }
+
+    pub(in crate::core) fn info(self, slot: Slot) -> JobInfo {
+        let job = self.state.job(slot);
+        let mut info = self.summary(slot).result(job.progress().result.clone());
+        info.spec.payload = Bytes::copy_from_slice(job.payload());
+        match info.state {
+            State::Running => {
+                info.progress =
+                    self.scheduler.leases.progress.get(&slot).cloned().unwrap_or_default()
+            }
+            State::Pending if info.reason.is_empty() => info.reason = self.why_pending(slot),
+            _ => {}
+        }
+        info
+    }
+
+    /// All but the payload, the result, and a reason that takes a search of the registry.
+    pub(super) fn summary(self, slot: Slot) -> JobInfo {
+        let job = self.state.job(slot);
+        let (progress, state) = (job.progress(), self.state_of(slot));
+        let spec = job
+            .decode_rules()
+            .id(job.id())
+            .queue(self.state.queue_of(job))
+            .group(&**self.state.groups.name(job.group))
+            .priority(job.priority)
+            .attempts(job.attempt_limit());
+        let reason = match state {
+            State::Waiting => self.why_waiting(slot),
+            State::Pending if self.state.queues[job.queue()].paused => {
+                format!("queue {} is paused", spec.queue)
+            }
+            _ => progress.reason.clone(),
+        };
+        JobInfo::default()
+            .spec(spec)
+            .state(state)
+            .reason(reason)
+            .attempt(job.attempt())
+            .history(progress.runs.iter().map(attempt).collect::<Vec<_>>())
+            .created_ms(job.created_ms)
+            .finished_ms(state.is_final().then_some(progress.finished_ms))
+            .size(progress.size)
+            .unmatched(progress.unmatched)
+    }
+
+    fn why_waiting(self, slot: Slot) -> String {
+        let job = self.state.job(slot);
+        let progress = job.progress();
+        match self.scheduler.wait_lists.blocker(slot, &self.scheduler.locks) {
+            Some(Blocker::Lock(key)) => {
+                let holder = self.scheduler.locks.get(key).and_then(|lock| lock.holders.first());
+                let holder = holder.map_or("", |&slot| self.state.job(slot).id());
+                format!("waits for lock {key}, held by {holder}")
+            }
+            Some(Blocker::Window(Ok(calendar))) => {
+                let opens = timestamp(calendar.next_change(self.env.clock.wall_ms));
+                format!("waits for its window to open at {opens}")
+            }
+            Some(Blocker::Window(Err(cause))) => format!("its windows cannot be read: {cause}"),
+            None if progress.unmet_dependencies > 0 => self.why_unmet(job),
+            None if progress.spent_attempts > 0 => {
+                format!("retries at {}", timestamp(progress.due_ms))
+            }
+            None => format!("delayed until {}", timestamp(progress.due_ms)),
+        }
+    }
+
+    fn why_unmet(self, job: Job<'_>) -> String {
+        let unmet = dependencies(job).filter_map(|(id, need)| {
+            let state = self.state_of(self.find(id)?);
+            (!need.is_met_by(state)).then_some((id, state))
+        });
+        // One that has ended will not move without a rerun, so it is the one to name.
+        let Some((id, state)) = unmet.min_by_key(|(_, state)| !state.is_final()) else {
+            return "waits for a dependency that did not complete and is no longer retained".into();
+        };
+        let advice = if state.is_final() { " and needs a rerun" } else { "" };
+        let others = match job.progress().unmet_dependencies - 1 {
+            0 => String::new(),
+            more => format!(", and for {more} more"),
+        };
+        format!("waits for dependency {id}, which is {state}{advice}{others}")
+    }
+
+    fn why_pending(self, slot: Slot) -> String {
+        let shape = self.scheduler.matcher.shape_of(slot);
+        let mut short = None;
+        for claimant in
+            self.scheduler.matcher.fitting_workers(self.state, shape).take(WORKERS_ASKED)
+        {
+            short = self.scheduler.matcher.shortfall(claimant, shape);
+            if short.is_none() {
+                return "waits for a worker to claim it".into();
+            }
+        }
+        match short {
+            Some((resource, amount)) => {
+                format!("waits for {} to be free", resource.describe(amount))
+            }
+            None => self.why_unmatched(shape),
+        }
+    }
+
+    /// What is missing when no live worker fits a shape.
+    pub(super) fn why_unmatched(self, shape: ShapeId) -> String {
+        let shape = &self.scheduler.matcher.shapes.table[shape];
+        let queue = self.state.queues.name(shape.queue);
+        let terms = &shape.terms;
+        let workers: Vec<_> = self
+            .scheduler
+            .matcher
+            .live_workers(self.state)
+            .map(|claimant| {
+                (
+                    self.scheduler.matcher.workers.name(claimant.worker),
+                    &self.scheduler.matcher.profiles.table[claimant.profile],
+                )
+            })
+            .filter(|(_, profile)| profile.spec.kind == shape.kind && !terms.avoid(&profile.spec))
+            .take(WORKERS_ASKED)
+            .collect();
+        let offered = |key: &str, value: &str| {
+            workers.iter().any(|&(name, profile)| match key {
+                WORKER_KEY if !profile.names_itself => **name == *value,
+                _ => terms.accepts(&profile.spec, key, value),
+            })
+        };
+        let properties = &shape.properties;
+        let specs = || workers.iter().map(|(_, profile)| &*profile.spec);
+        let unmet = terms
+            .needs
+            .iter()
+            .filter(|(key, value)| !specs().any(|spec| spec.properties.contains(key, value)));
+        let missing: headrace_wire::Properties =
+            properties.iter().filter(|(key, value)| !offered(key, value)).chain(unmet).collect();
+        let mut willing = specs()
+            .filter(|spec| properties.iter().all(|(key, value)| terms.accepts(spec, key, value)));
+        if !missing.is_empty() {
+            format!("no worker offers {missing}")
+        } else if !workers.is_empty() && !specs().any(|spec| terms.has_memory(spec)) {
+            format!("no worker has {}", Resource::Memory.describe(terms.size.memory_bytes))
+        } else if let Some(key) = willing.next().and_then(|first| kept_for(first, properties))
+            && willing.all(|spec| kept_for(spec, properties).is_some())
+        {
+            format!("the workers that could run it take only jobs that have the property {key}")
+        } else if workers
+            .iter()
+            .any(|(_, profile)| profile.takes_from(shape, queue, &self.env.policy))
+        {
+            format!("no worker of queue {queue} offers all of {properties}")
+        } else {
+            format!("no worker takes from queue {queue}")
+        }
+    }
+}
+
+fn attempt(run: &Run) -> Attempt {
+    let attempt =
+        Attempt::default().lease(run.token).worker(run.worker.as_str()).started_ms(run.started_ms);
+    match &run.ending {
+        Some(ending) => attempt.ended_ms(run.ended_ms).end(ending.end).reason(&ending.reason),
+        None => attempt,
+    }
+}
