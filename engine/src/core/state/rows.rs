@@ -102,7 +102,7 @@ pub(crate) struct ScheduleRow {
     pub(crate) passed_ms: u64,
     pub(crate) last_tick_ms: Option<u64>,
     pub(crate) last_error: String,
-    /// The latest stretches before `passed_ms` in which no tick has fired, each from just after its
+    /// The longest stretches before `passed_ms` in which no tick has fired, each from just after its
     /// first time to its second. They matter only if the clock is set back.
     pub(crate) unfired: Vec<(u64, u64)>,
 }
@@ -120,16 +120,26 @@ impl ScheduleRow {
             Some((_, end_ms)) if *end_ms == self.passed_ms => *end_ms = until_ms,
             _ => self.unfired.push((self.passed_ms, until_ms)),
         }
-        self.unfired.drain(..self.unfired.len().saturating_sub(Self::MAX_UNFIRED));
+        self.trim_unfired(self.unfired.len() - 1);
         self.passed_ms = until_ms;
     }
 
     pub(super) fn note_fired(&mut self, tick_ms: u64) {
         self.last_tick_ms = Some(tick_ms);
-        let holds_tick =
-            |(after_ms, end_ms): &&mut (u64, u64)| *after_ms < tick_ms && tick_ms <= *end_ms;
-        if let Some((after_ms, _)) = self.unfired.iter_mut().find(holds_tick) {
-            *after_ms = tick_ms;
+        let holds_tick = |&(after_ms, end_ms): &(u64, u64)| after_ms < tick_ms && tick_ms <= end_ms;
+        let Some(at) = self.unfired.iter().position(holds_tick) else { return };
+        let after_ms = std::mem::replace(&mut self.unfired[at].0, tick_ms);
+        // The clock may be put back further still.
+        self.unfired.insert(at, (after_ms, tick_ms - 1));
+        self.trim_unfired(at + 1);
+    }
+
+    /// Drops the shortest stretch but the one at `kept`: it is the least to wait out.
+    fn trim_unfired(&mut self, kept: usize) {
+        let length_ms = |&at: &usize| self.unfired[at].1.saturating_sub(self.unfired[at].0);
+        let shortest = (0..self.unfired.len()).filter(|&at| at != kept).min_by_key(length_ms);
+        if let Some(at) = shortest.filter(|_| self.unfired.len() > Self::MAX_UNFIRED) {
+            self.unfired.remove(at);
         }
     }
 

@@ -103,6 +103,27 @@ fn each_tick_fires_once_though_the_clock_passes_it_twice() {
 }
 
 #[test]
+fn a_schedule_follows_a_clock_that_is_put_back_in_two_steps() {
+    let mut rig = Rig::with(serde_json::json!({"engine": {"retention_jobs": 0}}));
+    put_hourly(&mut rig, MissedTicks::default());
+    jump(&mut rig, 3 * DAY_MS as i64, 6);
+    jump(&mut rig, -2 * DAY_MS as i64, 6);
+    assert_eq!(ticks(&mut rig), [72]);
+    for hour in 25..=48 {
+        rig.pass(HOUR_MS);
+        assert_eq!(ticks(&mut rig), [hour]);
+    }
+    jump(&mut rig, -2 * DAY_MS as i64, 6);
+    for hour in 1..=50 {
+        rig.pass(HOUR_MS);
+        assert_eq!(
+            ticks(&mut rig),
+            Vec::from_iter(Some(hour).filter(|it| !(25..=48).contains(it)))
+        );
+    }
+}
+
+#[test]
 fn a_stall_counts_against_no_lease_worker_or_grace() {
     let mut rig = Rig::new();
     rig.enqueue([job("a"), job("unwatched").kind("none").unwatched_grace(ms(20_000))]);
