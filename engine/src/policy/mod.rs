@@ -142,7 +142,7 @@ impl Policy {
         &self.tuning
     }
 
-    #[cfg(test)]
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) fn with_max_feature_level(mut self, level: u32) -> Self {
         self.tuning.max_feature_level = level;
         self

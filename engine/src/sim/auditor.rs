@@ -5,6 +5,7 @@ use headrace_wire::{ListQuery, Reply, Request};
 
 use super::model::{Model, Moment};
 use super::network::ClientSocket;
+use super::probes::QUEUE_PREFIX;
 
 /// One audit, on a connection of its own.
 pub(super) struct Auditor {
@@ -44,7 +45,9 @@ impl Auditor {
                 assert_eq!(page.next, None, "a run has fewer jobs than fit in a page");
                 self.socket.connection.borrow_mut().reset = true;
                 let stats = (before == after).then_some(&before[..]);
-                Audit::Passed { work_is_over: model.audit(self.sent, &page.jobs, stats) }
+                let mut jobs = page.jobs.clone();
+                jobs.retain(|job| !job.spec.queue.starts_with(QUEUE_PREFIX));
+                Audit::Passed { work_is_over: model.audit(self.sent, &jobs, stats) }
             }
             [_, _, _] => panic!("{:?}", self.replies),
             _ if self.socket.is_closed() => Audit::Broken,

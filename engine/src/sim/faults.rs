@@ -24,27 +24,47 @@ pub(super) struct Faults {
     pub broken_connection: f64,
     pub client_death: f64,
     pub clock_jump: f64,
-    /// That everything stands still for seconds.
+    /// That everything stands still, the clients too.
+    pub standstill: f64,
+    /// That the engine alone is paused for seconds.
     pub pause: f64,
+    /// That one sync takes seconds.
+    pub slow_sync: f64,
+    /// The most time that a step takes.
+    pub step_ms: u64,
 }
 
 impl Faults {
     pub(super) fn new(rng: &mut Rng, mode: SyncMode) -> Self {
         // The other modes promise nothing once the page cache is lost.
         let lossy = f64::from(mode == SyncMode::Always);
+        // Some runs have seconds between crashes, as a stall or a jump of the clock needs.
+        let (step_ms, haste) = if rng.u8(..3) == 0 { (15, 0.05) } else { (3, 1.0) };
         Self {
-            crash: 0.001 + rng.f64() * 0.008,
+            step_ms,
+            crash: (0.001 + rng.f64() * 0.008) * haste,
             power_cut: 0.7 * lossy,
             bit_flip: some_rate(rng, 0.3),
             crash_in_recovery: some_rate(rng, 0.5),
-            disk_error: some_rate(rng, 0.02) * lossy,
+            disk_error: some_rate(rng, 0.02) * lossy * haste,
             disk_hog: some_rate(rng, 0.003),
             broken_connection: some_rate(rng, 0.02),
             client_death: some_rate(rng, 0.002),
             clock_jump: some_rate(rng, 0.002),
-            pause: some_rate(rng, 0.002),
+            standstill: some_rate(rng, 0.002),
+            pause: some_rate(rng, 0.0002) * step_ms as f64 / 3.0,
+            slow_sync: some_rate(rng, 0.0002) * step_ms as f64 / 3.0,
         }
     }
+
+    pub(super) fn none() -> Self {
+        Self { step_ms: 15, ..Self::default() }
+    }
+}
+
+/// Mostly seconds, and sometimes nearly as long as a resend is safe.
+pub(super) fn standstill_ms(rng: &mut Rng) -> u64 {
+    if rng.u8(..4) == 0 { rng.u64(..590_000) } else { rng.u64(..40_000) }
 }
 
 /// One stored bit, which a second flip puts right.

@@ -109,6 +109,8 @@ impl Machine {
             self.ops.extend(self.node.journal.take_ops());
         }
         self.node.send();
+        // As the real loop does before it sleeps, which tells the node what a late turn would be.
+        self.node.next_wake_ms();
     }
 
     /// The log thread takes up to `max` operations as one group.

@@ -22,12 +22,15 @@ mod model;
 mod network;
 #[cfg(test)]
 mod node_tests;
+mod probes;
 pub(crate) mod random_requests;
 #[cfg(test)]
 mod rig;
+mod session;
 #[cfg(test)]
 mod tests;
 #[cfg(test)]
 mod version_tests;
+mod wall_clock;
 mod workload;
 mod world;

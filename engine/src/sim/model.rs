@@ -20,6 +20,17 @@ pub(super) struct Moment {
     pub ms: u64,
     pub crashes: u64,
     pub clock_jumps: u64,
+    /// Pauses of a process, and slow syncs.
+    pub stalls: u64,
+    /// Whatever is decided from now on is decided at feature level 2.
+    pub has_level_2: bool,
+}
+
+impl Moment {
+    /// Whether a request that was first sent at this moment must get its first outcome at `now`.
+    pub(super) fn is_remembered_at(self, now: Self) -> bool {
+        self.has_level_2 && now.ms < self.ms + 10 * 60_000
+    }
 }
 
 /// The tick from which something is known, if it is.
@@ -49,7 +60,7 @@ pub(super) struct Job {
 #[derive(Default)]
 pub(super) struct Model {
     pub now: Moment,
-    /// Retention is short enough that finished jobs go.
+    /// Finished jobs may go: retention is short, or a disk has been full.
     pub purges: bool,
     pub jobs: BTreeMap<String, Job>,
     pub leases: Leases,
@@ -145,7 +156,8 @@ impl Model {
     fn refused(&mut self, sent: Moment, request: &Request, resent: bool, kind: RefusalKind) {
         use RefusalKind::{Full, LeaseLost, NotFound, OutcomeUnknown};
         match (request, kind) {
-            (Request::Enqueue(_) | Request::Report(_), OutcomeUnknown) if resent => {}
+            (Request::Enqueue(_) | Request::Report(_), OutcomeUnknown)
+                if resent && !sent.is_remembered_at(self.now) => {}
             (Request::Enqueue(specs), Full | NotFound) => {
                 assert!(kind == Full || self.purges, "a dependency of {specs:?} is lost");
                 self.refused_as_full += u64::from(kind == Full);

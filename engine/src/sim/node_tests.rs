@@ -2,8 +2,9 @@
 
 use headrace_wire::codec::Batch;
 use headrace_wire::frame::{Greeting, Hello, ReplyFrame};
-use headrace_wire::{JobSpec, Request};
+use headrace_wire::{Claim, JobSpec, Reply, Report, Request, WorkerSpec};
 
+use super::disk::SimDisk;
 use super::network::ClientSocket;
 use super::rig::{Rig, ask};
 
@@ -152,4 +153,36 @@ fn a_member_lets_a_peer_in_past_its_limit_of_connections_and_with_its_log_full()
     (0..400).for_each(|_| rig.turn());
     assert!(!rig.machine.node.journal.has_room(0));
     assert!(matches!(greet(&mut rig, b"HDRP").receive(), Some(Greeting::Welcome { .. })));
+}
+
+#[test]
+fn a_disk_that_was_filled_with_jobs_takes_as_many_again_once_they_have_completed() {
+    let mut rig = Rig::on(SimDisk::new(1, 4 << 20));
+    let fill = |rig: &mut Rig| {
+        let job = || JobSpec::default().payload(vec![1; 10_000]);
+        let accepted = (0..1000).take_while(|_| {
+            rig.now.mono_ms += 10;
+            matches!(rig.call(Request::Enqueue(Batch(vec![job()]))), Reply::Enqueued(_))
+        });
+        accepted.count()
+    };
+    let first = fill(&mut rig);
+    assert!(rig.machine.node.is_disk_full() && first > 100, "{first}");
+    for _ in 0..3 {
+        let claim = Claim::default().worker(WorkerSpec::default().name("worker"));
+        while let Reply::Claimed(mut jobs) = rig.call(Request::Claim(claim.clone().into()))
+            && let Some(job) = jobs.pop()
+        {
+            let reply = rig.call(Request::Report(Report::default().lease(job.lease)));
+            assert!(matches!(reply, Reply::Status(_)), "{reply:?}");
+        }
+        for _ in 0..20 {
+            rig.now.mono_ms += 100;
+            rig.sync();
+        }
+        assert!(!rig.machine.node.is_disk_full());
+        // The completed jobs that are still kept give way to the new ones.
+        let again: usize = (0..50).map(|_| fill(&mut rig)).sum();
+        assert!(again > first * 3 / 4, "{again} of {first}");
+    }
 }

@@ -82,7 +82,9 @@ impl Rig {
         let mut socket = self.connect(1 << 20);
         ask(&socket, request);
         self.sync();
-        socket.receive::<ReplyFrame>().unwrap().reply
+        let reply = socket.receive::<ReplyFrame>().unwrap().reply;
+        socket.connection.borrow_mut().reset = true;
+        reply
     }
 
     pub(super) fn connect(&mut self, window_bytes: usize) -> ClientSocket {

@@ -5,9 +5,12 @@
 
 use std::panic::catch_unwind;
 
+use super::probes::CHECKS;
 use super::world::{Tally, World};
 
 const QUICK_CRASHES: u64 = 500;
+/// A run goes on for up to so many seeds while a probe has not had its chance.
+const MAX_SEEDS: usize = 300;
 
 pub(super) fn setting(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
@@ -27,28 +30,36 @@ fn simulation() {
         return println!("{:?}", run(seed));
     }
     let (mut tallies, mut left) = (Vec::new(), crashes.unwrap_or(QUICK_CRASHES).max(QUICK_CRASHES));
-    while left > 0 {
+    let is_made = |tallies: &[Tally], check| {
+        tallies.iter().any(|it| it.checks.get(check).is_some_and(|count| *count > 0))
+    };
+    while left > 0 || (tallies.len() < MAX_SEEDS && !CHECKS.iter().all(|it| is_made(&tallies, it)))
+    {
         let tally = run(seed.unwrap_or(0).wrapping_add(tallies.len() as u64));
         left = left.saturating_sub(tally.crashes);
         tallies.push(tally);
     }
     println!("{} seeds", tallies.len());
-    let met = |what: &str, count: fn(&Tally) -> u64| {
+    let met = |what: &str, count: &dyn Fn(&Tally) -> u64| {
         let total: u64 = tallies.iter().map(count).sum();
         println!("{total} {what}");
         assert!(total > 0, "the runs had no {what}");
     };
-    met("crashes", |it| it.crashes);
-    met("power cuts", |it| it.power_cuts);
-    met("crashes in recovery", |it| it.crashes_in_recovery);
-    met("failed syncs", |it| it.failed_syncs);
-    met("starts refused for a flipped bit", |it| it.flips_refused);
-    met("enqueues refused for a full disk", |it| it.refused_as_full);
-    met("snapshots", |it| it.snapshots);
-    met("recycled segments", |it| it.recycled_segments);
-    met("resent requests", |it| it.resends);
-    met("audits", |it| it.audits);
-    met("requests and replies", |it| it.messages);
+    met("crashes", &|it| it.crashes);
+    met("power cuts", &|it| it.power_cuts);
+    met("crashes in recovery", &|it| it.crashes_in_recovery);
+    met("failed syncs", &|it| it.failed_syncs);
+    met("starts refused for a flipped bit", &|it| it.flips_refused);
+    met("enqueues refused for a full disk", &|it| it.refused_as_full);
+    met("snapshots", &|it| it.snapshots);
+    met("recycled segments", &|it| it.recycled_segments);
+    met("resent requests", &|it| it.resends);
+    met("frames with many parts", &|it| it.work_frames);
+    met("audits", &|it| it.audits);
+    met("requests and replies", &|it| it.messages);
+    for check in CHECKS {
+        met(check, &|it| it.checks.get(check).copied().unwrap_or(0));
+    }
 }
 
 #[test]

@@ -102,7 +102,7 @@ impl Workload {
     }
 
     fn claim(&mut self, client: &Client) -> Claim {
-        let mut worker = WorkerSpec::default().name(format!("worker-{}", client.session));
+        let mut worker = WorkerSpec::default().name(format!("worker-{}", client.session.id));
         if self.rng.bool() {
             worker = worker.queue(self.rng.choice(QUEUES).unwrap());
         }

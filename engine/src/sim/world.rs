@@ -8,9 +8,11 @@ use headrace_wire::Request;
 use super::auditor::{Audit, Auditor};
 use super::client::Client;
 use super::disk::SimDisk;
-use super::faults::{Faults, Flip};
+use super::faults::{Faults, Flip, standstill_ms};
 use super::machine::Machine;
 use super::model::Model;
+use super::probes::{Checks, FEW_JOBS, Probes, View};
+use super::wall_clock::WallClock;
 use super::workload::{Workload, some_rate};
 use crate::core::Now;
 use crate::policy::Policy;
@@ -20,7 +22,7 @@ const FAULTS_STEPS: u32 = 5000;
 const MAX_CALM_STEPS: u32 = 500_000;
 
 /// What a run went through. Equal for equal seeds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Tally {
     pub crashes: u64,
     pub power_cuts: u64,
@@ -33,6 +35,8 @@ pub(super) struct Tally {
     pub resends: u64,
     pub audits: u64,
     pub messages: u64,
+    pub work_frames: u64,
+    pub checks: Checks,
 }
 
 pub(super) struct World {
@@ -49,7 +53,12 @@ pub(super) struct World {
     flip: Option<Flip>,
     machine: Option<Machine>,
     booted_ms: u64,
-    wall_offset_ms: u64,
+    clock: WallClock,
+    paused_until_ms: u64,
+    /// Until then no write to the log ends.
+    stalled_until_ms: u64,
+    probes: Probes,
+    is_ending: bool,
     clients: Vec<Client>,
     auditor: Option<Auditor>,
     workload: Workload,
@@ -63,7 +72,7 @@ pub(super) fn rules(rng: &mut Rng) -> (Policy, Model) {
     let purges = rng.u8(..3) == 0;
     let mut tuning = *Policy::default().tuning();
     (tuning.backoff_base_ms, tuning.backoff_max_ms) = (50, 2000);
-    tuning.retention_jobs = if purges { rng.u64(..20) } else { u64::MAX };
+    tuning.retention_jobs = if purges { rng.u64(..FEW_JOBS) } else { u64::MAX };
     tuning.retention_ms = 1 << 40;
     (Policy::default().with_tuning(tuning), Model { purges, ..Model::default() })
 }
@@ -73,7 +82,9 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         let modes = [SyncMode::Interval, SyncMode::Never];
         let mode = modes.get(rng.usize(..16)).copied().unwrap_or(SyncMode::Always);
-        let (policy, model) = rules(&mut rng);
+        let (policy, mut model) = rules(&mut rng);
+        model.now.has_level_2 = rng.u8(..8) > 0;
+        let policy = if model.now.has_level_2 { policy } else { policy.with_max_feature_level(1) };
         let disk_bytes = 96 << rng.u8(10..14);
         Self {
             mode,
@@ -86,7 +97,11 @@ impl World {
             flip: None,
             machine: None,
             booted_ms: 0,
-            wall_offset_ms: 1_800_000_000_000,
+            clock: WallClock::default(),
+            paused_until_ms: 0,
+            stalled_until_ms: 0,
+            probes: Probes::new(&mut rng),
+            is_ending: false,
             clients: (0..rng.u8(1..6)).map(|_| Client::new(rng.u64(..1 << 32))).collect(),
             auditor: None,
             workload: Workload::new(rng.fork()),
@@ -126,6 +141,7 @@ impl World {
     fn end(mut self) -> Tally {
         self.stop_faults();
         self.until("every request is answered", |_, _, _| None, Self::all_answered);
+        self.until("the probes are done", |_, _, _| None, |world| world.probes.are_done());
         // An audit from before now may have missed an enqueue.
         (self.auditor, self.work_is_over) = (None, false);
         let drain =
@@ -145,14 +161,17 @@ impl World {
             failed_syncs: disk.failed_syncs,
             recycled_segments: disk.recycled_segments,
             refused_as_full: self.model.refused_as_full,
-            resends: self.clients.iter().map(|client| client.resends).sum(),
+            resends: self.clients.iter().map(|client| client.session.resends).sum(),
+            work_frames: self.clients.iter().map(|client| client.session.work_frames).sum(),
+            checks: self.probes.checks(),
             messages: self.model.now.tick,
             ..self.tally
         }
     }
 
     fn stop_faults(&mut self) {
-        self.faults = Faults::default();
+        (self.faults, self.is_ending) = (Faults::none(), true);
+        self.model.now.clock_jumps += u64::from(self.clock.correct(self.model.now.ms, true));
         let mut disk = self.disk.state();
         (disk.error_rate, disk.foreign_bytes, disk.steps_to_crash) = (0.0, 0, None);
     }
@@ -175,16 +194,19 @@ impl World {
 
     fn now(&self) -> Now {
         let ms = self.model.now.ms;
-        Now { wall_ms: self.wall_offset_ms + ms, mono_ms: ms - self.booted_ms }
+        Now { wall_ms: self.clock.read(ms), mono_ms: ms - self.booted_ms }
     }
 
     fn step(&mut self, ask: impl Ask) {
-        self.model.now.ms += self.rng.u64(..4);
+        self.model.now.ms += self.rng.u64(..=self.faults.step_ms);
         if self.machine.is_none() && self.chance(0.2) {
             self.boot();
         }
         match self.rng.u8(..10) {
-            0..4 => self.step_client(ask),
+            0..4 => {
+                self.step_client(ask);
+                self.step_probes();
+            }
             4 => self.step_auditor(),
             _ => self.step_machine(),
         }
@@ -194,14 +216,33 @@ impl World {
         let (now, at) = (self.now(), self.rng.usize(..self.clients.len()));
         let client = &mut self.clients[at];
         client.poll(&mut self.model);
-        if let (None, Some(machine)) = (&client.socket, &mut self.machine) {
-            client.connect(machine.accept(self.rng.choice([200, 4096, 1 << 20]).unwrap(), now));
+        if let (true, Some(machine)) = (client.session.needs_socket(), &mut self.machine) {
+            client
+                .session
+                .connect(machine.accept(self.rng.choice([200, 4096, 1 << 20]).unwrap(), now));
         }
         while client.can_call()
             && self.rng.u8(..3) > 0
             && let Some(request) = ask(&mut self.workload, client, &self.model)
         {
             client.call(request, &mut self.model);
+        }
+        client.session.flush();
+    }
+
+    fn step_probes(&mut self) {
+        let (now, Now { wall_ms, .. }) = (self.model.now, self.now());
+        let is_stalled = now.ms < self.paused_until_ms.max(self.stalled_until_ms);
+        self.probes.step(View {
+            now,
+            wall_ms: (wall_ms, wall_ms),
+            purges: self.model.purges,
+            is_stalled: is_stalled || self.machine.is_none(),
+            is_ending: self.is_ending,
+        });
+        let now = self.now();
+        if let (true, Some(machine)) = (self.probes.wants_socket(), &mut self.machine) {
+            self.probes.give_socket(machine.accept(1 << 20, now));
         }
     }
 
@@ -224,6 +265,9 @@ impl World {
     }
 
     fn step_machine(&mut self) {
+        if self.model.now.ms < self.paused_until_ms {
+            return;
+        }
         let (now, snapshot) = (self.now(), self.chance(self.snapshot_rate));
         let (Some(machine), rng) = (&mut self.machine, &mut self.rng) else { return };
         if snapshot {
@@ -234,10 +278,12 @@ impl World {
         match rng.u8(..10) {
             0..3 => machine.deliver(|len| rng.usize(..=4 * len).saturating_sub(len).min(len)),
             3..7 => machine.turn(now),
+            7..9 if self.model.now.ms < self.stalled_until_ms => {}
             7..9 => written = machine.write_log(rng.usize(1..8)),
             _ => machine.do_task(rng),
         }
         let (full, live_bytes) = (machine.node.is_disk_full(), machine.node.live_bytes);
+        self.model.purges |= full;
         let (first, peak) = self.live_while_full.unwrap_or((live_bytes, live_bytes));
         // Finished jobs give way on a full disk.
         self.model.purges |= full;
@@ -274,6 +320,7 @@ impl World {
         let (folder, policy, seed) = (self.disk.folder(), self.policy.clone(), self.rng.u64(..));
         match (Machine::boot(folder, self.mode, policy, seed, self.now()), self.flip.take()) {
             (Ok(machine), _) => {
+                self.model.purges |= machine.node.is_disk_full();
                 self.machine = Some(machine);
                 self.begin_audit();
             }
@@ -306,6 +353,7 @@ impl World {
         } else {
             self.disk.state().kill()
         }
+        (self.paused_until_ms, self.stalled_until_ms) = (0, 0);
         self.tally.crashes += 1;
         self.tally.power_cuts += u64::from(power_cut);
         self.model.now.crashes += 1;
@@ -324,18 +372,32 @@ impl World {
         }
         let victim = self.rng.usize(..self.clients.len());
         if self.chance(self.faults.broken_connection) {
-            self.clients[victim].hang_up(self.rng.bool());
+            self.clients[victim].session.hang_up(self.rng.bool());
         }
         if self.chance(self.faults.client_death) {
             self.clients[victim] = Client::new(self.rng.u64(..1 << 32));
         }
+        self.disturb_time();
+    }
+
+    fn disturb_time(&mut self) {
+        let ms = self.model.now.ms;
+        self.model.now.clock_jumps += u64::from(self.clock.correct(ms, false));
         if self.chance(self.faults.clock_jump) {
-            let jump_ms = self.rng.i64(-10_000_000..10_000_000) >> self.rng.u8(..12);
-            self.wall_offset_ms = self.wall_offset_ms.strict_add_signed(jump_ms);
+            self.clock.jump(ms, &mut self.rng);
             self.model.now.clock_jumps += 1;
         }
-        if self.chance(self.faults.pause) {
-            self.model.now.ms += self.rng.u64(..40_000);
+        if self.chance(self.faults.standstill) {
+            self.model.now.ms += standstill_ms(&mut self.rng);
+            self.model.now.stalls += 1;
+        }
+        if ms >= self.paused_until_ms && self.chance(self.faults.pause) {
+            self.paused_until_ms = ms + self.rng.u64(..6000);
+            self.model.now.stalls += 1;
+        }
+        if ms >= self.stalled_until_ms && self.chance(self.faults.slow_sync) {
+            self.stalled_until_ms = ms + self.rng.u64(..6000);
+            self.model.now.stalls += 1;
         }
     }
 

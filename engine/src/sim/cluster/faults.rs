@@ -9,6 +9,7 @@ use super::network::address_of;
 use super::operator::Operator;
 use super::world::World;
 use crate::sim::client::Client;
+use crate::sim::faults::standstill_ms;
 use crate::sim::workload::some_rate;
 use crate::storage::identity;
 
@@ -24,6 +25,8 @@ pub(super) struct ClusterFaults {
     partition: f64,
     pause: f64,
     stalled_disk: f64,
+    /// That everything stands still, the clients too.
+    standstill: f64,
     /// That a member comes, goes, loses its disk or is asked to lead, if the cluster is whole.
     change: f64,
     /// That a node is restarted as another release, more often the newer one.
@@ -47,6 +50,7 @@ impl Default for ClusterFaults {
             partition: 0.0,
             pause: 0.0,
             stalled_disk: 0.0,
+            standstill: 0.0,
             change: 0.0,
             install: 0.0,
             snapshot: 0.0,
@@ -69,12 +73,13 @@ impl ClusterFaults {
             partition: some_rate(rng, 0.002),
             pause: some_rate(rng, 0.001),
             stalled_disk: some_rate(rng, 0.0005),
+            standstill: some_rate(rng, 0.0001),
             change: some_rate(rng, 0.02),
             install: some_rate(rng, 0.003),
             snapshot: some_rate(rng, 0.01),
             broken_connection: 0.001 + some_rate(rng, 0.005),
             client_death: some_rate(rng, 0.0005),
-            skews_clocks: rng.u8(..4) == 0,
+            skews_clocks: rng.u8(..3) == 0,
             eagerness: 0.1 + rng.f64() * 0.5,
             ..Self::default()
         }
@@ -91,6 +96,7 @@ impl World {
             ClusterFaults { skews_clocks: self.faults.skews_clocks, ..ClusterFaults::default() };
         self.network.stop_faults();
         for host in &mut self.hosts {
+            self.model.now.clock_jumps += u64::from(host.clock.correct(self.model.now.ms, true));
             (host.unnoticed_ms, host.stalled_until_ms) = (0, 0);
             let mut disk = host.disk.state();
             (disk.error_rate, disk.steps_to_crash, host.frozen_until_ms) = (0.0, None, 0);
@@ -118,6 +124,7 @@ impl World {
         }
         if self.chance(|it| it.stalled_disk) {
             self.host(node).stalled_until_ms = ms + self.rng.u64(..10_000);
+            self.model.now.stalls += 1;
             self.count("stalled disks");
         }
         for node in 0..self.hosts.len() as u16 {
@@ -133,8 +140,11 @@ impl World {
             self.host(node).machine.iter_mut().for_each(|it| it.node.journal.hasten_snapshot());
         }
         if self.faults.skews_clocks && self.chance(|_| 0.0005) {
-            self.host(node).wall_offset_ms = 1_800_000_000_000 + self.rng.u64(..100_000);
+            self.hosts[usize::from(node)].clock.jump(ms, &mut self.rng);
             self.model.now.clock_jumps += 1;
+        }
+        for host in &mut self.hosts {
+            self.model.now.clock_jumps += u64::from(host.clock.correct(ms, false));
         }
         self.trouble_a_client();
         let is_whole = self.operator.is_none() && self.is_whole();
@@ -142,6 +152,10 @@ impl World {
         self.faults.whole_since_ms = since_ms;
         if since_ms.is_some_and(|since| ms > since + WHOLE_MS) && self.chance(|it| it.change) {
             self.change_a_member();
+        }
+        if self.chance(|it| it.standstill) {
+            self.model.now.ms += standstill_ms(&mut self.rng);
+            self.model.now.stalls += 1;
         }
     }
 
@@ -160,6 +174,7 @@ impl World {
             self.network.cuts.extend(is_cut.then_some((from, to)));
         }
         self.faults.heal_at_ms = self.model.now.ms + least_ms + self.rng.u64(..3000);
+        self.model.now.stalls += 1;
         self.count("partitions");
     }
 
@@ -172,17 +187,18 @@ impl World {
         self.host(node).frozen_until_ms = self.model.now.ms + pause_ms;
         if self.rng.bool() {
             self.partition(node, pause_ms);
-            self.clients.iter_mut().for_each(|client| client.hang_up(true));
+            self.clients.iter_mut().for_each(|client| client.session.hang_up(true));
         }
         // A suspended machine's monotonic clock stands still, so no timer is due when it wakes.
         self.host(node).unnoticed_ms = if self.rng.bool() { pause_ms } else { 0 };
+        self.model.now.stalls += 1;
         self.count("pauses");
     }
 
     fn trouble_a_client(&mut self) {
         let victim = self.rng.usize(..self.clients.len());
         if self.chance(|it| it.broken_connection) {
-            self.clients[victim].hang_up(self.rng.bool());
+            self.clients[victim].session.hang_up(self.rng.bool());
         }
         if self.chance(|it| it.client_death) {
             self.clients[victim] = Client::new(self.rng.u64(..1 << 32));

@@ -12,6 +12,7 @@ use crate::policy::Policy;
 use crate::server::node::Node;
 use crate::sim::disk::SimDisk;
 use crate::sim::machine::Machine;
+use crate::sim::wall_clock::WallClock;
 use crate::storage::{StorageError, SyncMode};
 
 pub(super) struct Host {
@@ -30,7 +31,7 @@ pub(super) struct Host {
     pub stalled_until_ms: u64,
     /// The part of that pause which its monotonic clock misses.
     pub unnoticed_ms: u64,
-    pub wall_offset_ms: u64,
+    pub clock: WallClock,
     pub crashes: u64,
     pub rebuilds: u64,
     booted_ms: u64,
@@ -58,7 +59,7 @@ impl Host {
             frozen_until_ms: 0,
             stalled_until_ms: 0,
             unnoticed_ms: 0,
-            wall_offset_ms: 1_800_000_000_000,
+            clock: WallClock::default(),
             crashes: 0,
             rebuilds: 0,
             booted_ms: 0,
@@ -66,7 +67,7 @@ impl Host {
     }
 
     pub(super) fn now(&self, ms: u64) -> Now {
-        Now { wall_ms: self.wall_offset_ms + ms, mono_ms: ms - self.booted_ms }
+        Now { wall_ms: self.clock.read(ms), mono_ms: ms - self.booted_ms }
     }
 
     pub(super) fn replica(&self) -> Option<&Replica> {

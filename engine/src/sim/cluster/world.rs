@@ -17,6 +17,7 @@ use crate::sim::client::Client;
 use crate::sim::disk::SimDisk;
 use crate::sim::model::Model;
 use crate::sim::network::ClientSocket;
+use crate::sim::probes::{Probes, View};
 use crate::sim::workload::Workload;
 
 const HOSTS: u16 = 5;
@@ -46,6 +47,7 @@ pub(super) struct World {
     pub members: BTreeSet<u16>,
     pub operator: Option<Operator>,
     pub clients: Vec<Client>,
+    probes: Probes,
     auditors: Vec<Auditor>,
     /// Off once a test makes jobs that the model does not know.
     pub is_audited: bool,
@@ -71,6 +73,7 @@ impl World {
             members: (0..rng.choice([1, 2, 3, 3, 3, 3, 5, 5]).unwrap()).collect(),
             operator: None,
             clients: (0..rng.u8(2..6)).map(|_| Client::new(rng.u64(..1 << 32))).collect(),
+            probes: Probes::default(),
             auditors: Vec::new(),
             is_audited: true,
             workload: Workload::new(rng.fork()),
@@ -104,6 +107,7 @@ impl World {
         }
         self.members.clone().into_iter().for_each(|node| self.start_member(node));
         self.faults = ClusterFaults::new(&mut self.rng);
+        self.probes = Probes::new(&mut self.rng);
         for _ in 0..FAULTS_STEPS {
             self.misbehave();
             self.step();
@@ -114,6 +118,7 @@ impl World {
         self.until("the cluster is whole", |it| it.operator.is_none() && it.is_whole());
         self.until("the feature level has risen", Self::is_upgraded);
         self.until("every request is answered", Self::all_answered);
+        self.until("the probes are done", |world| world.probes.are_done());
         (self.auditors, self.work_is_over, self.task) = (Vec::new(), false, Task::Drain);
         self.until("all work has ended", |world| world.work_is_over);
 
@@ -156,9 +161,10 @@ impl World {
             ),
             ("snapshots sent", self.network.snapshots),
             ("packets", self.network.sent),
-            ("resent requests", self.clients.iter().map(|client| client.resends).sum()),
+            ("resent requests", self.clients.iter().map(|client| client.session.resends).sum()),
             ("requests and replies", self.model.now.tick),
         ]);
+        self.tally.extend(self.probes.checks());
         self.tally
     }
 
@@ -198,7 +204,28 @@ impl World {
             0..4 => self.step_client(),
             4 => self.step_auditors(),
             5 => self.step_operator(),
+            6..10 if !self.probes.are_done() => self.step_probes(),
             _ => {}
+        }
+    }
+
+    fn step_probes(&mut self) {
+        let (now, node) = (self.model.now, self.some_node());
+        let leaders = || self.hosts.iter().filter(|host| host.is_serving());
+        let clocks = || leaders().map(|host| host.clock.read(now.ms));
+        self.probes.step(View {
+            now,
+            wall_ms: clocks().min().zip(clocks().max()).unwrap_or((0, u64::MAX)),
+            purges: self.model.purges,
+            is_stalled: leaders().count() != 1
+                || leaders().any(|host| now.ms < host.frozen_until_ms.max(host.stalled_until_ms)),
+            is_ending: !matches!(self.task, Task::Anything),
+        });
+        if self.probes.wants_socket()
+            && self.host(node).frozen_until_ms <= now.ms
+            && let Some(socket) = self.connect(node)
+        {
+            self.probes.give_socket(socket);
         }
     }
 
@@ -206,6 +233,8 @@ impl World {
         let host = &mut self.hosts[usize::from(node)];
         let was_serving = host.is_serving();
         host.step(self.model.now.ms, &self.policy, &mut self.network, &mut self.rng);
+        self.model.now.has_level_2 |= host.replica().is_some_and(|it| it.applied_level() >= 2);
+        self.model.purges |= host.machine.as_ref().is_some_and(|it| it.node.is_disk_full());
         if !was_serving && host.is_serving() {
             // To a lease, a new leader is a restart, and on another clock.
             self.model.now.crashes += 1;
@@ -236,9 +265,9 @@ impl World {
         // A real client soon looks elsewhere when a node does not answer.
         let answers =
             self.host(node).frozen_until_ms <= self.model.now.ms || self.rng.u8(..50) == 0;
-        let dials = answers && self.clients[at].socket.is_none();
+        let dials = answers && self.clients[at].session.needs_socket();
         if let Some(socket) = dials.then(|| self.connect(node)).flatten() {
-            self.clients[at].connect(socket);
+            self.clients[at].session.connect(socket);
         }
         let client = &mut self.clients[at];
         while client.can_call() && self.rng.f64() < self.faults.eagerness {
@@ -251,6 +280,7 @@ impl World {
             let Some(request) = request else { break };
             client.call(request, &mut self.model);
         }
+        client.session.flush();
     }
 
     /// An auditor only reads, so nothing but the check of the quorum keeps its answer fresh.
