@@ -58,6 +58,7 @@ pub(super) async fn run(session: Arc<Session>, mut connection: Option<Connection
                 backoff = Duration::ZERO;
             }
         }
+        let has_successor = successor.is_some();
         let redial = async {
             if let Some(successor) = successor {
                 return Ok(successor);
@@ -68,8 +69,12 @@ pub(super) async fn run(session: Arc<Session>, mut connection: Option<Connection
         let dialed = tokio::select! {
             biased;
             () = session.closed.notified() => break,
+            greeted = standbys.later_leader(), if !has_successor => match greeted {
+                Some(connection) => Ok(connection),
+                // The search starts afresh, since the leader may be a node that it has given up on.
+                None => continue,
+            },
             dialed = redial => dialed,
-            promoted = standbys.promoted() => Ok(promoted),
         };
         backoff = (2 * backoff).clamp(FIRST_BACKOFF, MAX_BACKOFF);
         match dialed {

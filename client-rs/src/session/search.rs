@@ -1,6 +1,6 @@
 //! Finding the engine that serves: the first address that answers or, in a cluster, the leader.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
@@ -19,8 +19,9 @@ const HEAD_START: Duration = Duration::from_millis(200);
 /// Between rounds while a cluster elects its leader.
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const MAX_PAUSE: Duration = Duration::from_millis(200);
-/// A node with a standby connection greets there once it leads. In case that connection has broken
-/// unnoticed, the node is still tried, after between this and twice this.
+/// A node with a standby connection greets there once it leads, and tells if another does. So most
+/// rounds leave out such nodes, and those that could not be reached. In case a standby connection
+/// has broken unnoticed, all are still tried after between this and twice this.
 const STANDBY_PAUSE: Duration = Duration::from_secs(2);
 
 type Attempt<'a> = Pin<Box<dyn Future<Output = io::Result<HelloReply>> + Send + 'a>>;
@@ -42,6 +43,7 @@ struct Search<'a> {
     is_full_round: bool,
     /// A node was left out for its standby connection.
     has_skipped: bool,
+    unreachable: BTreeSet<String>,
 }
 
 impl Session {
@@ -94,6 +96,7 @@ impl<'a> Search<'a> {
             full_round_at: next_full_round(),
             is_full_round: false,
             has_skipped: false,
+            unreachable: BTreeSet::new(),
         }
     }
 
@@ -144,6 +147,9 @@ impl<'a> Search<'a> {
     fn start_next(&mut self) -> bool {
         self.untried.retain(|address| self.running.iter().all(|(other, _)| other != address));
         if !self.is_full_round {
+            if self.session.would_hear_of_election() {
+                self.untried.retain(|address| !self.unreachable.contains(address));
+            }
             let (standing_by, untried) = (self.session.standing_by(), self.untried.len());
             self.untried.retain(|address| !standing_by.contains(address));
             self.has_skipped |= self.untried.len() < untried;
@@ -172,6 +178,10 @@ impl<'a> Search<'a> {
     }
 
     fn note(&mut self, address: String, answer: io::Result<HelloReply>) {
+        match answer.is_err() {
+            true => self.unreachable.insert(address.clone()),
+            false => self.unreachable.remove(&address),
+        };
         let cause = match answer {
             Ok(HelloReply::Welcome(_)) => return,
             Ok(HelloReply::NotLeader(cluster)) => self.follow(cluster),

@@ -82,25 +82,31 @@ impl<'a> Standbys<'a> {
         }
     }
 
-    /// Resolves once a later leader greets on a standby connection.
-    pub(super) async fn promoted(&mut self) -> Connection {
-        loop {
-            if let News::Greeted(connection) = self.next_leader().await {
-                return *connection;
-            }
+    /// Resolves once a later leader greets on a standby connection, or with nothing when a follower
+    /// names one.
+    pub(super) async fn later_leader(&mut self) -> Option<Connection> {
+        match self.next_leader().await {
+            News::Greeted(connection) => Some(*connection),
+            News::View(_) => None,
         }
     }
 
-    /// As [`Self::promoted`], but also looks for a later leader that a follower has named.
+    /// Resolves to a connection to a later leader, once a follower has told of one.
     pub(super) async fn successor(&mut self) -> Connection {
-        if let News::Greeted(connection) = self.next_leader().await {
-            return *connection;
+        if let Some(connection) = self.later_leader().await {
+            return connection;
         }
         let (session, (address, cluster)) = (self.session, self.leader.clone().unwrap_or_default());
-        tokio::select! {
-            biased;
-            connection = self.promoted() => connection,
-            connection = Box::pin(session.find_successor(&cluster, &address)) => connection,
+        let mut search = Box::pin(session.find_successor(&cluster, &address));
+        loop {
+            tokio::select! {
+                biased;
+                greeted = self.later_leader() => match greeted {
+                    Some(connection) => return connection,
+                    None => search.set(session.find_successor(&cluster, &address)),
+                },
+                connection = &mut search => return connection,
+            }
         }
     }
 
@@ -163,15 +169,14 @@ fn is_covered(members: &[MemberInfo], standing_by: &[String]) -> bool {
 }
 
 async fn keep_up(session: Arc<Session>, address: String, news: mpsc::Sender<News>) {
-    let mut backoff = FIRST_DELAY;
+    // After a failover there is no hurry, and the new leader has enough to do.
+    let mut backoff = if session.would_hear_of_election() { MAX_BACKOFF } else { FIRST_DELAY };
     loop {
         // At random, since all clients lose a follower at the same moment.
         sleep(backoff.mul_f64(0.25 + 0.75 * fastrand::f64())).await;
         backoff = (2 * backoff).min(MAX_BACKOFF);
-        match listen(&session, &address, &news, &mut backoff).await {
-            Ok(HelloReply::Welcome(connection)) => drop(news.send(News::Greeted(connection)).await),
-            Ok(_) => backoff = REFUSED_BACKOFF,
-            Err(error) => tracing::debug!(%address, %error, "no standby connection"),
+        if let Err(error) = listen(&session, &address, &news, &mut backoff).await {
+            tracing::debug!(%address, %error, "no standby connection");
         }
     }
 }
@@ -182,7 +187,7 @@ async fn listen(
     address: &str,
     news: &mpsc::Sender<News>,
     backoff: &mut Duration,
-) -> io::Result<HelloReply> {
+) -> io::Result<()> {
     // Boxed, since a handshake is large and the task outlives it by far.
     let hello = Box::pin(session.say_hello(address, STANDBY_MAGIC));
     let (mut dialed, mut greeting) = timeout(session.options.connect_timeout, hello).await??;
@@ -193,7 +198,12 @@ async fn listen(
         let _ = news.send(News::View(view)).await;
         greeting = timeout(SILENCE, dialed.next_greeting()).await??;
     }
-    dialed.into_reply(greeting, address)
+    // It stays listed until its greeting is passed on, or a search would dial it too.
+    match dialed.into_reply(greeting, address)? {
+        HelloReply::Welcome(connection) => drop(news.send(News::Greeted(connection)).await),
+        _ => *backoff = REFUSED_BACKOFF,
+    }
+    Ok(())
 }
 
 #[cfg(test)]
