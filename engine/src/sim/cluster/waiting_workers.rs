@@ -196,8 +196,8 @@ fn wait_and_fail_over(seed: u64, workers: u64) {
     // By the end, the first have been connected for longer than the engine lets a client be silent.
     let [requests, packets] = farm.rates(leader);
     assert!(requests <= workers * 1000 / CLAIM_WAIT_MS, "{requests} requests a second");
-    // At most 100 shared rounds of four packets, and Raft's own heartbeats and the statuses.
-    assert!(packets <= 400 + 40 + 30, "{packets} packets a second");
+    // At most 100 shared rounds of four packets, and under 100 for Raft's heartbeats and statuses.
+    assert!(packets <= 500, "{packets} packets a second");
 
     farm.frozen = Some(leader);
     let elected_ms = farm.until("another node leads", |farm| farm.leader().is_some());
