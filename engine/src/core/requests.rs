@@ -4,11 +4,10 @@ use headrace_wire::view::{Frame, Jobs, RequestView, Rule};
 use headrace_wire::{Refusal, RefusalKind, Reply, Request};
 
 use super::command::{Call, check_ownership, list_sets, set_info, set_named};
+use super::scheduler::VISITS_PER_STEP;
 use super::sessions::{ConnId, Replies, ReplyTo, Sessions};
 use super::{Core, Txn};
 
-/// Classes, shapes or profiles that a search looks at in the time of one step.
-const VISITS_PER_STEP: usize = 16;
 /// What a request counts as that looks at up to a thousand workers, or at all there is of something.
 const LOOK_UP_STEPS: usize = 8;
 const LISTING_STEPS: usize = 1024;
@@ -36,7 +35,7 @@ impl Core {
         let (mut tx, sessions) = self.parts();
         let (reply_to, resent_after) = (ReplyTo { conn, request: frame.id }, frame.resent_after);
         let Some(client) = sessions.client_mut(conn) else { return 1 };
-        tx.scheduler.steps = 0;
+        (tx.scheduler.steps, tx.scheduler.matcher.visits) = (0, 0);
         let outcome = match frame.request {
             RequestView::Enqueue(jobs) => {
                 client.enqueue(&mut tx, reply_to, resent_after, jobs, out)
@@ -64,8 +63,7 @@ impl Core {
             reply_to.send(tx.state(), Reply::Refused(refusal), out);
         }
         tx.follow_up_request(sessions, out);
-        let visits = std::mem::take(&mut tx.scheduler.matcher.visits);
-        tx.scheduler.steps.max(1) + visits / VISITS_PER_STEP
+        tx.scheduler.steps.max(1) + tx.scheduler.matcher.visits / VISITS_PER_STEP
     }
 
     /// Logs which requests the run has decided, and answers those who wait for its changes.

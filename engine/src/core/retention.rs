@@ -35,12 +35,15 @@ impl View<'_> {
             || (self.env.disk_full && keys.finished_bytes >= self.state.stored_bytes() / 16)
     }
 
-    /// When the oldest mark is trimmed, on the timers' clock. Marks have memory of their own, so
-    /// that short sessions cannot keep jobs out.
+    /// Marks have memory of their own, so that short sessions cannot keep jobs out.
+    pub(super) fn max_mark_bytes(self) -> u64 {
+        (self.env.policy.tuning().max_memory_bytes / 16).max(16 << 20)
+    }
+
+    /// When the oldest mark is trimmed, on the timers' clock.
     pub(super) fn next_trim_ms(self) -> Option<u64> {
         let &(at_ms, ..) = self.scheduler.deadlines.marks.front()?;
-        let max_bytes = (self.env.policy.tuning().max_memory_bytes / 16).max(16 << 20);
-        Some(if self.state.marks.size_bytes() > max_bytes { 0 } else { at_ms })
+        Some(if self.state.marks.size_bytes() > self.max_mark_bytes() { 0 } else { at_ms })
     }
 
     /// Jobs are cold by the time they are forgotten. Each step here reads what the one before it

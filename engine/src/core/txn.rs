@@ -74,21 +74,29 @@ impl<'a> Txn<'a> {
         (self.state, self.scheduler, self.env)
     }
 
-    #[inline]
     pub(super) fn log_level(&mut self) {
         if self.env.level > self.state.level() {
             self.state.record(Event::LevelRaised(self.env.level));
         }
     }
 
-    /// Logs an event, makes its change, and moves its job within the scheduler's indexes.
-    #[inline]
-    pub(super) fn commit(&mut self, event: Event<'_>) {
+    #[cold]
+    fn log_level_and_time(&mut self) {
         self.log_level();
-        let (state, scheduler, env) = (&mut *self.state, &mut *self.scheduler, self.env);
-        if state.counters.clock_ms != env.clock.wall_ms {
-            state.record(Event::Clock(env.clock.wall_ms));
+        if self.state.counters.clock_ms != self.env.clock.wall_ms {
+            self.state.record(Event::Clock(self.env.clock.wall_ms));
         }
+    }
+
+    /// Logs an event, makes its change, and moves its job within the scheduler's indexes.
+    #[inline(always)]
+    pub(super) fn commit(&mut self, event: Event<'_>) {
+        if self.state.counters.clock_ms != self.env.clock.wall_ms
+            || self.env.level > self.state.level()
+        {
+            self.log_level_and_time();
+        }
+        let (state, scheduler, env) = (&mut *self.state, &mut *self.scheduler, self.env);
         scheduler.steps += 1;
         let Some(Touched { slot, depth, changes_state }) = Touched::by(&event, state) else {
             return state.record(event);

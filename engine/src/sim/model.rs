@@ -156,7 +156,7 @@ impl Model {
     fn refused(&mut self, sent: Moment, request: &Request, resent: bool, kind: RefusalKind) {
         use RefusalKind::{Full, LeaseLost, NotFound, OutcomeUnknown};
         match (request, kind) {
-            (Request::Enqueue(_) | Request::Report(_), OutcomeUnknown)
+            (Request::Enqueue(_) | Request::Report(_) | Request::Cancel(_), OutcomeUnknown)
                 if resent && !sent.is_remembered_at(self.now) => {}
             (Request::Enqueue(specs), Full | NotFound) => {
                 assert!(kind == Full || self.purges, "a dependency of {specs:?} is lost");

@@ -39,10 +39,8 @@ impl Envelope {
     pub fn list(self, list: List, len: usize, out: &mut Vec<u8>) -> ReplyWriter<'_> {
         let start = out.len();
         out.extend_from_slice(&[0; PREFIX_BYTES]);
-        codec::encode(&(self.id, self.position), out);
-        let reply_start = out.len();
-        codec::encode(&(list as u32, len as u64), out);
-        ReplyWriter { out, start, reply_start }
+        codec::encode(&(self.id, self.position, list as u32, len as u64), out);
+        ReplyWriter { out, start }
     }
 }
 
@@ -50,20 +48,17 @@ impl Envelope {
 pub struct ReplyWriter<'a> {
     out: &'a mut Vec<u8>,
     start: usize,
-    reply_start: usize,
 }
 
-impl<'a> ReplyWriter<'a> {
+impl ReplyWriter<'_> {
     #[inline]
     pub fn push(&mut self, item: &impl Serialize) {
         codec::encode(item, self.out);
     }
 
-    /// Completes the frame, and gives the encoded reply in it.
     #[inline]
-    pub fn finish(self) -> &'a [u8] {
+    pub fn finish(self) {
         frame::write_prefix(self.start, self.out);
-        &self.out[self.reply_start..]
     }
 }
 

@@ -13,6 +13,8 @@ use crate::core::state::{Event, Grant, Slot};
 /// Jobs that one claim finds overdue or held back on its way to one that it can take, before it
 /// leaves the rest to later turns.
 const DETOURS_PER_CLAIM: usize = 2048;
+/// How long a claim that stopped there waits for those turns, even if it asked not to wait.
+const CATCH_UP_WAIT_MS: u64 = 250;
 /// Each job costs a look at every class that fits, so among very many a claim takes fewer jobs.
 const VISITS_PER_CLAIM: usize = 1 << 18;
 
@@ -24,7 +26,7 @@ pub(in crate::core) struct ClaimParams {
     request: u64,
     max: usize,
     ttl_ms: u64,
-    pub(in crate::core) wait_ms: u64,
+    wait_ms: u64,
 }
 
 impl ClaimParams {
@@ -67,11 +69,12 @@ impl Txn<'_> {
         granted.iter().for_each(|&slot| self.extend_lease(slot, params.ttl_ms));
     }
 
-    /// Leases what fits, in order.
+    /// Leases what fits, in order. Returns how long the claim is to wait if it got nothing.
     #[inline]
-    pub(in crate::core) fn fill(&mut self, params: ClaimParams, granted: &mut Vec<Slot>) {
+    pub(in crate::core) fn fill(&mut self, params: ClaimParams, granted: &mut Vec<Slot>) -> u64 {
+        let mut wait_ms = params.wait_ms;
         if self.scheduler.matcher.is_quarantined(self.state(), params.claimant.worker) {
-            return;
+            return wait_ms;
         }
         let last_visit = self.scheduler.matcher.visits + VISITS_PER_CLAIM;
         let (mut bytes, mut detours) = (0, 0);
@@ -81,6 +84,7 @@ impl Txn<'_> {
                 break;
             }
             match scheduler.matcher.pick(state, env, params.claimant) {
+                Some(slot) if self.may_be_outranked(slot) => self.step_round(),
                 Some(slot) if self.may_start(slot) => {
                     bytes += self.state().job(slot).definition_bytes();
                     self.grant(params, slot);
@@ -97,10 +101,12 @@ impl Txn<'_> {
             detours += 1;
             if detours == DETOURS_PER_CLAIM {
                 self.scheduler.matcher.workers_to_serve.insert(params.claimant.worker);
+                wait_ms = wait_ms.max(CATCH_UP_WAIT_MS);
                 break;
             }
         }
         self.scheduler.steps += (bytes >> 11) as usize;
+        wait_ms
     }
 
     pub(in crate::core) fn take_by_id(&mut self, params: ClaimParams, id: &str) -> Option<Slot> {
@@ -112,6 +118,16 @@ impl Txn<'_> {
         let may_take = !scheduler.matcher.is_quarantined(state, params.claimant.worker)
             && scheduler.matcher.may_take_out_of_turn(state, env, params.claimant, slot);
         (may_take && self.may_start(slot)).then(|| self.grant(params, slot)).and(Some(slot))
+    }
+
+    /// Whether a more urgent job for this one's lock may be in a list that has yet to show it.
+    #[inline]
+    fn may_be_outranked(&self, slot: Slot) -> bool {
+        let lists = &self.scheduler.wait_lists;
+        lists.has_round() && {
+            let job = self.state().job(slot);
+            !job.holds_lock() && lists.has_round_for(job.text(Rule::Lock))
+        }
     }
 
     /// Catches up on what other turns have yet to do for a claimable job: it may be overdue, or a

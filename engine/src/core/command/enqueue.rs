@@ -43,14 +43,14 @@ pub(super) fn encode_jobs<'a>(
 }
 
 impl Txn<'_> {
-    /// Makes all of the jobs or none, and hands `reply` their receipts. If the batch `is_decided`, an
-    /// earlier copy has made each of its jobs.
+    /// Makes all of the jobs or none, and hands `reply` their receipts. If an earlier copy
+    /// took effect, `kept` is what its [receipts](Receipts::write) left to keep.
     #[inline]
     pub(in crate::core) fn enqueue(
         &mut self,
         call: Call<'_>,
         jobs: Jobs<'_>,
-        is_decided: bool,
+        kept: Option<&[u8]>,
         reply: impl FnOnce(&mut Self, &Receipts<'_, '_>),
     ) -> Result<(), Refusal> {
         let names_other_tenant = |job: &view::Job<'_>, group| {
@@ -72,13 +72,13 @@ impl Txn<'_> {
             }
         };
         let mut plan = BatchPlan::default();
-        if is_decided {
+        if kept.is_some() {
             self.view().recall(jobs, &mut plan);
         } else {
             self.plan_checked(call, jobs, has_unnamed, &mut plan)?;
             self.carry_out(call, &mut plan);
         }
-        reply(self, &Receipts { plan: &plan, call, has_unnamed });
+        reply(self, &Receipts { plan: &plan, call, has_unnamed, kept });
         Ok(())
     }
 

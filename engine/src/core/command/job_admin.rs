@@ -20,6 +20,7 @@ impl Txn<'_> {
         id: &str,
     ) -> Result<JobStatus, Refusal> {
         let slot = self.view().slot_of(id)?;
+        self.scheduler.steps += self.state().job(slot).texts(Rule::After).count();
         let job = self.state().job(slot);
         if !job.state.is_final() || (job.progress().rerun && call.may_have_made(job.seq)) {
             return Ok(self.view().status(slot));
@@ -33,8 +34,12 @@ impl Txn<'_> {
         let edges: Vec<_> = dependencies(job)
             .filter_map(|(parent, need)| Some((self.view().find(parent)?, slot, need)))
             // A job made since under a forgotten dependency's id is another job, and might wait for
-            // this one.
-            .filter(|&(parent, ..)| self.state().job(parent).created_ms <= job.created_ms)
+            // this one. A rerun changes the order of arrival, and a correction of the clock the times.
+            .filter(|&(parent, ..)| {
+                let parent = self.state().job(parent);
+                parent.created_ms <= job.created_ms
+                    || (!job.progress().rerun && parent.seq < job.seq)
+            })
             .filter(|&(parent, _, need)| !need.is_met_by(self.state().job(parent).state))
             .collect();
         if let Some(&(parent, ..)) =

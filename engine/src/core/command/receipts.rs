@@ -1,8 +1,8 @@
 //! What the reply to an enqueue says of each job.
 
 use headrace_wire::limits::{MAX_FRAME_BYTES, MAX_NAME_BYTES};
-use headrace_wire::view::{self, Rule, RuleSet};
-use headrace_wire::{EnqueuedAs, Refusal, State};
+use headrace_wire::view::{self, ReplyWriter, Rule, RuleSet};
+use headrace_wire::{EnqueuedAs, Refusal, State, codec};
 
 use super::Call;
 use super::plan::{BatchPlan, JobRef, PlannedJob};
@@ -12,6 +12,8 @@ pub(in crate::core) struct Receipts<'a, 'j> {
     pub(super) plan: &'a BatchPlan<'j>,
     pub(super) call: Call<'a>,
     pub(super) has_unnamed: bool,
+    /// Set if an earlier copy took effect.
+    pub(super) kept: Option<&'a [u8]>,
 }
 
 impl Receipts<'_, '_> {
@@ -19,29 +21,38 @@ impl Receipts<'_, '_> {
         self.plan.steps.len()
     }
 
-    /// Whether the request alone says what they were: each job was made, under its own id.
+    /// Writes each, and returns those that the request alone would not tell, encoded with their
+    /// places. It tells of every job that was made under its own id.
     #[inline]
-    pub(in crate::core) fn follow_from_request(&self) -> bool {
-        !self.has_unnamed && self.plan.steps.iter().all(|step| step.outcome == EnqueuedAs::Created)
+    pub(in crate::core) fn write(&self, view: View<'_>, reply: &mut ReplyWriter<'_>) -> Vec<u8> {
+        let (mut kept, mut to_keep) = (self.kept.unwrap_or_default(), Vec::new());
+        for (place, step) in (0_u32..).zip(&self.plan.steps) {
+            let mut rest = kept;
+            let receipt = match (!kept.is_empty()).then(|| codec::decode_next(&mut rest)) {
+                Some(Ok::<(u32, _), _>((kept_place, receipt))) if place == kept_place => {
+                    kept = rest;
+                    receipt
+                }
+                _ => self.of(view, step),
+            };
+            reply.push(&receipt);
+            if self.kept.is_none() && (self.has_unnamed || receipt.outcome != EnqueuedAs::Created) {
+                codec::encode(&(place, receipt), &mut to_keep);
+            }
+        }
+        to_keep
     }
 
     #[inline]
-    pub(in crate::core) fn write(&self, view: View<'_>, mut write: impl FnMut(view::Enqueued<'_>)) {
-        for step in &self.plan.steps {
-            write(match step.target {
-                JobRef::Stored(slot) => {
-                    let job = view.state.job(slot);
-                    let is_own =
-                        step.outcome == EnqueuedAs::Existing && self.call.may_have_made(job.seq);
-                    view::Enqueued {
-                        id: if step.outcome == EnqueuedAs::Merged { job.id() } else { step.job.id },
-                        queue: view.state.queue_of(job),
-                        state: view.state_of(slot),
-                        outcome: if is_own { EnqueuedAs::Created } else { step.outcome },
-                    }
-                }
-                JobRef::New(_) => of_forgotten(view, step.job),
-            });
+    fn of<'a>(&self, view: View<'a>, step: &PlannedJob<'a>) -> view::Enqueued<'a> {
+        let JobRef::Stored(slot) = step.target else { return of_forgotten(view, step.job) };
+        let job = view.state.job(slot);
+        let is_own = step.outcome == EnqueuedAs::Existing && self.call.may_have_made(job.seq);
+        view::Enqueued {
+            id: if step.outcome == EnqueuedAs::Merged { job.id() } else { step.job.id },
+            queue: view.state.queue_of(job),
+            state: view.state_of(slot),
+            outcome: if is_own { EnqueuedAs::Created } else { step.outcome },
         }
     }
 }

@@ -2,17 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use headrace_wire::view::Rule;
 use headrace_wire::{EnqueuedAs, Refusal};
 
+use super::growth::Growth;
 use super::plan::PlannedJob;
-use crate::core::collections::{Map, Owner};
-use crate::core::scheduler::{
-    GROUP_JOBS_BYTES, LOCK_BYTES, QUEUE_BYTES, Shape, WAIT_LIST_BYTES, write_shape_key,
-};
-use crate::core::state::{
-    JOB_BYTES, NAMED_ROW_BYTES, Progress, TEMPLATE_BYTES, write_template_key,
-};
+use crate::core::collections::Owner;
 use crate::core::{View, full};
 
 /// Past this many queues, the unused ones are forgotten. At feature level 1 none can be, and this
@@ -24,15 +18,6 @@ const MAX_SHAPES: u64 = 400_000;
 /// No job takes more than this and so many times its rules' bytes, beside its id and payload.
 const WORST_JOB_BYTES: u64 = 8 << 10;
 const WORST_RULES_FACTOR: u64 = 256;
-
-/// What a batch adds.
-#[derive(Default)]
-struct Growth {
-    queues: u64,
-    used_queues: u64,
-    shapes: u64,
-    bytes: u64,
-}
 
 impl View<'_> {
     #[inline]
@@ -54,7 +39,7 @@ impl View<'_> {
         let worst = Growth { queues: jobs, used_queues: jobs, shapes: jobs, bytes };
         match self.has_room_for(owner, &worst) {
             true => Ok(()),
-            false => self.check_growth(owner, &self.growth(steps)),
+            false => self.check_growth(owner, &Growth::of(self, created(steps))),
         }
     }
 
@@ -103,64 +88,6 @@ impl View<'_> {
             return Err(full(format!("{cause}; round the amounts that jobs ask for")));
         }
         self.check_storage(growth.bytes)
-    }
-
-    /// Counts each new queue, shape, template, group and lock once.
-    #[cold]
-    fn growth(self, steps: &[PlannedJob<'_>]) -> Growth {
-        let (state, scheduler, mut growth) = (self.state, self.scheduler, Growth::default());
-        let (mut seen, mut key) = (Map::<(u8, Vec<u8>), u32>::default(), Vec::new());
-        // Gives the key's number among those seen, and whether it is new.
-        let mut see = |kind: u8, key: &[u8]| {
-            let next = seen.len() as u32;
-            let number = *seen.entry((kind, key.to_vec())).or_insert(next);
-            (number, number == next)
-        };
-        for &PlannedJob { job, group, queue: ref queue_name, .. } in created(steps) {
-            let (rules, known_queue) = (job.rules, state.queues.find(queue_name));
-            let (number, is_first) = see(0, queue_name.as_bytes());
-            if is_first {
-                growth.queues += u64::from(known_queue.is_none());
-                growth.bytes += known_queue.map_or(QUEUE_BYTES, |_| 0);
-                growth.used_queues += u64::from(
-                    known_queue.is_none_or(|it| state.queues[it].counts.unfinished() == 0),
-                );
-            }
-            let queue = known_queue.unwrap_or(u32::MAX - number);
-            let (properties, attrs) = (rules.pairs(Rule::Properties), rules.pairs(Rule::Attrs));
-            key.clear();
-            let head = (queue, state.learned_size(rules), rules.text(Rule::Kind));
-            write_shape_key(head, properties, attrs.iter(), &self.env.policy, &mut key);
-            if scheduler.matcher.shapes.with_key(&key).is_none() && see(1, &key).1 {
-                growth.shapes += 1;
-                growth.bytes +=
-                    Shape::size_bytes(key.len(), properties.iter().len()) + GROUP_JOBS_BYTES;
-            }
-            key.clear();
-            write_template_key((queue, job.queue.is_empty(), job.attempts), rules, &mut key);
-            if !state.jobs.has_template(&key) && see(2, &key).1 {
-                growth.bytes += TEMPLATE_BYTES + (key.len() + attrs.0.len()) as u64;
-            }
-            if state.groups.find(group).is_none() && see(3, group.as_bytes()).1 {
-                growth.bytes += NAMED_ROW_BYTES + 2 * GROUP_JOBS_BYTES;
-            }
-            for lock in [rules.text(Rule::Lock)].into_iter().chain(rules.texts(Rule::BlockedBy)) {
-                if !lock.is_empty()
-                    && scheduler.locks.get(lock).is_none()
-                    && see(4, lock.as_bytes()).1
-                {
-                    growth.bytes += LOCK_BYTES + WAIT_LIST_BYTES;
-                }
-            }
-            let has_progress = [Rule::Delay, Rule::Deadline, Rule::After, Rule::AfterResolved];
-            if has_progress.into_iter().any(|rule| rules.present.has(rule)) {
-                growth.bytes += size_of::<Progress>() as u64;
-            }
-            let own_bytes =
-                job.id.len() + job.payload.len() + rules.bytes.len() - properties.0.len();
-            growth.bytes += JOB_BYTES + own_bytes as u64;
-        }
-        growth
     }
 
     #[inline]

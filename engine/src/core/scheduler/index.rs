@@ -113,6 +113,7 @@ impl Scheduler {
             let expires_ms = env.clock.timer_ms.saturating_add(run.ttl_ms.saturating_sub(spent_ms));
             self.leases.insert(slot, run, worker, expires_ms);
         } else if job.state == JobState::Waiting {
+            self.wait_lists.reserve(job, true);
             if job.progress().due_ms > 0 {
                 self.set_wall_timer(job, env, slot, WallTimer::Due);
             }
@@ -130,7 +131,10 @@ impl Scheduler {
         }
         match job.state {
             JobState::Running => self.matcher.release(env, self.leases.remove(slot), slot),
-            JobState::Waiting => self.clear_wall_timer(job.progress().due_ms, slot, WallTimer::Due),
+            JobState::Waiting => {
+                self.wait_lists.reserve(job, false);
+                self.clear_wall_timer(job.progress().due_ms, slot, WallTimer::Due);
+            }
             _ => {
                 let rank = Rank::of(slot, job);
                 if !WaitLists::applies_to(job) || self.wait_lists.remove(rank) {

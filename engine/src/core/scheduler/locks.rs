@@ -10,7 +10,7 @@ use crate::core::state::{Job, Slot};
 
 /// About what a lock takes, and each job that has one.
 pub(crate) const LOCK_BYTES: u64 = 800;
-const UNIT_BYTES: u64 = 750;
+pub(crate) const UNIT_BYTES: u64 = 750;
 const MEMBER_BYTES: u64 = 64;
 
 #[derive(Default)]

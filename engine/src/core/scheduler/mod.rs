@@ -16,9 +16,9 @@ use headrace_wire::view::Rule;
 use headrace_wire::{Lease, State as JobState};
 
 pub(super) use self::leases::Leases;
-pub(super) use self::locks::{LOCK_BYTES, Lock, Locks, unit};
+pub(super) use self::locks::{LOCK_BYTES, Lock, Locks, UNIT_BYTES, unit};
 pub(super) use self::matcher::*;
-pub(super) use self::wait_lists::{Blocker, WAIT_LIST_BYTES, WaitLists};
+pub(super) use self::wait_lists::{Blocker, WaitLists};
 use self::wait_times::WaitTimes;
 use super::collections::{KeyedTimers, SlotIndex, Timers};
 use super::command::Schedules;

@@ -19,12 +19,18 @@ use crate::core::collections::{KeyedTimers, Map, Table};
 use crate::core::state::{Job, Slot};
 
 /// About what a list takes, each key that it waits for, and each job in it.
-pub(crate) const WAIT_LIST_BYTES: u64 = 560;
+const WAIT_LIST_BYTES: u64 = 560;
 const KEY_BYTES: u64 = 256;
 const MEMBER_BYTES: u64 = 48;
 const WINDOW_BYTES: u64 = 3400;
 /// The most lists of one lock or window that are brought up to date at once.
 const REFRESHED_AT_ONCE: usize = 256;
+
+const WAITED_FOR: RuleSet = RuleSet::of(&[Rule::Lock, Rule::BlockedBy, Rule::Windows]);
+
+fn key_bytes(key: &str) -> u64 {
+    KEY_BYTES + 2 * key.len() as u64
+}
 
 type WaitListId = u32;
 type WindowId = u32;
@@ -46,7 +52,7 @@ impl WaitListKey {
     }
 
     fn size_bytes(&self) -> u64 {
-        let keys = self.lock_keys().map(|key| KEY_BYTES + 2 * key.len() as u64);
+        let keys = self.lock_keys().map(|key| key_bytes(key));
         WAIT_LIST_BYTES + self.unit.len() as u64 + keys.sum::<u64>()
     }
 }
@@ -127,6 +133,23 @@ impl WaitLists {
         self.lists_bytes
             + self.by_slot.len() as u64 * MEMBER_BYTES
             + self.windows.len() as u64 * WINDOW_BYTES
+    }
+
+    /// What a list of its own would take for a job with these rules, and windows of its own.
+    pub(crate) fn worst_bytes<'a>(rules: RuleSet, lock_keys: impl Iterator<Item = &'a str>) -> u64 {
+        if rules.among(WAITED_FOR).is_empty() {
+            return 0;
+        }
+        let keys = lock_keys.filter(|key| !key.is_empty()).map(key_bytes).sum::<u64>();
+        WAIT_LIST_BYTES + keys + if rules.has(Rule::Windows) { WINDOW_BYTES } else { 0 }
+    }
+
+    /// A waiting job cannot be refused when it comes to need a list, so it is charged for one before.
+    pub(super) fn reserve(&mut self, job: Job<'_>, is_waiting: bool) {
+        let lock_keys = job.texts(Rule::BlockedBy).chain([job.text(Rule::Lock)]);
+        let bytes = Self::worst_bytes(job.rules(), lock_keys);
+        self.lists_bytes =
+            if is_waiting { self.lists_bytes + bytes } else { self.lists_bytes - bytes };
     }
 
     fn has_window(job: Job<'_>) -> bool {
@@ -224,6 +247,11 @@ impl WaitLists {
     #[inline]
     pub(crate) fn has_round(&self) -> bool {
         !self.rounds.is_empty()
+    }
+
+    /// Whether some lists that wait for this lock may not show their first jobs yet.
+    pub(crate) fn has_round_for(&self, key: &str) -> bool {
+        self.rounds.contains_key(&Condition::Lock(key.into()))
     }
 
     /// Makes one more list of a round stale, or ends a round.

@@ -34,20 +34,19 @@ impl Client {
         out: &mut dyn Replies,
     ) -> Result<(), Refusal> {
         let evidence = self.begin(tx, reply_to.request, resent_after);
-        if let Some(reply) = first_reply(&evidence) {
-            reply_to.send(tx.state(), reply, out);
-            return Ok(());
-        }
-        let (call, is_decided) =
-            (self.call(resent_after, &evidence), evidence == Evidence::Decided);
-        let outcome = tx.enqueue(call, jobs, is_decided, |tx, receipts| {
+        let kept = match &evidence {
+            Evidence::Decided => Some(&[][..]),
+            Evidence::Replied(kept) => Some(&**kept),
+            Evidence::NoEffect | Evidence::Lacking => None,
+        };
+        let outcome = tx.enqueue(self.call(resent_after, &evidence), jobs, kept, |tx, receipts| {
             let envelope = reply_to.envelope(tx.state());
             let mut reply =
                 envelope.list(List::Enqueued, receipts.len(), out.frames(reply_to.conn));
-            receipts.write(tx.view(), |receipt| reply.push(&receipt));
-            let encoded = reply.finish();
-            if !receipts.follow_from_request() {
-                self.keep_reply(tx, reply_to.request, encoded);
+            let to_keep = receipts.write(tx.view(), &mut reply);
+            reply.finish();
+            if !to_keep.is_empty() {
+                self.keep_reply(tx, reply_to.request, &to_keep);
             }
         });
         self.end(tx, outcome.is_ok());
@@ -166,18 +165,14 @@ impl Sessions {
         if let Some(seen) = resent_after {
             tx.reclaim(params, seen, &mut self.granted);
         }
+        let mut wait_ms = 0;
         match (self.granted.is_empty(), id) {
-            (true, "") => tx.fill(params, &mut self.granted),
+            (true, "") => wait_ms = tx.fill(params, &mut self.granted),
             (true, id) => self.granted.extend(tx.take_by_id(params, id)),
             (false, _) => {}
         }
-        if self.granted.is_empty() && id.is_empty() && params.wait_ms > 0 {
-            return self.open_request(
-                tx,
-                reply_to,
-                OpenRequest::Claim(params),
-                Some(params.wait_ms),
-            );
+        if self.granted.is_empty() && wait_ms > 0 {
+            return self.open_request(tx, reply_to, OpenRequest::Claim(params), Some(wait_ms));
         }
         write_claimed(tx.state(), &self.granted, reply_to, out);
         Ok(())
@@ -208,6 +203,8 @@ impl Sessions {
             reply.finish();
         }
         if let Some(claim) = work.claim {
+            // As if it had come alone, after all that the reports have caused.
+            tx.follow_up_request(self, out);
             let reply_to = ReplyTo { request: id_of(work.statuses()), ..reply_to };
             if let Err(refusal) = self.claim(tx, reply_to, resent_after, claim, out) {
                 reply_to.send(tx.state(), Reply::Refused(refusal), out);

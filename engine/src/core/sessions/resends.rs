@@ -4,12 +4,16 @@
 //! took effect, it logs them as one span of its session's mark, in the same batch as their events.
 
 use bytes::Bytes;
-use headrace_wire::{Refusal, Reply, codec};
+use headrace_wire::{Refusal, RefusalKind, Reply, codec};
 
 use super::Client;
 use crate::core::Txn;
 use crate::core::command::Call;
-use crate::core::state::{Event, Evidence, MAX_KEPT_REPLY_BYTES};
+use crate::core::state::{Event, Evidence};
+
+/// What the replies that one session keeps may take, as a rule and while marks are short of memory.
+const MAX_REPLIES_BYTES: usize = 4 << 20;
+const SCANT_REPLIES_BYTES: usize = 64 << 10;
 
 /// The ids from `first` to `last`, if there are any, which are in no logged span yet.
 #[derive(Default)]
@@ -76,14 +80,18 @@ impl Client {
         }
     }
 
-    /// Logs the encoded reply to a request whose resend would not tell what that was.
+    /// Logs what the resend of a request would not tell of its reply. Once marks are short of
+    /// memory, a session that has kept much gives up its own oldest evidence, not that of others.
     pub(super) fn keep_reply(&self, tx: &mut Txn<'_>, request: u64, encoded: &[u8]) {
-        let reply = Bytes::copy_from_slice(if encoded.len() <= MAX_KEPT_REPLY_BYTES {
-            encoded
-        } else {
-            &[]
-        });
-        self.mark(tx, Event::Replied { session: self.principal.session, request, reply });
+        let (session, marks) = (self.principal.session, &tx.state().marks);
+        let is_short = marks.size_bytes() > tx.view().max_mark_bytes() / 2;
+        let max_bytes = if is_short { SCANT_REPLIES_BYTES } else { MAX_REPLIES_BYTES };
+        let reply =
+            Bytes::copy_from_slice(if encoded.len() <= max_bytes / 4 { encoded } else { &[] });
+        if let Some(up_to) = marks.trim_for(session, max_bytes) {
+            self.mark(tx, Event::MarkTrimmed { session, up_to });
+        }
+        self.mark(tx, Event::Replied { session, request, reply });
     }
 
     fn mark(&self, tx: &mut Txn<'_>, event: Event<'_>) {
@@ -109,6 +117,12 @@ impl Client {
         let evidence = self.begin(tx, id, resent_after);
         if let Some(reply) = first_reply(&evidence) {
             return reply;
+        }
+        // Level 1 never has evidence, and its clients count on a resend being carried out.
+        if evidence != Evidence::NoEffect && tx.env.level > 1 {
+            self.end(tx, false);
+            let cause = "the request may have been carried out before the connection broke";
+            return Reply::Refused(Refusal::new(RefusalKind::OutcomeUnknown, cause));
         }
         let reply = change(tx, self.call(resent_after, &evidence)).unwrap_or_else(Reply::Refused);
         let mut encoded = Vec::new();

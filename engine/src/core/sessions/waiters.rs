@@ -7,7 +7,7 @@ use std::ops::Bound;
 use super::cycle::write_claimed;
 use super::{OpenRequest, Replies, Sessions, WaiterId};
 use crate::core::Txn;
-use crate::core::scheduler::{ProfileId, ShapeId, WORKER_KEY, WorkerId};
+use crate::core::scheduler::{ProfileId, ShapeId, VISITS_PER_STEP, WORKER_KEY, WorkerId};
 
 /// The turn's share of work ran out.
 struct BudgetSpent;
@@ -33,8 +33,16 @@ impl Serving<'_, '_> {
         loop {
             let scheduler = &mut *self.tx.scheduler;
             if let Some(shape) = scheduler.matcher.shapes_to_serve.pop_first() {
-                if self.serve_shape(shape).is_err() {
-                    self.tx.scheduler.matcher.shapes_to_serve.insert(shape);
+                let visits_before = scheduler.matcher.visits;
+                let (served, scheduler) = (self.serve_shape(shape), &mut *self.tx.scheduler);
+                if served.is_err() {
+                    scheduler.matcher.shapes_to_serve.insert(shape);
+                    return;
+                }
+                // Only a finished search is charged for, so that each turn gets further.
+                let steps = 1 + (scheduler.matcher.visits - visits_before) / VISITS_PER_STEP;
+                scheduler.backlog.steps_left = scheduler.backlog.steps_left.saturating_sub(steps);
+                if scheduler.backlog.steps_left == 0 {
                     return;
                 }
             } else if !scheduler.matcher.workers_to_serve.is_empty() && scheduler.backlog.spend() {

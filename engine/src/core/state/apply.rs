@@ -7,17 +7,28 @@ use crate::core::clock::MAX_WALL_MS;
 
 impl State {
     /// Fails only on an event that could not have been decided from this state.
+    #[inline(always)]
     pub(crate) fn apply(&mut self, event: Event<'_>) -> Result<(), Corrupt> {
+        // Inlined, so that where the kind of event is known it is not moved about.
+        match event {
+            Event::Enqueued(new) => self.enqueue(&new),
+            Event::Leased(grant) => self.lease(grant),
+            Event::Finished(finish) => self.finish(finish),
+            Event::Forgotten(slot) => self.forget(slot),
+            event => self.apply_other(event),
+        }
+    }
+
+    fn apply_other(&mut self, event: Event<'_>) -> Result<(), Corrupt> {
         match event {
             Event::Clock(wall_ms) => {
                 ensure(wall_ms <= MAX_WALL_MS, "a time is out of range")?;
                 self.counters.clock_ms = wall_ms;
             }
             Event::LevelRaised(level) => self.raise_level(level)?,
-            Event::Enqueued(new) => self.enqueue(&new)?,
-            Event::Leased(grant) => self.lease(grant)?,
-            Event::Finished(finish) => self.finish(finish)?,
-            Event::Forgotten(slot) => self.forget(slot)?,
+            Event::Enqueued(_) | Event::Leased(_) | Event::Finished(_) | Event::Forgotten(_) => {
+                unreachable!("`apply` has these");
+            }
             Event::Requeued { slot, ending, due_ms } => self.requeue(slot, ending, due_ms)?,
             Event::Renewed { slot, ttl_ms } => {
                 let run = self.live_run_mut(slot)?;

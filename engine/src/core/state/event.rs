@@ -116,8 +116,8 @@ pub(crate) enum Event<'a> {
         first: u64,
         last: u64,
     },
-    /// The encoded reply to a request whose resend does not tell what that was. Empty if it is too
-    /// large to keep.
+    /// What a resend of this request would not tell of its reply: all of it, or for an enqueue the
+    /// places and receipts of some jobs. Empty if that is too large to keep.
     Replied {
         session: u64,
         request: u64,

@@ -40,18 +40,22 @@ pub(crate) struct Row {
     pub(crate) state: State,
     pub(crate) group: u32,
     pub(crate) priority: i32,
+    /// These two repeat the template's, which saves a look-up at nearly every step.
+    pub(super) queue: u32,
+    pub(super) rules: RuleSet,
     pub(super) template: u32,
     pub(super) body: Place,
     pub(super) progress: u32,
 }
 
-const _: () = assert!(size_of::<Option<Row>>() == 40, "every job pays for each byte of it");
+const _: () = assert!(size_of::<Option<Row>>() == 48, "every job pays for each byte of it");
 
 impl Row {
     #[inline]
     pub(super) fn new(seq: u64, created_ms: u64, state: State, group: u32, priority: i32) -> Self {
         let (template, body, progress) = (0, Place::default(), NO_PROGRESS);
-        Self { seq, created_ms, state, group, priority, template, body, progress }
+        let (queue, rules) = Default::default();
+        Self { seq, created_ms, state, group, priority, queue, rules, template, body, progress }
     }
 }
 
@@ -145,7 +149,7 @@ impl<'a> Job<'a> {
         self.template().jobs == 1
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn id(self) -> &'a str {
         // SAFETY: `Body::write` stores only a whole `&str` there, whose length fits its byte.
         unsafe { str::from_utf8_unchecked(self.body().id) }
@@ -158,7 +162,7 @@ impl<'a> Job<'a> {
 
     #[inline]
     pub(crate) fn queue(self) -> u32 {
-        self.template().queue
+        self.row.queue
     }
 
     /// Whether the producer named no queue.
@@ -174,7 +178,7 @@ impl<'a> Job<'a> {
     /// The rules that it has.
     #[inline]
     pub(crate) fn rules(self) -> RuleSet {
-        self.template().present
+        self.row.rules
     }
 
     #[inline]
@@ -183,19 +187,18 @@ impl<'a> Job<'a> {
     }
 
     /// The part of its rules that holds `rule`, which must not be the attributes.
-    #[inline]
+    #[inline(always)]
     fn part(self, rule: Rule) -> Rules<'a> {
-        let template = self.template();
-        if !template.present.has(rule) {
+        if !self.has(rule) {
             Rules::default()
         } else if OWN_KEYS.has(rule) {
             self.own_keys()
         } else if OWN_WAITS.has(rule) {
             let mut attrs = self.attrs();
             attrs.by_ref().for_each(drop);
-            Rules { present: template.present.among(OWN_WAITS), bytes: attrs.values }
+            Rules { present: self.rules().among(OWN_WAITS), bytes: attrs.values }
         } else {
-            template.shared()
+            self.template().shared()
         }
     }
 
@@ -205,7 +208,7 @@ impl<'a> Job<'a> {
     }
 
     /// Empty if it does not have the rule.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn text(self, rule: Rule) -> &'a str {
         self.part(rule).text(rule)
     }
@@ -215,7 +218,7 @@ impl<'a> Job<'a> {
     }
 
     /// The value of a rule, whose type in [`JobSpec`] is `T`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn value<T: serde::Deserialize<'a> + Default>(self, rule: Rule) -> T {
         self.part(rule).value(rule)
     }
@@ -284,7 +287,7 @@ impl<'a> Job<'a> {
 impl<'a> Job<'a> {
     #[inline]
     pub(super) fn progress_if_any(self) -> Option<&'a Progress> {
-        self.tables.progress.get(self.row.progress)
+        self.tables.progress.get(Some(self.row.progress).filter(|&id| id != NO_PROGRESS)?)
     }
 
     #[inline]
@@ -304,7 +307,8 @@ impl<'a> Job<'a> {
 
     #[inline]
     pub(crate) fn pending_since_ms(self) -> u64 {
-        self.created_ms.max(self.progress().ready_ms)
+        self.progress_if_any()
+            .map_or(self.created_ms, |progress| progress.ready_ms.max(self.created_ms))
     }
 
     pub(crate) fn attempt_limit(self) -> u32 {

@@ -9,7 +9,7 @@ use super::{Corrupt, IdAndPayload, Progress, ensure};
 use crate::core::collections::Table;
 
 /// About what a job takes beside its body: its row, and its entries in the scheduler's indexes.
-pub(crate) const JOB_BYTES: u64 = 84;
+pub(crate) const JOB_BYTES: u64 = 92;
 /// Rows looked at for each job removed, while the bodies need compacting.
 const COMPACTED_PER_REMOVAL: usize = 32;
 
@@ -128,6 +128,7 @@ impl Jobs {
         rules: Rules<'_>,
     ) {
         let JobTables { rows, bodies, templates, .. } = &mut self.tables;
+        (row.queue, row.rules) = (placement.0, rules.present);
         row.template = self.templates.acquire(templates, placement, rules);
         row.body = Body::write(body, rules, &templates[row.template], &mut self.scratch, bodies);
         rows.put(slot, row);

@@ -16,10 +16,8 @@ use crate::core::collections::{SlotIndex, Table};
 const MARK_BYTES: u64 = 192;
 const SPAN_BYTES: u64 = 16;
 const REPLY_BYTES: u64 = 64;
-/// Past these, a mark loses its oldest evidence.
+/// Past this, a mark loses its oldest evidence.
 const MAX_SPANS: usize = 4096;
-const MAX_REPLIES_BYTES: u64 = 4 << 20;
-pub(crate) const MAX_KEPT_REPLY_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Mark {
@@ -80,9 +78,9 @@ pub(crate) enum Evidence {
     NoEffect,
     /// It took effect, and its reply follows from the request.
     Decided,
-    /// It took effect, and got this encoded reply.
+    /// It took effect, and this is what does not follow from it.
     Replied(Bytes),
-    /// It is older than the marks.
+    /// It is older than the marks, or its reply was too large to keep.
     Lacking,
 }
 
@@ -113,6 +111,19 @@ impl Marks {
         let mark = &self.table[self.find(session)?];
         let last_reply = mark.replies.back().map_or(0, |&(id, _)| id);
         Some(mark.spans.back().map_or(0, |&(_, last)| last).max(last_reply))
+    }
+
+    /// If a session's replies take more than `max_bytes`, the id up to which to trim its mark so
+    /// that they take well under that. The newest stays.
+    pub(crate) fn trim_for(&self, session: u64, max_bytes: usize) -> Option<u64> {
+        let mark = Some(&self.table[self.find(session)?])
+            .filter(|it| it.replies_bytes > max_bytes as u64)?;
+        let mut kept_bytes = 0;
+        let is_too_much = |(_, reply): &&(u64, Bytes)| {
+            kept_bytes += REPLY_BYTES as usize + reply.len();
+            kept_bytes > max_bytes / 4 * 3
+        };
+        Some(mark.replies.iter().rev().skip(1).find(is_too_much)?.0)
     }
 
     pub(crate) fn sessions(&self) -> impl Iterator<Item = u64> {
@@ -147,9 +158,6 @@ impl Marks {
             mark.replies_bytes += REPLY_BYTES + reply.len() as u64;
             let at = mark.replies.partition_point(|&(id, _)| id < request);
             mark.replies.insert(at, (request, reply));
-            while mark.replies_bytes > MAX_REPLIES_BYTES {
-                mark.trim(mark.replies[0].0);
-            }
         });
     }
 
@@ -159,6 +167,8 @@ impl Marks {
         self.size_bytes -= mark.size_bytes();
         mark.trim(up_to);
         if mark.spans.is_empty() && mark.replies.is_empty() {
+            // Whoever sees the new position is known to send later than this mark's requests.
+            counters.position += u64::from(counters.position == mark.position);
             counters.marked_from = counters.marked_from.max(mark.position + 1);
             self.ids.remove(&session.to_le_bytes(), id);
             self.table.remove(id);

@@ -35,7 +35,7 @@ use hints::Hints;
 pub(crate) use image::Image;
 pub(super) use job::{Job, Slot};
 pub(super) use jobs::{JOB_BYTES, Jobs};
-pub(super) use marks::{Evidence, MAX_KEPT_REPLY_BYTES, Marks};
+pub(super) use marks::{Evidence, Marks};
 pub(super) use progress::{Alias, Edge, Ending, Need, Progress, Run};
 pub(super) use rows::{Group, Queue, ScheduleRow, Set, Signal, Sweep};
 pub(super) use stored::IdAndPayload;
@@ -113,7 +113,7 @@ pub(super) struct State {
 
 impl State {
     /// Logs an event and applies it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&mut self, event: Event<'_>) {
         codec::encode(&event, &mut self.log);
         self.apply(event).expect("an event is decided from the state that it applies to");

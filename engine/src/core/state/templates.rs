@@ -55,13 +55,13 @@ fn head((queue, routed, attempts): Placement, present: RuleSet) -> [u8; HEAD_BYT
 
 #[derive(Clone, Debug)]
 pub(super) struct Template {
-    pub(super) queue: u32,
+    queue: u32,
     /// The producer named no queue, so a migration may move the job.
     pub(super) routed: bool,
     /// As the producer gave it: zero is the default.
     pub(super) attempts: u16,
     /// All the rules that its jobs have, wherever they are stored.
-    pub(super) present: RuleSet,
+    present: RuleSet,
     /// Its key, and then the attributes of its first job.
     bytes: Arc<[u8]>,
     key_bytes: u32,
@@ -104,12 +104,18 @@ impl TemplateIndex {
         placement: Placement,
         rules: Rules<'_>,
     ) -> u32 {
-        self.key.clear();
-        write_template_key(placement, rules, &mut self.key);
-        let has_key = |id| table.get(id).is_some_and(|template| template.key() == self.key);
-        if !has_key(self.last) {
-            let known = self.ids.find(&self.key, has_key);
-            self.last = known.unwrap_or_else(|| self.add(table, placement, rules));
+        // Without rules there is no more to compare.
+        let is_last = |last: &Template| {
+            last.present.is_empty() && (last.queue, last.routed, last.attempts) == placement
+        };
+        if !(rules.present.is_empty() && table.get(self.last).is_some_and(is_last)) {
+            self.key.clear();
+            write_template_key(placement, rules, &mut self.key);
+            let has_key = |id| table.get(id).is_some_and(|template| template.key() == self.key);
+            if !has_key(self.last) {
+                let known = self.ids.find(&self.key, has_key);
+                self.last = known.unwrap_or_else(|| self.add(table, placement, rules));
+            }
         }
         table[self.last].jobs += 1;
         self.last

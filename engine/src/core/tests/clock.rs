@@ -147,3 +147,14 @@ fn a_renewal_that_arrived_before_the_expiry_is_read_before_it() {
     rig.pass(1000);
     assert_eq!(rig.state("a"), State::Running);
 }
+
+#[test]
+fn a_rerun_waits_for_a_dependency_that_was_made_while_the_clock_was_ahead() {
+    let mut rig = Rig::new();
+    jump(&mut rig, HOUR_MS as i64, 6);
+    rig.enqueue([job("parent")]);
+    jump(&mut rig, -(HOUR_MS as i64), 6);
+    rig.enqueue([job("child").after(["parent"])]);
+    rig.cancel("child");
+    assert_eq!(reply!(Status, rig.call(Request::Rerun("child".into()))).state, State::Waiting);
+}

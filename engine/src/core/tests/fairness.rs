@@ -124,3 +124,19 @@ fn affinity_waits_a_bounded_time_and_never_idles_a_worker() {
     rig.enqueue([job("b").affinity("k"), job("slower").priority(1)]);
     rig.take("b");
 }
+
+#[test]
+fn large_jobs_of_several_sizes_start_to_save_room_at_the_same_time() {
+    let mut rig = Rig::new();
+    let needing = |cores: u32| {
+        move |number: usize| job(&format!("j{cores}-{number}")).property("cores", cores.to_string())
+    };
+    let workers = ["a", "b", "c"].map(|name| worker(name).property("cores", "8"));
+    rig.enqueue((0..3).map(needing(3)));
+    workers.iter().for_each(|worker| _ = rig.claim_as(worker, 1));
+    rig.enqueue([6, 7, 8].map(|cores| needing(cores)(0)).into_iter().chain((3..9).map(needing(3))));
+    let lease = rig.claim_as(&workers[0], 1).remove(0).lease;
+    rig.complete(&lease);
+    rig.pass(10_000);
+    assert!(workers.iter().all(|worker| rig.claim_as(worker, 1).is_empty()));
+}

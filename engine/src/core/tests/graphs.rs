@@ -176,7 +176,7 @@ fn cancelling_a_large_set_hands_out_none_of_it_and_survives_a_restart() {
     let mut rig = Rig::new();
     rig.enqueue(numbered(9000).map(|job| job.set("s")));
     assert!(!reply!(Set, rig.call(Request::CancelSet("s".into()))).is_resolved());
-    assert!(rig.claim_all().is_empty());
+    rig.wait_as(&worker("w"));
     assert!(rig.counts()[1] > 0);
     rig.restart();
     assert_eq!(reply!(Set, rig.call(Request::ShowSet("s".into()))).cancelled, 9000);

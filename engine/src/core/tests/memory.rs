@@ -102,6 +102,27 @@ fn the_memory_limit_holds_within_a_quarter_whatever_the_jobs_look_like() {
 }
 
 #[test]
+fn neither_one_large_batch_nor_jobs_that_come_due_pass_the_memory_limit() {
+    const LIMIT: u64 = 4 << 20;
+    let blocked = |number: usize| {
+        let keys: Vec<_> = (0..32).map(|key| format!("k{key}")).collect();
+        job(&format!("j{number}")).blocked_by(keys).group(number.to_string())
+    };
+    let windowed = |number: usize| {
+        let pattern = format!("{} {} {} * *", number % 60, number / 60 % 24, 1 + number / 1440);
+        job(&format!("j{number}")).windows(Windows::default().run(vec![pattern]))
+    };
+    for kind in [blocked as fn(usize) -> JobSpec, windowed] {
+        let mut rig = Rig::with(json!({"engine": {"max_memory": LIMIT}}));
+        assert_eq!(rig.refusal(enqueue((0..2000).map(kind))).kind, RefusalKind::Full);
+        let delayed = |from| enqueue((from..from + 50).map(|number| kind(number).delay(ms(1000))));
+        (0..).step_by(50).find(|&from| matches!(rig.call(delayed(from)), Reply::Refused(_)));
+        rig.pass(1000);
+        assert!((LIMIT / 2..LIMIT / 4 * 5).contains(&rig.core.view().memory_bytes()));
+    }
+}
+
+#[test]
 fn a_backlog_gives_its_memory_back_though_some_jobs_stay() {
     let mut rig = Rig::with(json!({"engine": {"retention_jobs": 0}}));
     let before = held_bytes(&mut rig);

@@ -244,3 +244,48 @@ fn without_marks_a_resend_that_cannot_be_recognised_is_not_made_twice() {
         assert_eq!(reply!(Refused, reply).kind, RefusalKind::OutcomeUnknown);
     }
 }
+
+#[test]
+fn a_large_batch_keeps_only_the_receipts_that_its_resend_would_not_tell() {
+    let mut rig = without_retention();
+    let batch =
+        (0..32_000).map(|number| job(&format!("{number:024}")).unique(number.max(1).to_string()));
+    let (first, second) =
+        resend(&mut rig, enqueue(batch), |rig| _ = rig.cancel(&format!("{:024}", 0)));
+    assert!(first == second && rig.counts()[1] == 31_998);
+}
+
+#[test]
+fn sessions_that_keep_many_replies_erase_only_their_own_evidence() {
+    let mut rig = Rig::with(json!({"engine": {"max_memory": "200MiB"}}));
+    rig.enqueue([job("a"), job(&"t".repeat(255)).unique("k")]);
+    let (first, second) = resend(&mut rig, Request::Cancel("a".into()), |rig| {
+        rig.call(Request::Rerun("a".into()));
+        for session in 2..10 {
+            rig.connect(session, session);
+            (0..5).for_each(|_| _ = rig.enqueue(numbered(3000).map(|job| job.unique("k"))));
+            rig.pass(1);
+        }
+    });
+    assert_eq!((first, rig.state("a")), (second, State::Pending));
+}
+
+#[test]
+fn a_change_whose_reply_was_too_large_to_keep_is_not_made_twice() {
+    let (mut rig, jobs) = (Rig::new(), vec![job("").payload(vec![0; 2 << 20])]);
+    let put =
+        Request::PutSchedule(Schedule::default().name("d").cron("0 0 * * *").jobs(jobs).into());
+    let (_, second) =
+        resend(&mut rig, put, |rig| _ = rig.call(Request::DeleteSchedule("d".into())));
+    assert_eq!(reply!(Refused, second).kind, RefusalKind::OutcomeUnknown);
+    assert_eq!(rig.call(Request::Schedules), Reply::Schedules(Vec::new()));
+}
+
+#[test]
+fn the_claim_of_a_frame_comes_after_what_its_reports_have_caused() {
+    let mut rig = Rig::new();
+    rig.enqueue([job("parent"), job("child").after(["parent"]).priority(-5), job("other")]);
+    let work = Work::default().reports(vec![Report::default().lease(rig.take("parent"))]);
+    rig.frame(50, None, Request::Work(work.claim(Claim::default()).into()));
+    assert_eq!(ids(&rig.granted(51)), ["child"]);
+}

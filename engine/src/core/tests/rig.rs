@@ -221,7 +221,14 @@ impl Rig {
 
     pub(super) fn claim_as(&mut self, worker: &WorkerSpec, max: u32) -> Vec<Claimed> {
         let claim = Claim::default().worker(worker.clone()).max(max);
-        reply!(Claimed, self.call(Request::Claim(claim.into())))
+        let reply = self.send(Request::Claim(claim.into())).or_else(|| {
+            // The claim has stopped at work that later turns finish.
+            [0, 250].into_iter().find_map(|millis| {
+                self.pass(millis);
+                self.reply_to(self.last_request)
+            })
+        });
+        reply!(Claimed, reply.expect("the request waits"))
     }
 
     pub(super) fn claim_all(&mut self) -> Vec<Claimed> {

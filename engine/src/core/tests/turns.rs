@@ -87,3 +87,43 @@ fn a_listing_ends_its_connections_turn() {
         assert!(rig.steps > 256);
     }
 }
+
+#[test]
+fn a_freed_lock_goes_to_the_most_urgent_of_many_lists() {
+    let mut rig = Rig::new();
+    rig.enqueue([job("holder").lock("l")]);
+    let holder = rig.take("holder");
+    let units = numbered(3000).chain([job("urgent").priority(-1)]);
+    rig.enqueue(units.map(|job| job.clone().set(job.id).lock("l").share_lock(true)));
+    let waiting = rig.wait_as(&worker("x"));
+    rig.pass(0);
+    rig.complete(&holder);
+    rig.pass(0);
+    assert_eq!(ids(&rig.granted(waiting)), ["urgent"]);
+}
+
+#[test]
+fn many_shapes_are_offered_to_many_full_workers_over_many_turns() {
+    let (mut rig, full) = (Rig::new(), worker("w").property("max-mem", "9000"));
+    rig.enqueue([sized(0, 9000)]);
+    rig.claim_as(&full, 1);
+    (0..100).for_each(|_| _ = rig.wait_as(&full));
+    rig.call(Request::Pause("default".into(), true));
+    rig.enqueue((1..1000).map(|number| sized(number, number)));
+    rig.call(Request::Pause("default".into(), false));
+    assert!((1000..4000).contains(&rig.steps), "{}", rig.steps);
+    assert!(rig.pass(0) > 5);
+}
+
+#[test]
+fn a_search_that_no_index_shortens_is_counted_against_its_turn() {
+    let (mut rig, half_full) =
+        (Rig::new(), worker("w").property("max-mem", "100").property("cores", "8"));
+    rig.enqueue([sized(0, 50).property("cores", "4")]);
+    rig.claim_as(&half_full, 1);
+    rig.enqueue((2..4000).map(|number| {
+        let (bytes, cores) = [(90, "1"), (1, "7")][number % 2];
+        sized(number, bytes).property("cores", cores).group((number / 2).to_string())
+    }));
+    assert!(rig.claim_as(&half_full, 1).is_empty() && rig.steps > 256, "{}", rig.steps);
+}

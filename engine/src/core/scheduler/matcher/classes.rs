@@ -85,26 +85,34 @@ impl Class {
         self.rotation.is_empty()
     }
 
-    /// The first job, whatever it needs.
-    pub(super) fn head(&self) -> Option<NextJob> {
-        let (turn, group) = self.rotation.first()?;
-        let (rank, shape) = self.groups.get(&group)?.heads.first()?;
-        Some(NextJob { turn, group, rank, shape })
+    /// The first job of each group in each shape, in order, whatever they need.
+    pub(super) fn heads(&self) -> impl Iterator<Item = NextJob> {
+        self.rotation.iter().flat_map(|(turn, group)| {
+            self.groups[&group].heads.iter().map(move |(rank, shape)| NextJob {
+                turn,
+                group,
+                rank,
+                shape,
+            })
+        })
     }
 
     pub(super) fn turn_of(&self, group: u32) -> Option<u64> {
         Some(self.groups.get(&group)?.turn)
     }
 
-    /// The first job whose shape `has_room`, which none past `limit` does.
+    /// The first job whose shape `has_room`, which none past `limit` does. It counts the groups that it
+    /// enters.
     #[inline]
     pub(super) fn first_with_room(
         &mut self,
         limit: Footprint,
+        entered: &mut usize,
         mut has_room: impl FnMut(ShapeId) -> bool,
     ) -> Option<NextJob> {
         let groups = &mut self.groups;
         let found = self.rotation.search(limit, |(_, group), _| {
+            *entered += 1;
             let heads = groups.get_mut(&group).expect("a group in the rotation has jobs");
             heads.first_with_room(group, limit, &mut has_room)
         });

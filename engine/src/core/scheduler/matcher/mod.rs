@@ -33,6 +33,8 @@ use crate::core::Env;
 use crate::core::collections::{KeyedTimers, Named, Owner, Shares};
 use crate::core::state::{Slot, State};
 
+/// Classes, shapes or profiles that a search looks at in the time of one step.
+pub(crate) const VISITS_PER_STEP: usize = 16;
 /// How long a shape or profile outlasts its last user, since the next one is often close behind.
 const UNUSED_MS: u64 = 1000;
 
@@ -62,7 +64,7 @@ pub(crate) struct Matcher {
     pub(crate) producer: Owner,
     /// The classes from which the last claim could have taken a job.
     contenders: Vec<ClassId>,
-    /// Classes, shapes and profiles looked at since it was last taken.
+    /// Classes, shapes and profiles looked at for the request at hand.
     pub(crate) visits: usize,
 }
 
@@ -157,6 +159,7 @@ impl Matcher {
             if std::mem::replace(&mut shape.is_paused, is_paused) == is_paused {
                 continue;
             }
+            self.visits += VISITS_PER_STEP * shape.by_group.len();
             for (group, head) in shape.heads() {
                 let (old, new) = if is_paused { (Some(head), None) } else { (None, Some(head)) };
                 self.classes.replace_head(id, shape, group, state.groups[group].turn, old, new);

@@ -11,6 +11,8 @@ use crate::core::state::{Slot, State};
 
 /// Jobs at the front of a group among which affinity may choose.
 const AFFINITY_LOOKAHEAD: usize = 8;
+/// Jobs at the front of a class that note when they are passed for want of room.
+const PASSED_PER_CLASS: usize = 16;
 
 /// Whether `a` would be handed out before `b`, were there room for both.
 fn precedes(a: NextJob, b: NextJob) -> bool {
@@ -86,7 +88,7 @@ impl Matcher {
     pub(crate) fn head_of(&self, id: ShapeId) -> Option<NextJob> {
         let shape = &self.shapes.table[id];
         let class = &self.classes.table[shape.class];
-        class.head().filter(|head| head.shape == id).or_else(|| {
+        class.heads().next().filter(|head| head.shape == id).or_else(|| {
             let with_turn = |(group, rank)| {
                 Some(NextJob { turn: class.turn_of(group)?, group, rank, shape: id })
             };
@@ -131,7 +133,7 @@ impl Matcher {
     fn next_in_order(&mut self, claimant: Claimant, group: Option<u32>) -> Option<NextJob> {
         let mut contenders = std::mem::take(&mut self.contenders);
         contenders.clear();
-        let mut visits = 0;
+        let (mut visits, mut groups) = (0, 0);
         self.fitting_classes(claimant).for_each(|id| {
             visits += 1;
             contenders.extend((!self.classes.table[id].is_empty()).then_some(id));
@@ -152,7 +154,7 @@ impl Matcher {
                 let class = &mut self.classes.table[id];
                 let first = room
                     .limit_in(&class.key)
-                    .and_then(|it| class.first_with_room(it, &mut has_room));
+                    .and_then(|it| class.first_with_room(it, &mut groups, &mut has_room));
                 best = best.into_iter().chain(first).min_by_key(|job| job.turn);
                 first.is_some()
             });
@@ -172,7 +174,7 @@ impl Matcher {
                 first.is_some()
             });
         }
-        (self.contenders, self.visits) = (contenders, self.visits + visits);
+        (self.contenders, self.visits) = (contenders, self.visits + visits + 4 * groups);
         best
     }
 
@@ -213,16 +215,21 @@ impl Matcher {
         }
     }
 
-    /// Notes that `chosen` goes ahead of jobs that are first in their classes and have no room.
+    /// Notes that `chosen` goes ahead of jobs that have no room.
     /// Returns whether one has been passed for so long that this worker now keeps room free for it.
     #[inline]
     fn starts_draining(&mut self, env: &Env, claimant: Claimant, chosen: NextJob) -> bool {
         if self.profiles.table[claimant.profile].capacity.is_empty() {
             return false;
         }
-        let heads = self.fitting_classes(claimant).filter_map(|id| self.classes.table[id].head());
-        let passed =
-            heads.filter(|&head| precedes(head, chosen) && !self.has_room(claimant, head.shape));
+        let ahead = |id| {
+            let heads = self.classes.table[id].heads().take(PASSED_PER_CLASS);
+            heads.take_while(|&head| precedes(head, chosen))
+        };
+        let passed = self
+            .fitting_classes(claimant)
+            .flat_map(ahead)
+            .filter(|head| !self.has_room(claimant, head.shape));
         let (now_ms, worker) = (env.clock.timer_ms, claimant.worker);
         for NextJob { shape: id, .. } in passed.collect::<Vec<_>>() {
             let shape = &mut self.shapes.table[id];

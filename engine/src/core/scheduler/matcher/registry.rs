@@ -170,8 +170,12 @@ impl Matcher {
         state: &State,
         shape: ShapeId,
     ) -> impl Iterator<Item = Claimant> {
-        let has_profile = !self.classes.table[self.shapes.table[shape].class].profiles.is_empty();
-        let workers = has_profile.then(|| self.live_workers(state)).into_iter().flatten();
+        let class = &self.classes.table[self.shapes.table[shape].class];
+        let is_common = class.profiles.iter().any(|&id| self.profiles.table[id].is_common(class));
+        let pinned =
+            class.key.pin.as_ref().filter(|_| !is_common).and_then(|name| self.workers.find(name));
+        let any = is_common.then(|| self.live_workers(state)).into_iter().flatten();
+        let workers = any.chain(pinned.and_then(|worker| self.live_worker(state, worker)));
         workers.filter(move |&claimant| self.fits(claimant, shape))
     }
 

@@ -72,6 +72,8 @@ pub(crate) struct Shape {
     pub(crate) by_group: BTreeMap<u32, GroupJobs>,
     pub(crate) claimable: usize,
     pub(super) is_paused: bool,
+    /// Its first job had no rule and no learned size.
+    requires_nothing: bool,
     /// Unfinished jobs, claimable or not.
     jobs: u64,
     pub(super) has_timer: bool,
@@ -157,6 +159,14 @@ impl Shapes {
 
     #[inline]
     pub(super) fn find(&mut self, job: Job<'_>, policy: &Policy) -> Option<ShapeId> {
+        // A job with no rule and no progress has nothing in its key but its queue.
+        let is_last = |last: &Shape| last.requires_nothing && last.queue == job.queue();
+        if job.rules().is_empty()
+            && job.progress_bytes() == 0
+            && self.table.get(self.last).is_some_and(is_last)
+        {
+            return Some(self.last);
+        }
         self.key.clear();
         let head = (job.queue(), job.progress().size, job.text(Rule::Kind));
         let attrs = job.has(Rule::Attrs).then(|| job.attrs()).into_iter().flatten();
@@ -188,6 +198,7 @@ impl Shapes {
             kind: job.text(Rule::Kind).into(),
             attrs: attrs.iter().filter(|(key, _)| policy.is_visible(key)).collect(),
             is_paused: state.queues[job.queue()].paused,
+            requires_nothing: job.rules().is_empty() && job.progress().size == Size::default(),
             properties,
             terms,
             demand,
