@@ -22,7 +22,7 @@ pub(super) struct EngineFlags {
     /// When the log is synced: always (before each reply), interval or never
     #[arg(long, env = "HEADRACE_SYNC", value_name = "WHEN", default_value = "always")]
     sync: SyncMode,
-    /// Most open connections [default: 200000]
+    /// Most open connections [default: 50000]
     #[arg(long, env = "HEADRACE_MAX_CONNECTIONS", value_name = "N")]
     max_connections: Option<std::num::NonZeroUsize>,
     /// This engine's number in a cluster

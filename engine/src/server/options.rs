@@ -36,7 +36,7 @@ impl Options {
             sync: SyncMode::default(),
             policy: Policy::default(),
             read_policy: None,
-            max_connections: 200_000,
+            max_connections: 50_000,
             access: Access::default(),
             cluster: None,
         }
@@ -77,7 +77,7 @@ impl Options {
         Self { cluster: Some(cluster), ..self }
     }
 
-    /// Most open connections; 200,000 by default, and always somewhat fewer than the process may
+    /// Most open connections; 50,000 by default, and always somewhat fewer than the process may
     /// open files. Further ones are refused with the reason.
     pub fn max_connections(self, max_connections: usize) -> Self {
         Self { max_connections, ..self }
