@@ -51,10 +51,7 @@ impl Core {
                 let standing = client.renew(&mut tx, frame.id, &renew);
                 standing.map(|it| it.write(tx.state(), renew.lease.id, reply_to, out))
             }
-            RequestView::Work(work) => {
-                sessions.work(&mut tx, reply_to, resent_after, &work, out);
-                Ok(())
-            }
+            RequestView::Work(work) => sessions.work(&mut tx, reply_to, resent_after, &work, out),
             RequestView::Other(request) => {
                 handle_other(&mut tx, sessions, reply_to, resent_after, *request, out)
             }

@@ -185,8 +185,13 @@ impl Sessions {
         resent_after: Option<u64>,
         work: &view::Work<'_>,
         out: &mut dyn Replies,
-    ) {
-        let Some(client) = self.clients.get_mut(&reply_to.conn) else { return };
+    ) -> Result<(), Refusal> {
+        let Some(client) = self.clients.get_mut(&reply_to.conn) else { return Ok(()) };
+        // The claim is the one part that has not been read yet, and an unreadable frame does nothing.
+        if let Some(claim) = work.claim {
+            let known = client.last_worker.as_ref().map(|known| &*known.encoded);
+            view::Claim::read(claim, known).map_err(|error| unreadable(&error))?;
+        }
         let id_of = |part: usize| reply_to.request + part as u64;
         if work.statuses() > 0 || work.claim.is_none() {
             let envelope = reply_to.envelope(tx.state());
@@ -210,6 +215,7 @@ impl Sessions {
                 reply_to.send(tx.state(), Reply::Refused(refusal), out);
             }
         }
+        Ok(())
     }
 }
 
