@@ -32,6 +32,8 @@ pub(super) struct Session {
     socket: Option<ClientSocket>,
     welcomed: bool,
     position: u64,
+    /// The position when a request that was sent at level 2 was first answered.
+    level_2_position: Option<u64>,
     last_id: u64,
     calls: BTreeMap<u64, Call>,
     /// The calls up to this id have been sent on this connection.
@@ -63,6 +65,7 @@ impl Session {
             socket: None,
             welcomed: false,
             position: 0,
+            level_2_position: None,
             last_id: 0,
             calls: BTreeMap::new(),
             sent_id: 0,
@@ -96,7 +99,10 @@ impl Session {
     }
 
     /// The next [`Session::flush`] sends it. The session must be open.
-    pub(super) fn call(&mut self, request: Request, sent: Moment) {
+    pub(super) fn call(&mut self, request: Request, mut sent: Moment) {
+        // No job shows whether a cancel arrived, so the engine must know that it was sent at level 2.
+        let has_moved_on = self.level_2_position.is_some_and(|first| self.position > first);
+        sent.has_level_2 &= has_moved_on || !matches!(request, Request::Cancel(_));
         self.last_id += 1;
         let call = Call { request, sent, resent: false, position: self.position };
         self.calls.insert(self.last_id, call);
@@ -165,6 +171,8 @@ impl Session {
 
     fn answer(&mut self, id: u64, reply: Reply) {
         let call = self.calls.remove(&id).unwrap_or_else(|| panic!("a stray reply: {reply:?}"));
+        self.level_2_position =
+            self.level_2_position.or(call.sent.has_level_2.then_some(self.position));
         if matches!((&call.request, &reply), (Request::Watch(_), Reply::Job(job)) if !job.state.is_final())
         {
             self.calls.insert(id, call.clone());
