@@ -100,6 +100,14 @@ impl Digest {
         Ok(Self { function, hash, size_bytes })
     }
 
+    pub(crate) fn from_hash(function: DigestFunction, hash: [u8; 32], size_bytes: u64) -> Self {
+        Self { function, hash, size_bytes }
+    }
+
+    pub(crate) fn hash(&self) -> [u8; 32] {
+        self.hash
+    }
+
     /// Checks a digest from a message.
     pub fn from_proto(function: DigestFunction, digest: &reapi::Digest) -> Result<Self> {
         Self::parse(function, &digest.hash, digest.size_bytes)

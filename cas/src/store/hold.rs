@@ -10,9 +10,7 @@ use std::time::Instant;
 use bytesize::ByteSize;
 use parking_lot::Mutex;
 
-use super::disk::Disk;
-use super::index::charge;
-use super::{Bucket, Store, Usage};
+use super::{BlobStore, Bucket, Store, Usage};
 use crate::tree::{Directory, Extent, Loaded, check_depth};
 use crate::{Digest, Error, Result};
 
@@ -40,7 +38,7 @@ impl Drop for Hold {
 
 pub(super) struct Held {
     /// Weak, because the disk keeps the recent trees.
-    disk: Weak<Disk>,
+    stack: Weak<dyn BlobStore>,
     bucket: Option<Arc<Bucket>>,
     held: Arc<HeldDirectories>,
     directory: Option<Digest>,
@@ -57,9 +55,9 @@ impl std::fmt::Debug for Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        match (&self.bucket, self.disk.upgrade()) {
+        match (&self.bucket, self.stack.upgrade()) {
             (Some(bucket), _) => bucket.unpin(&self.blobs),
-            (None, Some(disk)) => disk.index.lock().unpin(&self.blobs),
+            (None, Some(stack)) => stack.unpin(&self.blobs),
             (None, None) => {}
         }
         if let Some(digest) = &self.directory {
@@ -77,7 +75,7 @@ impl Store {
     /// Fails with [`Error::Missing`] and all that is known to be absent, or with [`Error::Full`]
     /// if uploading that could never succeed because the whole is larger than the store.
     pub async fn hold(&self, root: Digest, also: &[Digest]) -> Result<Hold> {
-        let mut known = HashMap::new();
+        let (mut known, evictions) = (HashMap::new(), self.disk.evictions());
         let already_held = |digest| {
             let held = self.held.lock().get(&digest).and_then(Weak::upgrade);
             held.map(|held| known.insert(digest, held)).is_some()
@@ -97,7 +95,15 @@ impl Store {
             return Err(Error::Missing(missing));
         }
         let tree = self.hold_directory(root, 0, &directories, &mut known)?;
-        let _others = self.pin(None, also.to_vec(), Vec::new(), Extent::default())?;
+        let _others = self.pin(None, also.to_vec(), Vec::new(), Extent::default());
+        // An eviction that begins from now on sees the pins.
+        if self.bucket.is_none() && self.disk.evictions() != evictions {
+            blobs.extend(directories.keys());
+            self.require(&blobs).await?;
+        }
+        let checked =
+            directories.keys().filter_map(|it| Some((*it, Arc::downgrade(known.get(it)?))));
+        self.held.lock().extend(checked);
         self.release_recent_if_crowded();
         Ok(Hold { tree, _others, store: self.clone() })
     }
@@ -134,8 +140,7 @@ impl Store {
         let children = directory.children().map(hold_child).collect::<Result<Vec<_>>>()?;
         let extent = Extent::of(directory, children.iter().map(|child| child.extent))?;
         let blobs = directory.files().chain([digest]).collect();
-        let held = Arc::new(self.pin(Some(digest), blobs, children, extent)?);
-        self.held.lock().insert(digest, Arc::downgrade(&held));
+        let held = Arc::new(self.pin(Some(digest), blobs, children, extent));
         known.insert(digest, held.clone());
         Ok(held)
     }
@@ -146,15 +151,15 @@ impl Store {
         mut blobs: Vec<Digest>,
         children: Vec<Arc<Held>>,
         extent: Extent,
-    ) -> Result<Held> {
+    ) -> Held {
         blobs.retain(|digest| !digest.is_empty());
         match &self.bucket {
             Some(bucket) => bucket.pin(&blobs),
-            None => self.disk.index.lock().pin(&blobs)?,
+            None => self.stack.pin(&blobs),
         }
-        let (disk, bucket, held) =
-            (Arc::downgrade(&self.disk), self.bucket.clone(), self.held.clone());
-        Ok(Held { disk, bucket, held, directory, blobs, children, extent })
+        let (stack, bucket, held) =
+            (Arc::downgrade(&self.stack), self.bucket.clone(), self.held.clone());
+        Held { stack, bucket, held, directory, blobs, children, extent }
     }
 
     fn check_fit(&self, blobs: Vec<Digest>, mut unvisited: Vec<&Arc<Held>>) -> Result<()> {
@@ -166,16 +171,16 @@ impl Store {
                 unvisited.extend(&held.children);
             }
         }
-        let charges = blobs.iter().map(|digest| charge(digest.size_bytes()));
-        let needed_bytes = charges.fold(0, u64::saturating_add);
-        if needed_bytes <= self.max_bytes {
+        let needed_bytes = self.disk.charge(blobs.iter().map(Digest::size_bytes));
+        let max_bytes = self.disk.usage().max_bytes;
+        if needed_bytes <= max_bytes {
             return Ok(());
         }
         Err(Error::Full(format!(
             "the action's inputs take {} and cannot fit in the store of {}; raise \
              gateway.max_store_size",
             ByteSize(needed_bytes),
-            ByteSize(self.max_bytes)
+            ByteSize(max_bytes)
         )))
     }
 }

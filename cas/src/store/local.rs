@@ -6,14 +6,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Store;
+use super::verified::INLINE_HASH_BYTES;
+use super::{Key, Store};
 use crate::blocking::blocking;
 use crate::proto::reapi::ActionResult;
 use crate::{Backend, Digest, Result};
 
 const PIECE_BYTES: u64 = 256 << 10;
-/// Hashing this much costs less than the trip to another thread.
-const INLINE_HASH_BYTES: usize = 16 << 10;
 
 #[async_trait::async_trait]
 impl Backend for Store {
@@ -28,12 +27,16 @@ impl Backend for Store {
     async fn write(&self, blobs: &[(Digest, Bytes)]) -> Result<()> {
         let digests: Vec<_> = blobs.iter().map(|(digest, _)| *digest).collect();
         let is_small = blobs.iter().map(|(_, data)| data.len()).sum::<usize>() <= INLINE_HASH_BYTES;
-        if is_small && digests.iter().all(|digest| self.has_trusted(*digest)) {
+        if is_small && digests.iter().all(|digest| self.disk.has_settled(Key::Blob(*digest))) {
             blobs.iter().try_for_each(|(digest, data)| digest.verify(data))?;
         } else {
             let (store, blobs) = (self.clone(), blobs.to_vec());
-            blocking(move || blobs.iter().try_for_each(|(digest, data)| store.put(*digest, data)))
-                .await?;
+            blocking(move || {
+                let blobs: Vec<_> =
+                    blobs.iter().map(|(digest, data)| (*digest, &data[..])).collect();
+                store.put_all(&blobs).into_iter().collect::<Result<()>>()
+            })
+            .await?;
         }
         self.share(&digests).await
     }

@@ -1,44 +1,47 @@
 //! Blobs and action results on a local disk, within a size limit.
 //!
-//! **No write is synced, yet a power cut never makes the store serve a wrong blob.** The store
-//! trusts only what this process wrote or hashed. A file from an earlier run is hashed before it is
-//! first served or reported present, and dropped if it is wrong; a result carries a checksum. A
-//! power cut can therefore lose recent writes, as eviction could, and nothing worse.
+//! **No write waits for a sync, yet a power cut never makes the store serve a wrong blob.** It can
+//! lose recent writes, as eviction could, and nothing worse.
 //!
-//! Eviction takes the least recently used file that no [`Hold`] covers. Reading a blob, asking
+//! Eviction takes what was used least recently and no [`Hold`] covers. Reading a blob, asking
 //! whether it is missing, and a cache hit that names it all count as use.
 //!
 //! [With a bucket](Store::with_bucket), all of this is a cache, and the bucket says what is present.
 
+mod blob_store;
 mod bucket;
 mod disk;
 mod hold;
-mod index;
-mod layout;
+mod key;
 mod local;
+mod reader;
 mod recent;
 mod results;
 mod shared;
 mod shared_results;
-mod transfer;
+mod upload;
+mod verified;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
-use bytesize::ByteSize;
 
+use self::blob_store::{BlobStore, MAX_SMALL_BYTES};
 pub use self::bucket::{Bucket, Retention};
 use self::disk::Disk;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use self::disk::fuzzing;
+pub use self::disk::spread_subfolders;
 use self::hold::HeldDirectories;
 pub use self::hold::Hold;
-use self::index::Index;
-use self::layout::Key;
-pub use self::layout::spread_subfolders;
-pub use self::transfer::{BlobReader, Upload};
-use crate::blocking::blocking;
-use crate::{Digest, Error, Result};
+use self::key::Key;
+pub use self::reader::BlobReader;
+pub use self::upload::Upload;
+use self::verified::Verified;
+use crate::{Digest, DigestFunction, Error, Result};
 
 /// How full a store is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,7 +49,7 @@ use crate::{Digest, Error, Result};
 pub struct Usage {
     /// The size limit.
     pub max_bytes: u64,
-    /// What files take, counted in blocks of 4 KiB, uploads in progress included.
+    /// What blobs and results take on the disk, uploads in progress included.
     pub used_bytes: u64,
     /// What the inputs of live actions take, and the large trees of those that have just ended.
     pub held_bytes: u64,
@@ -59,10 +62,12 @@ pub struct Usage {
 /// A store, cheap to clone. [`Cas::new`](crate::Cas::new) takes it as a backend.
 #[derive(Clone)]
 pub struct Store {
-    disk: Arc<Disk>,
+    /// The top layer, which answers for the whole store.
+    stack: Arc<dyn BlobStore>,
+    /// The bottom layer, where uploads arrive.
+    disk: Disk,
     held: Arc<HeldDirectories>,
     bucket: Option<Arc<Bucket>>,
-    max_bytes: u64,
 }
 
 impl std::fmt::Debug for Store {
@@ -76,14 +81,18 @@ impl Store {
     /// half of the room that it and the disk's free space have together. Blocks.
     pub fn open(folder: impl AsRef<Path>, max_bytes: Option<u64>) -> Result<Self> {
         let disk = Disk::open(folder.as_ref(), max_bytes)?;
-        let max_bytes = disk.index.lock().usage().max_bytes;
-        Ok(Self { disk: Arc::new(disk), held: Arc::default(), bucket: None, max_bytes })
+        Ok(Self {
+            stack: Arc::new(Verified(disk.clone())),
+            disk,
+            held: Arc::default(),
+            bucket: None,
+        })
     }
 
     /// How full the store is.
     pub fn usage(&self) -> Usage {
         self.disk.recent_trees.expire(Instant::now());
-        self.disk.index.lock().usage()
+        self.disk.usage()
     }
 
     /// Those of `digests` that the store lacks, in order.
@@ -91,105 +100,81 @@ impl Store {
         if let Some(bucket) = &self.bucket {
             return Box::pin(self.ensure_all_in_bucket(bucket, digests, false)).await;
         }
-        let mut doubtful = Vec::new();
-        let mut unchecked = false;
-        // Short turns, so that a long list does not keep the lock from others.
-        for digests in digests.chunks(1024) {
-            self.with_index(|index, now| {
-                for digest in digests.iter().filter(|digest| !digest.is_empty()) {
-                    let listed = index.touch(Key::Blob(*digest), now);
-                    if !listed.is_some_and(|listed| listed.trusted) {
-                        unchecked |= listed.is_some();
-                        doubtful.push(*digest);
-                    }
-                }
-            });
+        let digests: Vec<_> = digests.iter().copied().filter(|it| !it.is_empty()).collect();
+        self.stack.missing(&digests).await
+    }
+
+    /// The blob that has this hash, in lowercase hex, for a caller that does not know its size.
+    pub async fn find(&self, function: DigestFunction, hash: &str) -> Result<Option<Digest>> {
+        match Digest::parse(function, hash, 0)? {
+            empty if empty.is_empty() => Ok(Some(empty)),
+            digest => self.stack.find(digest).await,
         }
-        if !unchecked {
-            return Ok(doubtful);
-        }
-        let disk = self.disk.clone();
-        blocking(move || {
-            let absent =
-                |digest| disk.open_blob(digest).map(|file| file.is_none().then_some(digest));
-            doubtful.into_iter().filter_map(|digest| absent(digest).transpose()).collect()
-        })
-        .await
     }
 
     /// The blobs in order, `None` for an absent one. The caller bounds their total size.
     pub async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {
-        let blobs = self.read_keys(digests.iter().copied().map(Key::Blob)).await?;
+        let keys: Vec<_> =
+            digests.iter().filter(|it| !it.is_empty()).copied().map(Key::Blob).collect();
+        let mut stored = self.stack.read(&keys).await?.into_iter();
+        let blob = |it: &Digest| if it.is_empty() { Some(Bytes::new()) } else { stored.next()? };
+        let blobs = digests.iter().map(blob).collect();
         match &self.bucket {
             Some(bucket) => Box::pin(self.read_through(bucket, digests, blobs)).await,
             None => Ok(blobs),
         }
     }
 
+    /// Opens a blob for reading in pieces. Eviction does not disturb an open reader.
+    pub async fn reader(&self, digest: Digest) -> Result<BlobReader> {
+        let reader = match digest.size_bytes() <= MAX_SMALL_BYTES {
+            true => self
+                .read(&[digest])
+                .await?
+                .pop()
+                .flatten()
+                .map(|it| BlobReader::of_bytes(digest, it)),
+            false => self.open_through(digest).await?,
+        };
+        reader.ok_or_else(|| Error::Missing(vec![digest]))
+    }
+
     /// Whether the disk lists a blob. A cheap hint: only [`missing`](Self::missing) vouches.
     pub fn is_on_disk(&self, digest: Digest) -> bool {
-        self.disk.touch(Key::Blob(digest)).is_some()
+        self.disk.lists(Key::Blob(digest))
     }
 
     /// Checks a whole blob and stores it on the disk; [`share`](Self::share) must follow. Blocks.
     pub fn put(&self, digest: Digest, data: &[u8]) -> Result<()> {
-        digest.verify(data)?;
-        self.check_size(digest)?;
-        if self.has_trusted(digest) { Ok(()) } else { self.disk.write(Key::Blob(digest), data) }
+        self.put_all(&[(digest, data)]).pop().unwrap_or(Ok(()))
     }
 
-    fn has_trusted(&self, digest: Digest) -> bool {
-        digest.is_empty() || self.disk.touch(Key::Blob(digest)).is_some_and(|listed| listed.trusted)
-    }
-
-    async fn read_keys(&self, keys: impl Iterator<Item = Key>) -> Result<Vec<Option<Bytes>>> {
-        let mut files = Vec::new();
-        let mut on_disk = Vec::new();
-        self.with_index(|index, now| {
-            for key in keys {
-                files.push(match key {
-                    Key::Blob(digest) if digest.is_empty() => Some(Bytes::new()),
-                    _ => index.touch(key, now).and_then(|listed| {
-                        index.hot(listed.id).or_else(|| {
-                            on_disk.push((files.len(), key));
-                            None
-                        })
-                    }),
-                });
-            }
-        });
-        if on_disk.is_empty() {
-            return Ok(files);
-        }
-        let disk = self.disk.clone();
-        blocking(move || {
-            for (at, key) in on_disk {
-                files[at] = disk.read(key)?;
-            }
-            Ok(files)
-        })
-        .await
-    }
-
-    fn with_index(&self, lookup: impl FnOnce(&mut Index, Instant)) {
-        let stale = {
-            let mut index = self.disk.index.lock();
-            lookup(&mut index, Instant::now());
-            std::mem::take(&mut index.stale)
+    /// [`put`](Self::put) for many blobs, which is faster. Gives each one's outcome. Blocks.
+    pub fn put_all(&self, blobs: &[(Digest, &[u8])]) -> Vec<Result<()>> {
+        let check = |(digest, data): &(Digest, &[u8])| {
+            digest.verify(data).and_then(|()| self.disk.check_size(digest.size_bytes()))
         };
-        if !stale.is_empty() {
-            let disk = self.disk.clone();
-            tokio::task::spawn_blocking(move || disk.restamp(stale));
+        let mut outcomes: Vec<_> = blobs.iter().map(check).collect();
+        let is_new = |at: &usize| outcomes[*at].is_ok() && !blobs[*at].0.is_empty();
+        let new: Vec<_> = (0..blobs.len()).filter(is_new).collect();
+        let values: Vec<_> = new.iter().map(|&at| (Key::Blob(blobs[at].0), blobs[at].1)).collect();
+        // After a failure, each is tried alone: those that were stored or that fit then succeed.
+        if values.len() == 1 || self.disk.put(&values).is_err() {
+            new.into_iter()
+                .zip(values)
+                .for_each(|(at, value)| outcomes[at] = self.disk.put(&[value]));
         }
+        outcomes
     }
 
-    fn check_size(&self, digest: Digest) -> Result<()> {
-        if digest.size_bytes() <= self.max_bytes {
-            return Ok(());
-        }
-        Err(Error::Invalid(format!(
-            "blob {digest} is larger than the whole store of {}; raise gateway.max_store_size",
-            ByteSize(self.max_bytes)
-        )))
+    /// Begins a blob that comes in pieces.
+    pub fn upload(&self, digest: Digest) -> Result<Upload> {
+        self.disk.check_size(digest.size_bytes())?;
+        Ok(Upload::new(&self.disk, digest.function(), Some(digest)))
+    }
+
+    /// Begins a blob whose [digest](Upload::digest) will be known only once it has all arrived.
+    pub fn upload_unnamed(&self, function: DigestFunction) -> Upload {
+        Upload::new(&self.disk, function, None)
     }
 }

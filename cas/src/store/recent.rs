@@ -14,7 +14,7 @@ use super::hold::Held;
 const KEPT_FOR: Duration = Duration::from_secs(120);
 const MAX_TREES: usize = 64;
 
-/// Oldest first. Dropping a tree locks the store's index, so that is never done under this lock.
+/// Oldest first. Dropping a tree locks the disk's state, so that is never done under this lock.
 #[derive(Debug, Default)]
 pub(super) struct RecentTrees(Mutex<VecDeque<(Instant, Arc<Held>)>>);
 

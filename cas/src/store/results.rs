@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
+use super::Key;
 use super::Store;
-use super::layout::Key;
 use crate::blocking::blocking;
 use crate::proto::reapi::ActionResult;
 use crate::proto::{Message, decode_directory, delimited_fields};
@@ -12,7 +12,14 @@ use crate::{Digest, DigestFunction, Error, Hasher, Result};
 
 const CHECKSUM_BYTES: usize = 64;
 
+/// It leaves out the action's size, which a client of the HTTP cache does not say.
 fn key_of(instance: &str, action: Digest) -> Digest {
+    let (function, hash) = (action.function().name(), action.hex());
+    Digest::of(DigestFunction::Sha256, format!("{function}/{hash}\n{instance}").as_bytes())
+}
+
+/// Where format 1 keeps a result.
+fn old_key_of(instance: &str, action: Digest) -> Digest {
     Digest::of(DigestFunction::Sha256, format!("{}\n{instance}", action.blob_name()).as_bytes())
 }
 
@@ -21,6 +28,11 @@ fn checksum(key: Digest, encoded: &[u8]) -> String {
     hasher.update(key.hex().as_bytes());
     hasher.update(encoded);
     hasher.finish().hex()
+}
+
+/// The file for an encoded result.
+pub(super) fn sealed(key: Digest, encoded: &[u8]) -> Vec<u8> {
+    [checksum(key, encoded).as_bytes(), encoded].concat()
 }
 
 pub(super) fn is_intact(key: Digest, file: &[u8]) -> bool {
@@ -60,7 +72,8 @@ impl Outputs {
 }
 
 impl Store {
-    /// Makes `result` the cached result of an action, in place of any other.
+    /// Makes `result` the cached result of an action, in place of any other. Only the action's hash
+    /// counts, not its size.
     pub async fn put_result(
         &self,
         instance: &str,
@@ -69,18 +82,33 @@ impl Store {
     ) -> Result<()> {
         Outputs::of(action.function(), result)?;
         let (key, encoded) = (key_of(instance, action), result.encode_to_vec());
-        let file = [checksum(key, &encoded).as_bytes(), &encoded].concat();
+        let file = sealed(key, &encoded);
         if let Some(bucket) = &self.bucket {
             return Box::pin(self.put_shared_result(bucket, key, file.into())).await;
         }
-        let disk = self.disk.clone();
-        blocking(move || disk.write(Key::Result(key), &file)).await
+        self.stack.write(&[(Key::Result(key), file.into())]).await
     }
 
     /// The cached result of an action, if every blob that it needs is in the store, those inside
     /// its directories too. A hit counts as a use of all of them.
     pub async fn result(&self, instance: &str, action: Digest) -> Result<Option<ActionResult>> {
-        let (key, function) = (key_of(instance, action), action.function());
+        if let Some(hit) = self.result_under(key_of(instance, action), action.function()).await? {
+            return Ok(Some(hit));
+        }
+        let hit = self.result_under(old_key_of(instance, action), action.function()).await?;
+        if let Some(hit) = &hit
+            && let Err(error) = self.put_result(instance, action, hit).await
+        {
+            tracing::debug!(%error, "cannot move a cached result to format 2");
+        }
+        Ok(hit)
+    }
+
+    async fn result_under(
+        &self,
+        key: Digest,
+        function: DigestFunction,
+    ) -> Result<Option<ActionResult>> {
         match &self.bucket {
             Some(bucket) => Box::pin(self.shared_result(bucket, key, function)).await,
             None => self.result_on_disk(key, function).await,
@@ -92,7 +120,7 @@ impl Store {
         key: Digest,
         function: DigestFunction,
     ) -> Result<Option<ActionResult>> {
-        match self.read_keys([Key::Result(key)].into_iter()).await?.pop().flatten() {
+        match self.stack.read(&[Key::Result(key)]).await?.pop().flatten() {
             Some(file) => self.check_result(function, &file).await,
             None => Ok(None),
         }
@@ -136,7 +164,7 @@ impl Store {
         Ok(())
     }
 
-    async fn require(&self, digests: &[Digest]) -> Result<()> {
+    pub(super) async fn require(&self, digests: &[Digest]) -> Result<()> {
         let missing = self.missing(digests).await?;
         if missing.is_empty() { Ok(()) } else { Err(Error::Missing(missing)) }
     }

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
 
-use super::layout::Key;
-use super::{Bucket, Store};
+use super::Key;
+use super::{BlobReader, Bucket, MAX_SMALL_BYTES, Store};
 use crate::{Digest, Error, Result};
 
 /// For one call.
@@ -142,7 +142,9 @@ impl Store {
     async fn download(self, bucket: Arc<Bucket>, digest: Digest) -> Result<bool> {
         let view = bucket.view().await?;
         // A blob that is absent is reported as that, whatever size it claims.
-        if self.check_size(digest).is_err() && bucket.locate(view, digest).await?.is_none() {
+        if self.disk.check_size(digest.size_bytes()).is_err()
+            && bucket.locate(view, digest).await?.is_none()
+        {
             return Ok(false);
         }
         for generation in view.readable() {
@@ -153,6 +155,23 @@ impl Store {
         }
         bucket.forget(Key::Blob(digest));
         Ok(false)
+    }
+
+    async fn reader_on_disk(&self, digest: Digest) -> Result<Option<BlobReader>> {
+        if digest.size_bytes() > MAX_SMALL_BYTES {
+            return self.stack.open(digest).await;
+        }
+        let blob = self.stack.read(&[Key::Blob(digest)]).await?.pop().flatten();
+        Ok(blob.map(|blob| BlobReader::of_bytes(digest, blob)))
+    }
+
+    pub(super) async fn open_through(&self, digest: Digest) -> Result<Option<BlobReader>> {
+        match (self.stack.open(digest).await?, &self.bucket) {
+            (None, Some(bucket)) if Box::pin(self.fetch(bucket, digest)).await? => {
+                self.stack.open(digest).await?.ok_or_else(|| evicted(digest)).map(Some)
+            }
+            (reader, _) => Ok(reader),
+        }
     }
 
     /// Fills the gaps in what the disk had of `digests`.
@@ -168,7 +187,7 @@ impl Store {
             if !self.fetch(bucket, digest).await? {
                 return Ok((at, None));
             }
-            let blob = self.read_keys([Key::Blob(digest)].into_iter()).await?.pop().flatten();
+            let blob = self.stack.read(&[Key::Blob(digest)]).await?.pop().flatten();
             blob.map(|blob| (at, Some(blob))).ok_or_else(|| evicted(digest))
         };
         let mut filled = stream::iter(gaps).map(fill).buffer_unordered(BLOBS_AT_ONCE);

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use object_store::PutMode;
 
-use super::layout::Key;
+use super::Key;
 use super::results::is_intact;
 use super::{Bucket, Store};
 use crate::proto::reapi::ActionResult;
-use crate::{Digest, DigestFunction, Result, blocking};
+use crate::{Digest, DigestFunction, Result};
 
 impl Store {
     pub(super) async fn put_shared_result(
@@ -53,8 +53,7 @@ impl Store {
     }
 
     async fn cache_result_file(&self, bucket: &Bucket, generation: u64, key: Key, file: Bytes) {
-        let disk = self.disk.clone();
-        match blocking(move || disk.write(key, &file)).await {
+        match self.stack.write(&[(key, file)]).await {
             Ok(()) => bucket.note_seen(generation, key),
             Err(_) => bucket.forget(key),
         }

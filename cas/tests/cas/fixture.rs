@@ -56,11 +56,13 @@ pub(crate) fn digest(data: impl AsRef<[u8]>) -> Digest {
     Digest::of(DigestFunction::Sha256, data.as_ref())
 }
 
-/// The files of blobs and results.
+/// The files and packs of blobs and results, and the files of uploads.
 pub(crate) fn stored_files(folder: &TempDir) -> Vec<PathBuf> {
-    let shards = folder.path().read_dir().unwrap();
-    let files = shards.filter_map(|shard| shard.unwrap().path().read_dir().ok()).flatten();
-    files.map(|file| file.unwrap().path()).collect()
+    let list =
+        |folder: PathBuf| folder.read_dir().into_iter().flatten().map(|it| it.unwrap().path());
+    let [groups, packs, uploads] =
+        ["files", "packs", "uploads"].map(|it| list(folder.path().join(it)));
+    groups.flat_map(list).chain(packs).chain(uploads).collect()
 }
 
 pub(crate) fn directory(files: &[(&str, Digest)], children: &[(&str, Digest)]) -> reapi::Directory {

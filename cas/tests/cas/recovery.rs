@@ -78,8 +78,8 @@ fn a_folder_in_use_or_of_another_format_is_refused() {
     let f = Fixture::with_blocks(1);
     assert!(Store::open(f.folder.path(), None).unwrap_err().to_string().contains("in use"));
     let folder = f.close();
-    fs::write(folder.path().join("FORMAT"), "headrace store 2\n").unwrap();
+    fs::write(folder.path().join("FORMAT"), "headrace store 3\n").unwrap();
     let refusal = Store::open(folder.path(), None).unwrap_err().to_string();
-    assert!(refusal.ends_with(r#"has format "headrace store 2", which needs a newer Headrace"#));
-    assert_eq!(fs::read(folder.path().join("FORMAT")).unwrap(), b"headrace store 2\n");
+    assert!(refusal.ends_with(r#"has format "headrace store 3", which needs a newer Headrace"#));
+    assert_eq!(fs::read(folder.path().join("FORMAT")).unwrap(), b"headrace store 3\n");
 }

@@ -25,7 +25,7 @@ pub use self::generations::Retention;
 pub(super) use self::generations::View;
 use self::maintenance::{StateListing, WrittenBytes};
 pub(super) use self::single_flight::SingleFlight;
-use super::layout::Key;
+use super::Key;
 use crate::{Digest, Error, Result};
 
 const MAX_SEEN_KEYS: NonZeroUsize = NonZeroUsize::new(1 << 18).unwrap();

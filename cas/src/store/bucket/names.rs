@@ -14,7 +14,7 @@
 
 use object_store::path::Path;
 
-use crate::store::layout::Key;
+use crate::store::Key;
 
 pub(super) const DATA: &str = "v1/data";
 pub(super) const STATE: &str = "v1/state";

@@ -8,7 +8,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::names::{self, Marker};
 use super::{Bucket, View, if_found, unavailable};
-use crate::store::layout::Key;
+use crate::store::Key;
 use crate::store::{BlobReader, Upload};
 use crate::{Digest, Error, Result, blocking};
 
