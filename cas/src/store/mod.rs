@@ -14,6 +14,7 @@ mod disk;
 mod hold;
 mod key;
 mod local;
+mod metered;
 mod reader;
 mod recent;
 mod results;
@@ -38,6 +39,8 @@ pub use self::disk::spread_subfolders;
 use self::hold::HeldDirectories;
 pub use self::hold::Hold;
 use self::key::Key;
+pub use self::metered::Traffic;
+use self::metered::{Meter, Metered};
 pub use self::reader::BlobReader;
 pub use self::upload::Upload;
 use self::verified::Verified;
@@ -68,6 +71,7 @@ pub struct Store {
     disk: Disk,
     held: Arc<HeldDirectories>,
     bucket: Option<Arc<Bucket>>,
+    meter: Meter,
 }
 
 impl std::fmt::Debug for Store {
@@ -81,8 +85,10 @@ impl Store {
     /// half of the room that it and the disk's free space have together. Blocks.
     pub fn open(folder: impl AsRef<Path>, max_bytes: Option<u64>) -> Result<Self> {
         let disk = Disk::open(folder.as_ref(), max_bytes)?;
+        let meter = Meter::default();
         Ok(Self {
-            stack: Arc::new(Verified(disk.clone())),
+            stack: Arc::new(Metered(Verified(disk.clone()), meter.clone())),
+            meter,
             disk,
             held: Arc::default(),
             bucket: None,
@@ -93,6 +99,17 @@ impl Store {
     pub fn usage(&self) -> Usage {
         self.disk.recent_trees.expire(Instant::now());
         self.disk.usage()
+    }
+
+    /// What the store has been asked.
+    pub fn traffic(&self) -> Traffic {
+        *self.meter.lock()
+    }
+
+    /// Why the bucket cannot be used now, if there is one and it cannot. This needs no other calls:
+    /// [`maintain_bucket`](Self::maintain_bucket) notices a silent bucket within half a minute.
+    pub fn bucket_failure(&self) -> Option<String> {
+        self.bucket.as_ref()?.failure()
     }
 
     /// Those of `digests` that the store lacks, in order.

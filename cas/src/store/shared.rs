@@ -5,6 +5,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
@@ -15,6 +16,8 @@ use crate::{Digest, Error, Result};
 
 /// For one call.
 const BLOBS_AT_ONCE: usize = 64;
+/// So that a gateway is ready again soon after its bucket is.
+const RETRY_INTERVAL: Duration = Duration::from_secs(3);
 
 impl Store {
     /// Makes this store a cache in front of `bucket`. Run [`maintain_bucket`](Self::maintain_bucket)
@@ -219,6 +222,7 @@ async fn repeat<F: Future<Output = Result<()>>>(
             _ => {}
         }
         was_failing = outcome.is_err();
-        tokio::time::sleep(bucket.maintenance_interval()).await;
+        let pause = if was_failing { RETRY_INTERVAL } else { Duration::MAX };
+        tokio::time::sleep(bucket.maintenance_interval().min(pause)).await;
     }
 }

@@ -45,7 +45,7 @@ impl Bucket {
         }
         let read = || {
             let bucket = self.clone();
-            async move { Ok(bucket.read_state().await?.view) }.boxed()
+            async move { Ok(bucket.health.watch(bucket.read_state()).await?.view) }.boxed()
         };
         self.listing_state.run((), |_| fresh().is_some(), &read).await
     }
@@ -111,6 +111,10 @@ impl Bucket {
     /// Tells the others what this gateway wrote, renews its view, and announces a generation if
     /// one is due.
     pub(in crate::store) async fn advance(&self) -> Result<()> {
+        self.health.watch(self.publish_and_read()).await
+    }
+
+    async fn publish_and_read(&self) -> Result<()> {
         let WrittenBytes { generation, bytes, published_bytes } = *self.written.lock();
         if bytes > published_bytes {
             let marker = |bytes| Marker::Wrote { generation, writer: self.writer, bytes };

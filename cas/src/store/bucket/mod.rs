@@ -6,6 +6,7 @@
 //! still vouch for, so a use never races with a deletion, and gateways need no lock or leader.
 
 mod generations;
+mod health;
 mod maintenance;
 mod names;
 mod objects;
@@ -23,6 +24,7 @@ use tokio::sync::Semaphore;
 
 pub use self::generations::Retention;
 pub(super) use self::generations::View;
+use self::health::Health;
 use self::maintenance::{StateListing, WrittenBytes};
 pub(super) use self::single_flight::SingleFlight;
 use super::Key;
@@ -41,6 +43,7 @@ pub struct Bucket {
     writer: u64,
     listing: Mutex<Option<StateListing>>,
     listing_state: SingleFlight<(), View>,
+    health: Health,
     written: Mutex<WrittenBytes>,
     /// In which generation an object was seen, and when.
     seen: Mutex<LruCache<Key, (u64, Instant)>>,
@@ -62,6 +65,7 @@ impl Bucket {
             writer: fastrand::u64(..),
             listing: Mutex::default(),
             listing_state: SingleFlight::default(),
+            health: Health::default(),
             written: Mutex::default(),
             seen: Mutex::new(LruCache::new(MAX_SEEN_KEYS)),
             held: Mutex::default(),
@@ -73,6 +77,10 @@ impl Bucket {
         // S3 answers 403 for an absent key to a caller that may not list the whole bucket.
         bucket.locate(view, Digest::of(Default::default(), &[])).await?;
         Ok(bucket)
+    }
+
+    pub(super) fn failure(&self) -> Option<String> {
+        self.health.failure("the bucket has not answered")
     }
 
     /// Whether `key` was lately seen where `view` vouches for it. Another gateway may replace a
