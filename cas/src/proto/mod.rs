@@ -4,6 +4,7 @@ mod bounded;
 
 use std::time::{Duration, SystemTime};
 
+pub use bazel_remote_apis::build::bazel::remote::asset::v1 as asset;
 pub use bazel_remote_apis::build::bazel::remote::execution::v2 as reapi;
 pub use bazel_remote_apis::build::bazel::semver;
 pub use bazel_remote_apis::google::{bytestream, longrunning, protobuf, rpc};
