@@ -33,6 +33,9 @@ pub(crate) struct Settings {
     /// Measure this `headrace` binary, not the engine that is built into this program.
     #[arg(long, value_name = "FILE")]
     pub(crate) headrace: Option<PathBuf>,
+    /// An earlier `headrace` binary, with which `small-writes` compares.
+    #[arg(long, value_name = "FILE")]
+    pub(crate) baseline: Option<PathBuf>,
     /// Settings that your Bazel needs, such as local copies of its rules.
     #[arg(long, value_name = "FILE")]
     pub(crate) bazelrc: Option<PathBuf>,

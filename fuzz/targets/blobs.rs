@@ -1,4 +1,4 @@
-//! Resource names, directory trees and the payloads of actions.
+//! Resource names, directory trees, the payloads of actions, and what the disk store reads.
 #![no_main]
 
 use std::collections::HashSet;
@@ -11,6 +11,7 @@ use headrace_cas::tree::{Directory, MAX_DEPTH, Node, Tree};
 use headrace_cas::{Digest, DigestFunction::Sha256};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    headrace_cas::store::fuzzing::disk(input);
     if let Ok(name) = str::from_utf8(input) {
         headrace_gateway::fuzzing::resource_name(name);
         check_tree(name);

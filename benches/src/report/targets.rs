@@ -64,6 +64,11 @@ const TARGETS: &[(&str, &str, Figure, Bound)] = {
         ("action-latency", "p50_ms", Of("headrace"), AtMost(8.0)),
         ("image", "ms_per_action", Over("in an image", "on the host"), AtMost(1.5)),
         ("persistent", "seconds", Over("plain", "persistent"), AtLeast(10.0)),
+        ("store", "disk_bytes_per_blob", Of("the large store"), AtMost(700.0)),
+        ("store", "memory_bytes_per_blob", Of("the large store"), AtMost(30.0)),
+        ("store", "seconds", Of("the large store"), AtMost(2.0)),
+        ("store", "blobs_per_second", Growth, AtLeast(0.5)),
+        ("small-writes", "blobs_per_second", Over("headrace", "baseline"), AtLeast(3.0)),
         ("bazel", "seconds", Over("headrace", "local sandbox"), AtMost(1.0)),
     ]
 };

@@ -80,6 +80,10 @@ pub(crate) enum Scenario {
     Persistent,
     /// A large blob up and down, beside the hash and the disk.
     Blobs,
+    /// A store of 10,000,000 small blobs, against 100,000: its size, its start and its rates.
+    Store,
+    /// Small blobs written a second, beside an earlier binary.
+    SmallWrites,
     /// Bazel with 1,000 trivial genrules, beside its local sandbox.
     Bazel,
 }
@@ -100,6 +104,8 @@ impl Scenario {
                 | Self::Image
                 | Self::Persistent
                 | Self::Blobs
+                | Self::Store
+                | Self::SmallWrites
                 | Self::Bazel
         )
     }
@@ -135,6 +141,8 @@ impl Scenario {
             Self::Image => remote::images::measure(settings, out).await,
             Self::Persistent => remote::persistent::measure(settings, out).await,
             Self::Blobs => remote::blobs::measure(settings, out).await,
+            Self::Store => remote::store::growth(settings, out).await,
+            Self::SmallWrites => remote::store::writes(settings, out).await,
             Self::Bazel => remote::bazel::genrules(settings, out).await,
         }
     }

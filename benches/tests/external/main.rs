@@ -79,6 +79,10 @@ fn remote_execution_and_bazel_are_measured_and_judged() {
     command.args(["--data=data", "--out=out"]).current_dir(&folder);
     let (root, path) = (env!("CARGO_MANIFEST_DIR"), std::env::var("PATH").unwrap());
     command.env("PATH", format!("{root}/../.ci/bin:{path}"));
+    command
+        .arg("--only=store,small-writes")
+        .arg("--baseline")
+        .arg(benches.with_file_name("headrace"));
     let refusal = command.output().unwrap().stderr;
     assert!(String::from_utf8_lossy(&refusal).contains("only with --headrace"));
 
@@ -87,6 +91,6 @@ fn remote_execution_and_bazel_are_measured_and_judged() {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let results = std::fs::read(folder.path().join("out/results.json")).unwrap();
     let results: Value = serde_json::from_slice(&results).unwrap();
-    assert_eq!(results["targets"].as_array().unwrap().len(), 6);
+    assert_eq!(results["targets"].as_array().unwrap().len(), 14);
     assert!(folder.path().join("out/blobs-down-mib-per-second.svg").exists());
 }

@@ -4,6 +4,8 @@ mod bucket;
 mod contract;
 mod eviction;
 mod fixture;
+mod formats;
+mod packs;
 mod recovery;
 mod results;
 mod retries;

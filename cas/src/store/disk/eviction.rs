@@ -6,6 +6,7 @@ use super::Shared;
 use super::entry::{Entry, Name, Place};
 use super::folder::{FileName, group_of};
 use super::ledger::{Part, Total};
+use super::state::State;
 use super::writing::Writer;
 use crate::Result;
 
@@ -24,7 +25,7 @@ impl Shared {
             self.recent_trees.clear();
             reserve()
         })?;
-        let is_over = self.state.lock().is_over_target();
+        let is_over = self.state.lock().is_over_limit();
         let evicted = if is_over { self.writer().evict() } else { Ok(()) };
         Ok(evicted.inspect_err(|_| self.release(bytes))?)
     }
@@ -72,26 +73,30 @@ impl Shared {
     fn give_way(&self, evictions: u64) -> io::Result<()> {
         self.recent_trees.clear();
         let mut writer = self.writer();
-        let mut state = self.state.lock();
         // Writers that met the full disk together make room once.
-        if state.evictions == evictions {
-            let stored_bytes = state.ledger.sum().bytes;
-            state.room.note_disk_full(stored_bytes);
-            tracing::warn!(
-                stored_bytes,
-                "the disk is full before the store is; evicting. Lower gateway.max_store_size"
-            );
+        if self.evictions() != evictions {
+            return Ok(());
         }
-        drop(state);
-        writer.evict()
+        let stored_bytes = self.state.lock().ledger.sum().bytes;
+        tracing::warn!(
+            stored_bytes,
+            "the disk is full before the store is, so a sixteenth of the store is evicted; lower \
+             gateway.max_store_size"
+        );
+        writer.evict_while(|state| state.ledger.sum().bytes > stored_bytes / 16 * 15)
     }
 }
 
 impl Writer<'_> {
-    /// Evicts until the store is within its target, or has been through all that it held.
+    /// Evicts until the store is within its limit.
     pub(super) fn evict(&mut self) -> io::Result<()> {
+        self.evict_while(State::is_over_limit)
+    }
+
+    /// It also stops once it has been through all that the store held, since the rest is pinned.
+    fn evict_while(&mut self, is_too_full: impl Fn(&State) -> bool) -> io::Result<()> {
         let (state, end) = (&self.disk.state, self.disk.state.lock().ledger.back);
-        while state.lock().is_over_target() {
+        while is_too_full(&state.lock()) {
             if self.evict_old()? {
                 continue;
             }

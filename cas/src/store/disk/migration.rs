@@ -91,7 +91,7 @@ impl Shared {
 
     fn delete_shard(&self, shard: u8) -> io::Result<()> {
         for file in self.folder.list_shard(shard)? {
-            self.folder.remove(&self.folder.old_file(file));
+            if_found(self.folder.files.remove(&self.folder.old_file(file)))?;
         }
         // It stays if it holds a file that is not the store's.
         let _ = fs::remove_dir(self.folder.shard(shard));

@@ -1,7 +1,6 @@
 //! The size limit, and what has a claim on it beside the stored values. No I/O.
 
 use std::collections::HashMap;
-use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 
@@ -13,8 +12,6 @@ use crate::{Digest, Error, Result};
 
 /// A pack is evicted whole, so it is a small share of the store.
 const MIN_PACKS: u64 = 128;
-/// How long the store stays below the size at which it found the disk full.
-const CEILING_TIME: Duration = Duration::from_mins(10);
 
 #[derive(Debug)]
 pub(super) struct Room {
@@ -23,7 +20,6 @@ pub(super) struct Room {
     found: Option<(u64, u64)>,
     /// The largest value that is packed. A store too small for packs of any use has none.
     small_bytes: Option<u64>,
-    ceiling: Option<(u64, Instant)>,
     /// Given to writes in progress.
     pub(super) reserved_bytes: u64,
     pins: HashMap<Digest, usize>,
@@ -36,8 +32,8 @@ impl Room {
         let max_bytes = max_bytes.unwrap_or(free_bytes / 2);
         let has_packs = found.is_some() || max_bytes / MIN_PACKS >= 2 * MAX_SMALL_BYTES;
         let small_bytes = has_packs.then_some(MAX_SMALL_BYTES);
-        let (ceiling, reserved_bytes, pins, pinned_bytes) = Default::default();
-        Self { max_bytes, found, small_bytes, ceiling, reserved_bytes, pins, pinned_bytes }
+        let (reserved_bytes, pins, pinned_bytes) = Default::default();
+        Self { max_bytes, found, small_bytes, reserved_bytes, pins, pinned_bytes }
     }
 
     #[cfg(test)]
@@ -59,23 +55,11 @@ impl Room {
 
     pub(super) fn pack_bytes(&self) -> u64 {
         let small_bytes = self.small_bytes.unwrap_or(MAX_SMALL_BYTES);
-        (self.target_bytes() / MIN_PACKS).clamp(2 * small_bytes, MAX_PACK_BYTES)
+        (self.max_bytes / MIN_PACKS).clamp(2 * small_bytes, MAX_PACK_BYTES)
     }
 
     pub(super) fn charge(&self, size_bytes: u64) -> u64 {
         if self.packs(size_bytes) { packed_charge(size_bytes) } else { file_charge(size_bytes) }
-    }
-
-    /// The size that eviction keeps the store to.
-    pub(super) fn target_bytes(&self) -> u64 {
-        let ceiling = self.ceiling.filter(|(_, since)| since.elapsed() < CEILING_TIME);
-        ceiling.map_or(self.max_bytes, |(bytes, _)| bytes.min(self.max_bytes))
-    }
-
-    /// Gives up a sixteenth, so that the index and other programs have room too.
-    pub(super) fn note_disk_full(&mut self, stored_bytes: u64) {
-        let used_bytes = stored_bytes + self.reserved_bytes;
-        self.ceiling = Some((used_bytes - used_bytes.div_ceil(16), Instant::now()));
     }
 
     /// Fails if no eviction could make the room.

@@ -80,8 +80,8 @@ impl State {
         }
     }
 
-    pub(super) fn is_over_target(&self) -> bool {
-        self.usage().used_bytes > self.room.target_bytes()
+    pub(super) fn is_over_limit(&self) -> bool {
+        self.usage().used_bytes > self.room.max_bytes
     }
 
     /// The entry of `name` or its absence, unless only the table knows.
@@ -115,11 +115,13 @@ impl State {
     /// Whether a use should move the value to the back. That is a rename for a file, but a copy
     /// for a packed value, which therefore waits until eviction is near.
     pub(super) fn is_due_to_move(&self, entry: &Entry) -> bool {
-        let (newer, target) = (self.ledger.newer_bytes(entry.serial), self.room.target_bytes());
+        let (newer, max_bytes) = (self.ledger.newer_bytes(entry.serial), self.room.max_bytes);
         entry.serial < self.evicting_before
             || match entry.place {
-                Place::Packed(_) => newer > target / 3 * 2,
-                Place::File(_) => newer.saturating_sub(file_charge(entry.size_bytes)) > target / 16,
+                Place::Packed(_) => newer > max_bytes / 3 * 2,
+                Place::File(_) => {
+                    newer.saturating_sub(file_charge(entry.size_bytes)) > max_bytes / 16
+                }
                 Place::Old(_) => true,
             }
     }

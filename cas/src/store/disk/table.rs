@@ -196,3 +196,44 @@ impl CompactionFilter for Evicted {
         Ok(if is_gone { Verdict::Remove } else { Verdict::Keep })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use headrace_fixtures::{Fixtures, Serde};
+
+    use super::*;
+    use crate::store::Key;
+    use crate::store::disk::entry::Place;
+    use crate::{Digest, DigestFunction};
+
+    #[test]
+    fn what_the_index_holds_keeps_its_format() {
+        let fixtures = Fixtures::of(env!("CARGO_MANIFEST_DIR"));
+        fixtures.check("index-entry", &Serde::of::<Entry>());
+        fixtures.check("index-ledger", &Serde::of::<Ledger>());
+    }
+
+    #[test]
+    fn the_newest_commit_stands_across_restarts_and_merging_drops_what_is_evicted() {
+        let folder = tempfile::tempdir().unwrap();
+        let name = |number: u64| {
+            Name::from(Key::Blob(Digest::of(DigestFunction::Sha256, &number.to_le_bytes())))
+        };
+        let entry = |serial| Entry { size_bytes: 8, serial, place: Place::Packed(0) };
+        for round in 1..=13 {
+            let table = LsmTable::open(&folder.path().join("index")).unwrap();
+            assert_eq!(table.get(name(0)).unwrap(), Some(entry(round - 1)).filter(|_| round > 1));
+            assert_eq!(table.ledger().unwrap().unwrap_or_default().back, round - 1);
+            let (mut changes, mut ledger) =
+                ([0, round].map(|it| (name(it), Some(entry(round)))), Ledger::default());
+            changes.sort_by_key(|(name, _)| *name);
+            ledger.back = round;
+            table.commit(&changes, &ledger).unwrap();
+            while table.compact(round / 2).unwrap() {}
+            assert!(table.tree().unwrap().table_count() <= 5);
+        }
+        let table = LsmTable::open(&folder.path().join("index")).unwrap();
+        assert_eq!([1, 12].map(|it| table.get(name(it)).unwrap()), [None, Some(entry(12))]);
+        assert!(fs::read_dir(folder.path().join("index/tables")).unwrap().count() <= 5);
+    }
+}

@@ -122,7 +122,7 @@ impl Writer<'_> {
         let max_bytes = state.room.pack_bytes();
         // A pack is evicted by the age of its first record.
         let is_young = |pack: &OpenPack| {
-            state.ledger.newer_bytes(pack.serial) <= (state.room.target_bytes() / 16).max(max_bytes)
+            state.ledger.newer_bytes(pack.serial) <= (state.room.max_bytes / 16).max(max_bytes)
         };
         let open = self.tail.pack.take();
         if let Some(pack) = open.filter(|it| it.len + record_bytes <= max_bytes && is_young(it)) {
