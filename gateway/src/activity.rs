@@ -13,6 +13,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use crate::caller::Caller;
+use crate::room::{Room, Shortage};
 use crate::service::Replies;
 
 const MAX_BUILDS: NonZeroUsize = NonZeroUsize::new(1000).unwrap();
@@ -69,7 +70,10 @@ pub struct Build {
 
 /// A view of a gateway's work. Cheap to clone.
 #[derive(Clone, Debug)]
-pub struct Activity(Arc<Mutex<Tables>>);
+pub struct Activity {
+    tables: Arc<Mutex<Tables>>,
+    pub(crate) room: Arc<Room>,
+}
 
 #[derive(Debug)]
 struct Tables {
@@ -79,26 +83,30 @@ struct Tables {
 
 impl Activity {
     pub(crate) fn new() -> Self {
-        Self(Arc::new(
-            Tables { total: Counts::default(), builds: LruCache::new(MAX_BUILDS) }.into(),
-        ))
+        let tables = Tables { total: Counts::default(), builds: LruCache::new(MAX_BUILDS) };
+        Self { tables: Arc::new(tables.into()), room: Arc::default() }
+    }
+
+    /// How often the store has had no room.
+    pub fn shortage(&self) -> Shortage {
+        self.room.shortage()
     }
 
     /// The counts since the gateway started.
     pub fn total(&self) -> Counts {
-        self.0.lock().total
+        self.tables.lock().total
     }
 
     /// The 1,000 builds that were active last, newest first.
     pub fn builds(&self) -> Vec<Build> {
-        let mut builds: Vec<_> = self.0.lock().builds.iter().map(|it| it.1.clone()).collect();
+        let mut builds: Vec<_> = self.tables.lock().builds.iter().map(|it| it.1.clone()).collect();
         builds.sort_by(|a, b| (b.started_ms, &b.invocation).cmp(&(a.started_ms, &a.invocation)));
         builds
     }
 
     /// One of those builds.
     pub fn build(&self, invocation: &str) -> Option<Build> {
-        self.0.lock().builds.peek(invocation).cloned()
+        self.tables.lock().builds.peek(invocation).cloned()
     }
 
     pub(crate) fn count_lookup(&self, caller: &Caller, hit: bool) {
@@ -124,7 +132,7 @@ impl Activity {
 
     fn count(&self, caller: &Caller, change: impl Fn(&mut Counts)) {
         let now_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        let mut tables = self.0.lock();
+        let mut tables = self.tables.lock();
         change(&mut tables.total);
         if caller.invocation.is_empty() {
             return;
@@ -174,7 +182,7 @@ impl OpenCall {
         });
         if succeeded == Some(false)
             && let Some(build) =
-                self.activity.0.lock().builds.peek_mut(cut(&self.caller.invocation))
+                self.activity.tables.lock().builds.peek_mut(cut(&self.caller.invocation))
             && build.failures.len() < MAX_FAILURES
         {
             build.failures.push((self.job.clone(), cut(&self.caller.target).into()));

@@ -11,6 +11,8 @@ use tonic::codegen::{Service, http};
 use tonic::service::Routes;
 use tonic::{Request, Status};
 
+use crate::memory::MemoryService;
+
 /// Probes have no token, and learn nothing but whether the gateway serves.
 const HEALTH: &str = "/grpc.health.v1.Health/";
 
@@ -41,7 +43,7 @@ fn needed_for(path: &str) -> Option<Permission> {
 #[derive(Clone)]
 pub(crate) struct AuthService {
     pub(crate) access: Access,
-    pub(crate) routes: Routes,
+    pub(crate) routes: MemoryService<Routes>,
 }
 
 impl AuthService {
@@ -61,7 +63,7 @@ impl Service<http::Request<Body>> for AuthService {
     type Response = http::Response<Body>;
     type Error = Infallible;
     type Future = Either<
-        <Routes as Service<http::Request<Body>>>::Future,
+        <MemoryService<Routes> as Service<http::Request<Body>>>::Future,
         Ready<Result<Self::Response, Infallible>>,
     >;
 

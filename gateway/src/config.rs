@@ -15,6 +15,8 @@ use crate::{Error, S3Config, instance};
 pub struct Config {
     /// The store's size limit. By default, half of the room that the disk has for it at start-up.
     pub max_store_size: Option<ByteSize>,
+    /// The memory that the gateway keeps within, by making requests wait. 512 MiB by default.
+    pub max_memory: ByteSize,
     /// How long a command may run if its action names no timeout. 1 hour by default.
     #[serde(with = "humantime_serde")]
     pub default_timeout: Duration,
@@ -50,6 +52,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             max_store_size: None,
+            max_memory: ByteSize::mib(512),
             default_timeout: Duration::from_hours(1),
             max_timeout: Duration::from_hours(24),
             attempts: 5,
@@ -89,6 +92,9 @@ impl Config {
         }
         if self.max_store_size.is_some_and(|size| size < ByteSize::kib(64)) {
             return refuse("max_store_size", "must be at least 64KiB; write it like \"100GiB\"");
+        }
+        if self.max_memory.as_u64() < crate::memory::MIN_BYTES {
+            return refuse("max_memory", "must be at least 256MiB; write it like \"1GiB\"");
         }
         let is_pattern =
             |it: &String| it.contains("//") && (it.ends_with("/...") || it.contains(':'));

@@ -34,11 +34,15 @@ mod execution;
 #[doc(hidden)]
 pub mod fuzzing;
 mod instance;
+mod memory;
+mod room;
 mod s3;
 mod server;
 mod service;
 
 pub use activity::{Activity, Build, Counts};
 pub use config::Config;
+pub use memory::{Memory, MemoryUsage, Reservation};
+pub use room::Shortage;
 pub use s3::S3Config;
 pub use server::{Error, Gateway};

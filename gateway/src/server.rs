@@ -28,12 +28,13 @@ use tonic_health::server::HealthReporter;
 
 use crate::Config;
 use crate::auth::AuthService;
+use crate::memory::{Connection, Memory, MemoryService, MeteredStream};
 use crate::service::{Service, Shared};
 
 const DESCRIPTORS: &[u8] = include_bytes!("../descriptors/reapi.binpb");
 const PING_INTERVAL: Duration = Duration::from_secs(30);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
-const MAX_WRITES_AT_THE_DISK: usize = 32;
+const MAX_WRITES_AT_THE_DISK: usize = 16;
 /// Some clients keep a stream open for each action of a build, all on one connection.
 const MAX_STREAMS_PER_CONNECTION: u32 = 1 << 16;
 
@@ -84,6 +85,8 @@ pub struct Gateway {
     listener: TcpListener,
     local_addr: SocketAddr,
     store: Store,
+    folder: Arc<Path>,
+    memory: Memory,
     activity: crate::Activity,
     config: Config,
     access: Access,
@@ -128,6 +131,8 @@ impl Gateway {
             listener,
             local_addr,
             store,
+            folder: folder.as_ref().into(),
+            memory: Memory::within(config.max_memory.as_u64()),
             activity: crate::Activity::new(),
             config,
             access: Access::default(),
@@ -155,6 +160,11 @@ impl Gateway {
         &self.store
     }
 
+    /// The memory budget, for other fronts on the same store to reserve from.
+    pub fn memory(&self) -> Memory {
+        self.memory.for_client()
+    }
+
     /// Its counts and its recent builds, which can be read while it serves.
     pub fn activity(&self) -> crate::Activity {
         self.activity.clone()
@@ -175,6 +185,8 @@ impl Gateway {
             engine,
             activity: self.activity,
             uploads: Default::default(),
+            own_connection: Connection::new(&self.memory),
+            spool_folder: self.folder.clone(),
             disk_turns: Semaphore::new(MAX_WRITES_AT_THE_DISK),
             room_turns: Default::default(),
             waiters: Default::default(),
@@ -183,14 +195,16 @@ impl Gateway {
         }));
         let _stop_if_dropped = service.stopping.drop_guard_ref();
         let (health, routes) = routes(&service).await?;
-        let incoming = accept(Acceptor::new(self.listener, self.access.clone(), Listener::Grpc));
-        let auth = AuthService { access: self.access, routes: routes.prepare() };
+        let acceptor = Acceptor::new(self.listener, self.access.clone(), Listener::Grpc);
+        let (incoming, window_bytes) = (accept(acceptor, &self.memory), self.memory.window_bytes());
+        let routes = MemoryService { spool_folder: self.folder, inner: routes.prepare() };
+        let auth = AuthService { access: self.access, routes };
         let mut server = pin!(
             Server::builder()
                 .http2_keepalive_interval(Some(PING_INTERVAL))
                 .http2_keepalive_timeout(Some(PING_INTERVAL))
-                .initial_stream_window_size(2 << 20)
-                .initial_connection_window_size(16 << 20)
+                .initial_stream_window_size((window_bytes / 2).min(2 << 20))
+                .initial_connection_window_size(window_bytes)
                 .max_frame_size(256 << 10)
                 .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
                 // An interrupted build cancels all of its calls at once.
@@ -261,8 +275,9 @@ async fn keep_house(service: &Service, health: HealthReporter) {
     }
 }
 
-fn accept(acceptor: Acceptor) -> impl Stream<Item = io::Result<headrace_access::Stream>> {
-    stream::unfold(acceptor, |mut acceptor| async {
-        Some((Ok(acceptor.accept().await.0), acceptor))
+fn accept(acceptor: Acceptor, memory: &Memory) -> impl Stream<Item = io::Result<MeteredStream>> {
+    stream::unfold(acceptor, move |mut acceptor| async move {
+        let socket = acceptor.accept().await.0;
+        Some((Ok(MeteredStream(socket, Connection::new(memory))), acceptor))
     })
 }

@@ -1,6 +1,7 @@
 //! What every gRPC service of one gateway shares.
 
 use std::ops::Deref;
+use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::stream::BoxStream;
@@ -8,10 +9,11 @@ use headrace_cas::{Cas, DigestFunction, Store};
 use headrace_client::Client;
 use tokio::sync::{Mutex, Semaphore};
 use tokio_util::sync::CancellationToken;
-use tonic::{Response, Status};
+use tonic::{Request, Response, Status};
 
 use crate::bytestream::Uploads;
 use crate::execution::{Labels, Waiters};
+use crate::memory::Connection;
 use crate::{Config, instance};
 
 pub(crate) type Reply<T> = Result<Response<T>, Status>;
@@ -29,6 +31,9 @@ pub(crate) struct Shared {
     pub(crate) engine: Client,
     pub(crate) activity: crate::Activity,
     pub(crate) uploads: Uploads,
+    /// For the memory of work that is no one connection's.
+    pub(crate) own_connection: Connection,
+    pub(crate) spool_folder: Arc<Path>,
     /// When the disk is slow, data waits under HTTP/2's flow control rather than in the heap.
     pub(crate) disk_turns: Semaphore,
     /// The queue of actions whose inputs the store has no room to hold yet.
@@ -44,6 +49,13 @@ impl Deref for Service {
 
     fn deref(&self) -> &Shared {
         &self.0
+    }
+}
+
+impl Service {
+    /// The connection that a call came on.
+    pub(crate) fn connection<'a, T>(&'a self, call: &'a Request<T>) -> &'a Connection {
+        call.extensions().get().unwrap_or(&self.own_connection)
     }
 }
 

@@ -3,6 +3,7 @@
 mod committed;
 mod read;
 pub(crate) mod resource;
+mod sink;
 mod uploads;
 mod write;
 
@@ -48,12 +49,15 @@ impl ByteStream for Service {
                 "read_offset {offset} is past blob {digest}"
             )));
         }
-        read_blob(&self.store, digest, range, compressed).await.map(Response::new)
+        read_blob(&self.store, &self.connection(&request).memory, digest, range, compressed).await
     }
 
     async fn write(&self, request: Request<Streaming<WriteRequest>>) -> Reply<WriteResponse> {
-        let convention = SizeConvention::of(&Caller::of(&request));
-        let committed_size = write::write(self, convention, request.into_inner()).await?;
+        let (metadata, extensions, messages) = request.into_parts();
+        let head = Request::from_parts(metadata, extensions, ());
+        let convention = || SizeConvention::of(&Caller::of(&head));
+        let committed_size =
+            write::write(self, self.connection(&head), convention, messages).await?;
         Ok(Response::new(WriteResponse { committed_size }))
     }
 

@@ -1,69 +1,79 @@
 //! Sending a blob, a chunk at a time as the client takes them.
 
-use std::io::Write;
 use std::ops::Range;
+use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
 use headrace_cas::proto::bytestream::ReadResponse;
 use headrace_cas::store::BlobReader;
-use headrace_cas::{Digest, Error, Store, blocking};
-use tonic::Status;
-use zstd::stream::write::Encoder;
+use headrace_cas::{Digest, Store, blocking};
+use tonic::{Response, Status};
 
-use crate::compression::LEVEL;
-use crate::service::Replies;
+use crate::compression::compress;
+use crate::memory::{Memory, Reservation};
+use crate::service::{Replies, Reply};
 
 /// Well below the batch limit, from which Buck2 derives the largest message that it accepts.
 const CHUNK_BYTES: u64 = 256 << 10;
+/// For as long as memory is short.
+const SMALL_CHUNK_BYTES: u64 = 32 << 10;
+/// Two wait to be sent while a third is read, and a fourth is what that is compressed to.
+const CHUNKS_HELD: u64 = 4;
+/// Compressing this much takes less time than a change of threads.
+const MAX_INLINE_BYTES: usize = 16 << 10;
 
 /// Streams the part of `range` that lies inside the blob.
 pub(crate) async fn read_blob(
     store: &Store,
+    memory: &Memory,
     digest: Digest,
     range: Range<u64>,
     compressed: bool,
-) -> Result<Replies<ReadResponse>, Status> {
-    let reader = store.reader(digest).await?;
+) -> Reply<Replies<ReadResponse>> {
     let range = range.start..range.end.min(digest.size_bytes());
-    let encoder = compressed.then(|| encoder_for(&range)).transpose().map_err(Error::from)?;
-    Ok(stream::try_unfold(Chunks { reader, range, encoder }, Chunks::next).boxed())
-}
-
-/// Knowing the size lets zstd allocate little for a small blob.
-fn encoder_for(range: &Range<u64>) -> std::io::Result<Encoder<'static, Vec<u8>>> {
-    let mut encoder = Encoder::new(Vec::new(), LEVEL)?;
-    encoder.set_pledged_src_size(Some(range.end.saturating_sub(range.start)))?;
-    Ok(encoder)
+    let chunk_bytes = SMALL_CHUNK_BYTES.min(digest.size_bytes());
+    let reservation = Arc::new(memory.reserve(CHUNKS_HELD * chunk_bytes).await);
+    let chunks = Chunks {
+        reader: store.reader(digest).await?,
+        // Even no data makes a valid frame.
+        owes_frame: compressed,
+        range,
+        compressed,
+        chunk_bytes,
+        reservation: reservation.clone(),
+    };
+    let mut response = Response::new(stream::try_unfold(chunks, Chunks::next).boxed());
+    response.extensions_mut().insert(reservation);
+    Ok(response)
 }
 
 struct Chunks {
     reader: BlobReader,
     range: Range<u64>,
-    /// Present until its frame is finished, so that even no data makes a valid frame.
-    encoder: Option<Encoder<'static, Vec<u8>>>,
+    compressed: bool,
+    owes_frame: bool,
+    chunk_bytes: u64,
+    reservation: Arc<Reservation>,
 }
 
 impl Chunks {
     async fn next(mut self) -> Result<Option<(ReadResponse, Self)>, Status> {
-        while !self.range.is_empty() || self.encoder.is_some() {
-            let len = CHUNK_BYTES.min(self.range.end.saturating_sub(self.range.start));
-            let mut data = self.reader.read_at(self.range.start, len).await?;
-            self.range.start += len;
-            if let Some(mut encoder) = self.encoder.take() {
-                let last = self.range.is_empty();
-                (data, self.encoder) = blocking(move || {
-                    encoder.write_all(&data)?;
-                    if last {
-                        return Ok((encoder.finish()?, None));
-                    }
-                    Ok((std::mem::take(encoder.get_mut()), Some(encoder)))
-                })
-                .await?;
-            }
-            if !data.is_empty() {
-                return Ok(Some((ReadResponse { data }, self)));
-            }
+        let left_bytes = self.range.end.saturating_sub(self.range.start);
+        if !std::mem::take(&mut self.owes_frame) && left_bytes == 0 {
+            return Ok(None);
         }
-        Ok(None)
+        let more_bytes = CHUNK_BYTES.min(left_bytes).saturating_sub(self.chunk_bytes);
+        if more_bytes > 0 && self.reservation.try_grow(CHUNKS_HELD * more_bytes) {
+            self.chunk_bytes += more_bytes;
+        }
+        let len = self.chunk_bytes.min(left_bytes);
+        let data = self.reader.read_at(self.range.start, len).await?;
+        self.range.start += len;
+        let data = match self.compressed {
+            true if data.len() <= MAX_INLINE_BYTES => compress(&data)?,
+            true => blocking(move || compress(&data)).await?,
+            false => data,
+        };
+        Ok(Some((ReadResponse { data }, self)))
     }
 }

@@ -1,66 +1,126 @@
 //! Receiving a blob.
 
-use std::sync::Arc;
-
 use futures_util::FutureExt;
 use headrace_cas::proto::bytestream::WriteRequest;
 use headrace_cas::{Error, blocking};
 use tonic::{Status, Streaming};
 
 use super::committed::SizeConvention;
-use super::resource::UploadName;
-use super::uploads::{IDLE_TIMEOUT, Partial};
+use super::resource::{BlobName, UploadName};
+use super::sink::Sink;
+use super::uploads::IDLE_TIMEOUT;
 use crate::compression::Decompressor;
+use crate::memory::{Connection, Reservation};
 use crate::service::Service;
 
 /// Bazel sends 16 KiB at a time. Messages that have arrived go to the disk together, up to this.
 const SEGMENT_BYTES: usize = 512 << 10;
+/// A blob up to this size that comes in one message is stored in one step. A larger one is worth
+/// the look at whether the store has it.
+const SMALL_BYTES: u64 = 64 << 10;
 
 /// Takes one Write stream, and gives its `committed_size`.
 pub(super) async fn write(
     service: &Service,
-    convention: SizeConvention,
+    connection: &Connection,
+    convention: impl FnOnce() -> SizeConvention,
     mut messages: Streaming<WriteRequest>,
 ) -> Result<i64, Status> {
     let first = receive(&mut messages).await?;
     let first = first.ok_or_else(|| Status::invalid_argument("the write has no message"))?;
     let name = UploadName::parse(&service.config, &first.resource_name)?;
-    let early_reply = async || match convention.already_stored(name.blob) {
-        Some(reply) if service.store.missing(&[name.blob.digest]).await?.is_empty() => {
+    // The conventions differ only for compressed writes.
+    let convention = name.blob.compressed.then(convention).unwrap_or(SizeConvention::Specification);
+    if first.finish_write && first.write_offset == 0 && name.blob.digest.size_bytes() <= SMALL_BYTES
+    {
+        let end_offset = first.data.len() as i64;
+        write_small(service, connection, name.blob, first.data).await?;
+        return Ok(convention.finished(name.blob, end_offset));
+    }
+    let source = Source::new(messages, first, connection.memory.charge(0));
+    // Boxed, so that the many small writes do not each carry its state.
+    Box::pin(write_in_segments(service, connection, convention, name, source)).await
+}
+
+async fn write_small(
+    service: &Service,
+    connection: &Connection,
+    BlobName { digest, compressed }: BlobName,
+    data: Vec<u8>,
+) -> Result<(), Error> {
+    let (store, _data) = (service.store.clone(), connection.memory.charge(2 * data.len() as u64));
+    let stored = blocking(move || {
+        let mut upload = store.upload(digest)?;
+        match compressed {
+            true => Decompressor::lend(|it| it.decompress(&data, |piece| upload.append(piece)))?,
+            false => upload.append(&data)?,
+        }
+        upload.commit()
+    });
+    stored.await.inspect_err(|error| service.activity.room.note(error))?;
+    service.store.share(&[digest]).await
+}
+
+async fn write_in_segments(
+    service: &Service,
+    connection: &Connection,
+    convention: SizeConvention,
+    name: UploadName,
+    mut source: Source,
+) -> Result<i64, Status> {
+    let (blob, memory) = (name.blob, &connection.memory);
+    let early_reply = async || match convention.already_stored(blob) {
+        Some(reply) if service.store.missing(&[blob.digest]).await?.is_empty() => {
             service.uploads.end(&name);
             Ok::<_, Error>(Some(reply))
         }
         _ => Ok(None),
     };
+    let _window = (blob.digest.size_bytes() > SMALL_BYTES).then(|| connection.charge_window());
     if let Some(reply) = early_reply().await? {
         return Ok(reply);
     }
     let partial = service.uploads.join(&service.store, &name)?;
-    let mut sink = Sink::new(partial.clone(), first.write_offset, name.blob.compressed)?;
-    let mut source = Source::new(messages, first);
+    let mut sink = Sink::new(partial.clone(), source.offset, blob, memory, &service.spool_folder)?;
     loop {
-        let Some(message) = source.next().await? else {
-            return Ok(partial.resumable_bytes() as i64);
+        // What came before a break is kept for the client to resume from.
+        let message = source.next().await;
+        let mut turn = service.disk_turns.acquire().await;
+        let (Segment { data, finishes }, end) = match message {
+            Ok(Some(message)) => (source.segment_from(message)?, None),
+            end => (Segment::default(), Some(end)),
         };
-        let turn = service.disk_turns.acquire().await;
-        let Segment { data, finishes } = source.segment_from(message)?;
-        let taken = blocking(move || sink.take(&data, finishes).map(|()| sink)).await;
+        let taken = if finishes || end.is_some() {
+            let mut _context = None;
+            // Nothing more will arrive, so waiting fills no window.
+            if let Some(bytes) = sink.bytes_to_end(&data) {
+                drop(turn);
+                _context = Some(memory.reserve(bytes.min(blob.digest.size_bytes())).await);
+                turn = service.disk_turns.acquire().await;
+            }
+            blocking(move || sink.end(&data, finishes).map(|()| None)).await
+        } else {
+            blocking(move || sink.take(&data).map(|()| Some(sink))).await
+        };
         drop(turn);
         if finishes || taken.is_err() {
             service.uploads.end(&name);
         }
         if finishes && taken.is_ok() {
-            service.store.share(&[name.blob.digest]).await?;
-            return Ok(convention.finished(name.blob, source.offset));
+            service.store.share(&[blob.digest]).await?;
+            return Ok(convention.finished(blob, source.offset));
         }
         // Another client may have stored the blob in the meantime.
         if !matches!(taken, Err(Error::Invalid(_)))
-            && service.store.is_on_disk(name.blob.digest)
+            && service.store.is_on_disk(blob.digest)
             && let Some(reply) = early_reply().await?
         {
             return Ok(reply);
         }
-        sink = taken?;
+        match taken.inspect_err(|error| service.activity.room.note(error))? {
+            Some(open) => sink = open,
+            None => return end.transpose().map(|_| partial.resumable_bytes() as i64),
+        }
     }
 }
 
@@ -84,12 +144,20 @@ struct Source {
     offset: i64,
     /// Received, and not yet part of a run.
     ahead: Option<Result<Option<WriteRequest>, Status>>,
+    /// For the largest message, as it came and decoded.
+    buffers: Reservation,
 }
 
 impl Source {
-    fn new(messages: Streaming<WriteRequest>, mut first: WriteRequest) -> Self {
-        let resource_name = std::mem::take(&mut first.resource_name);
-        Self { messages, resource_name, offset: first.write_offset, ahead: Some(Ok(Some(first))) }
+    fn new(
+        messages: Streaming<WriteRequest>,
+        mut first: WriteRequest,
+        buffers: Reservation,
+    ) -> Self {
+        let (resource_name, offset) =
+            (std::mem::take(&mut first.resource_name), first.write_offset);
+        buffers.grow_to(2 * first.data.len() as u64);
+        Self { messages, resource_name, offset, ahead: Some(Ok(Some(first))), buffers }
     }
 
     /// `None` if the client closes the stream without finishing the write.
@@ -107,7 +175,6 @@ impl Source {
         while !segment.finishes && segment.data.len() < SEGMENT_BYTES && self.ahead.is_none() {
             match self.messages.message().now_or_never() {
                 Some(Ok(Some(message))) => self.add(&mut segment, message)?,
-                // What came before a break is kept for the client to resume from.
                 Some(end) => self.ahead = Some(end),
                 None => break,
             }
@@ -124,6 +191,7 @@ impl Source {
             let fault = format!("write_offset is {sent} where {expected} must follow");
             return Err(Status::invalid_argument(fault));
         }
+        self.buffers.grow_to(2 * message.data.len() as u64);
         self.offset += message.data.len() as i64;
         segment.finishes = message.finish_write;
         if segment.data.is_empty() {
@@ -132,40 +200,5 @@ impl Source {
             segment.data.extend_from_slice(&message.data);
         }
         Ok(())
-    }
-}
-
-/// One stream's way into an upload.
-struct Sink {
-    partial: Arc<Partial>,
-    /// Counts the blob's own bytes, also when they come compressed.
-    offset: u64,
-    decompressor: Option<Decompressor>,
-}
-
-impl Sink {
-    fn new(partial: Arc<Partial>, write_offset: i64, compressed: bool) -> Result<Self, Error> {
-        let written_bytes = partial.written_bytes();
-        let offset = u64::try_from(write_offset).ok().filter(|offset| *offset <= written_bytes);
-        let offset = offset.ok_or_else(|| {
-            Error::Invalid(format!(
-                "write_offset is {write_offset}, but this upload has {written_bytes} bytes"
-            ))
-        })?;
-        Ok(Self { partial, offset, decompressor: compressed.then(Decompressor::new).transpose()? })
-    }
-
-    /// Blocks.
-    fn take(&mut self, data: &[u8], finishes: bool) -> Result<(), Error> {
-        let mut write = |piece: &[u8]| {
-            self.partial.write_at(self.offset, piece)?;
-            self.offset += piece.len() as u64;
-            Ok(())
-        };
-        match &mut self.decompressor {
-            Some(decompressor) => decompressor.decompress(data, write)?,
-            None => write(data)?,
-        }
-        if finishes { self.partial.commit() } else { Ok(()) }
     }
 }

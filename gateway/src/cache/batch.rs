@@ -1,5 +1,7 @@
 //! Many small blobs in one call, each with a status of its own.
 
+use std::borrow::Cow;
+
 use headrace_cas::proto::reapi::batch_read_blobs_response::Response as ReadEntry;
 use headrace_cas::proto::reapi::batch_update_blobs_request::Request as UpdateEntry;
 use headrace_cas::proto::reapi::batch_update_blobs_response::Response as UpdateOutcome;
@@ -9,12 +11,17 @@ use headrace_cas::{
     Digest, DigestFunction, Error, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, Result, Store, blocking,
 };
 
-use crate::compression::{Decompressor, LEVEL};
+use crate::compression::{self, Decompressor};
+use crate::service::Service;
 
 const IDENTITY: i32 = compressor::Value::Identity as i32;
 const ZSTD: i32 = compressor::Value::Zstd as i32;
 /// A reply takes far more memory for an empty entry than its request did.
 const MAX_BATCH_BLOBS: usize = 200_000;
+/// What an entry of a reply takes beside its blob.
+const ENTRY_BYTES: u64 = 512;
+/// Less than this does not queue for the disk behind large uploads.
+const MAX_UNQUEUED_BYTES: u64 = 64 << 10;
 
 fn check_limits(sizes: impl ExactSizeIterator<Item = u64>) -> Result<()> {
     let (blobs, total_bytes) = (sizes.len(), sizes.fold(0, u64::saturating_add));
@@ -32,7 +39,7 @@ fn status_of(error: Option<Error>) -> Option<rpc::Status> {
 }
 
 pub(super) async fn update(
-    store: &Store,
+    service: &Service,
     function: DigestFunction,
     entries: Vec<UpdateEntry>,
 ) -> Result<Vec<UpdateOutcome>> {
@@ -46,39 +53,93 @@ pub(super) async fn update(
             "a batch that expands to {inflated_bytes} bytes is over the limit of {MAX_MESSAGE_BYTES}; use ByteStream"
         )));
     }
-    let disk = store.clone();
+    let (store, room) = (service.store.clone(), service.activity.room.clone());
+    let is_large = entries.iter().map(|entry| entry.data.len() as u64).sum::<u64>()
+        + inflated_bytes
+        > MAX_UNQUEUED_BYTES;
+    let turn = if is_large { service.disk_turns.acquire().await.ok() } else { None };
     let (outcomes, stored) = blocking(move || {
-        let mut stored = Vec::new();
-        let outcome = |entry: UpdateEntry| {
-            let outcome = update_one(&disk, function, &entry).map(|digest| stored.push(digest));
-            UpdateOutcome { status: status_of(outcome.err()), digest: entry.digest }
+        let (mut stored, results) = (Vec::new(), put_entries(&store, function, &entries));
+        let outcome = |(entry, result): (UpdateEntry, Result<Digest>)| {
+            let error = result.map(|digest| stored.push(digest)).inspect_err(|it| room.note(it));
+            UpdateOutcome { status: status_of(error.err()), digest: entry.digest }
         };
-        Ok((entries.into_iter().map(outcome).collect(), stored))
+        Ok((entries.into_iter().zip(results).map(outcome).collect(), stored))
     })
     .await?;
-    store.share(&stored).await?;
+    drop(turn);
+    service.store.share(&stored).await?;
     Ok(outcomes)
 }
 
-fn update_one(store: &Store, function: DigestFunction, entry: &UpdateEntry) -> Result<Digest> {
+/// Stores the entries in as few writes as keeps what they expand to small. Blocks.
+fn put_entries(
+    store: &Store,
+    function: DigestFunction,
+    entries: &[UpdateEntry],
+) -> Vec<Result<Digest>> {
+    let mut outcomes = Vec::with_capacity(entries.len());
+    let (mut group, mut group_bytes) = (Vec::new(), 0);
+    for (at, entry) in entries.iter().enumerate() {
+        outcomes.push(unpack(store, function, entry).map(|(digest, data)| {
+            group_bytes += data.as_ref().map_or(0, |data| data.len() as u64);
+            group.extend(data.map(|data| (at, digest, data)));
+            digest
+        }));
+        if group_bytes >= MAX_BATCH_BYTES || at + 1 == entries.len() {
+            let blobs: Vec<_> = group.iter().map(|(_, digest, data)| (*digest, &**data)).collect();
+            for (outcome, (at, digest, _)) in store.put_all(&blobs).into_iter().zip(&group) {
+                outcomes[*at] = outcome.map(|()| *digest);
+            }
+            (group, group_bytes) = (Vec::new(), 0);
+        }
+    }
+    outcomes
+}
+
+/// An entry's blob. One that expands to much is stored here, piece by piece, and not given.
+fn unpack<'a>(
+    store: &Store,
+    function: DigestFunction,
+    entry: &'a UpdateEntry,
+) -> Result<(Digest, Option<Cow<'a, [u8]>>)> {
     let digest = Digest::required(function, entry.digest.as_ref(), "digest")?;
     match entry.compressor {
-        IDENTITY => store.put(digest, &entry.data).map(|()| digest),
-        ZSTD => {
+        IDENTITY => Ok((digest, Some(Cow::Borrowed(&entry.data)))),
+        ZSTD if digest.size_bytes() > MAX_UNQUEUED_BYTES => {
             let mut upload = store.upload(digest)?;
-            Decompressor::new()?.decompress(&entry.data, |piece| upload.append(piece))?;
-            upload.commit().map(|()| digest)
+            Decompressor::lend(|it| it.decompress(&entry.data, |piece| upload.append(piece)))?;
+            upload.commit().map(|()| (digest, None))
+        }
+        ZSTD => {
+            let mut data = Vec::with_capacity(digest.size_bytes() as usize);
+            let add = |piece: &[u8]| {
+                if (data.len() + piece.len()) as u64 > digest.size_bytes() {
+                    return Err(Error::Invalid(format!("the data is longer than blob {digest}")));
+                }
+                data.extend_from_slice(piece);
+                Ok(())
+            };
+            Decompressor::lend(|it| it.decompress(&entry.data, add))?;
+            Ok((digest, Some(data.into())))
         }
         other => Err(Error::Invalid(format!("compressor {other} is unsupported; use ZSTD"))),
     }
 }
 
+/// The memory that a reply takes: its blobs as they are read, in their entries, and encoded.
+pub(super) fn bytes_to_read(request: &reapi::BatchReadBlobsRequest) -> Result<u64> {
+    let sizes = request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64);
+    check_limits(sizes.clone())?;
+    Ok(sizes.map(|size_bytes| 3 * size_bytes + ENTRY_BYTES).sum())
+}
+
+/// The request has passed [`bytes_to_read`].
 pub(super) async fn read(
     store: &Store,
     function: DigestFunction,
     request: reapi::BatchReadBlobsRequest,
 ) -> Result<Vec<ReadEntry>> {
-    check_limits(request.digests.iter().map(|digest| digest.size_bytes.max(0) as u64))?;
     let parsed: Vec<_> =
         request.digests.iter().map(|digest| Digest::from_proto(function, digest)).collect();
     let valid: Vec<_> = parsed.iter().flatten().copied().collect();
@@ -100,9 +161,8 @@ pub(super) async fn read(
 }
 
 fn compress(mut entries: Vec<ReadEntry>) -> Result<Vec<ReadEntry>> {
-    let mut compressor = zstd::bulk::Compressor::new(LEVEL)?;
     for entry in &mut entries {
-        let compressed = compressor.compress(&entry.data)?;
+        let compressed = compression::compress(&entry.data)?;
         if compressed.len() < entry.data.len() {
             (entry.data, entry.compressor) = (compressed, ZSTD);
         }

@@ -92,8 +92,9 @@ impl ActionCache for Service {
                 blobs.push((Digest::from_proto(function, digest)?, field.clone().into()));
             }
         }
-        self.cas.write(blobs).await?;
-        self.store.put_result(&request.instance_name, action, &result).await?;
+        let note = |error: &_| self.activity.room.note(error);
+        self.cas.write(blobs).await.inspect_err(note)?;
+        self.store.put_result(&request.instance_name, action, &result).await.inspect_err(note)?;
         Ok(Response::new(result))
     }
 }

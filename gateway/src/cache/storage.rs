@@ -1,14 +1,37 @@
 //! The ContentAddressableStorage service.
 
+use std::sync::Arc;
+
 use futures_util::{StreamExt, stream};
-use headrace_cas::Digest;
 use headrace_cas::proto::reapi;
 use headrace_cas::proto::reapi::content_addressable_storage_server::ContentAddressableStorage;
+use headrace_cas::{Digest, MAX_BATCH_BYTES};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::batch;
 use super::tree_pages::TreePages;
+use crate::memory::Reservation;
 use crate::service::{Replies, Reply, Service};
+
+/// A page as it is decoded, and two that wait to be sent.
+const TREE_BYTES: u64 = 4 * MAX_BATCH_BYTES;
+
+impl Service {
+    /// Memory for a reply. A large request has brought some, and must not wait while it holds that.
+    async fn reserve<T>(&self, call: &Request<T>, bytes: u64) -> Arc<Reservation> {
+        let Some(brought) = call.extensions().get::<Arc<Reservation>>() else {
+            return Arc::new(self.connection(call).memory.reserve(bytes).await);
+        };
+        brought.grow_to(bytes);
+        brought.clone()
+    }
+}
+
+fn reply_holding<T>(message: T, reservation: Arc<Reservation>) -> Response<T> {
+    let mut response = Response::new(message);
+    response.extensions_mut().insert(reservation);
+    response
+}
 
 fn no_chunking<T>() -> Reply<T> {
     Err(Status::unimplemented("this server neither splits nor splices blobs"))
@@ -34,7 +57,7 @@ impl ContentAddressableStorage for Service {
     ) -> Reply<reapi::BatchUpdateBlobsResponse> {
         let request = request.into_inner();
         let function = self.config.function(&request.instance_name, request.digest_function)?;
-        let responses = batch::update(&self.store, function, request.requests).await?;
+        let responses = batch::update(self, function, request.requests).await?;
         Ok(Response::new(reapi::BatchUpdateBlobsResponse { responses }))
     }
 
@@ -42,10 +65,11 @@ impl ContentAddressableStorage for Service {
         &self,
         request: Request<reapi::BatchReadBlobsRequest>,
     ) -> Reply<reapi::BatchReadBlobsResponse> {
+        let reservation = self.reserve(&request, batch::bytes_to_read(request.get_ref())?).await;
         let request = request.into_inner();
         let function = self.config.function(&request.instance_name, request.digest_function)?;
         let responses = batch::read(&self.store, function, request).await?;
-        Ok(Response::new(reapi::BatchReadBlobsResponse { responses }))
+        Ok(reply_holding(reapi::BatchReadBlobsResponse { responses }, reservation))
     }
 
     type GetTreeStream = Replies<reapi::GetTreeResponse>;
@@ -54,10 +78,11 @@ impl ContentAddressableStorage for Service {
         &self,
         request: Request<reapi::GetTreeRequest>,
     ) -> Reply<Self::GetTreeStream> {
+        let reservation = self.reserve(&request, TREE_BYTES).await;
         let request = request.into_inner();
         let function = self.config.function(&request.instance_name, request.digest_function)?;
         let pages = TreePages::open(self.store.clone(), function, &request).await?;
-        Ok(Response::new(stream::try_unfold(pages, TreePages::next).boxed()))
+        Ok(reply_holding(stream::try_unfold(pages, TreePages::next).boxed(), reservation))
     }
 
     async fn split_blob(

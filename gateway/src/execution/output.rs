@@ -91,7 +91,8 @@ async fn rest(
     if let Some(digest) = digest {
         let function = ActionJob::decode(&job.spec.payload)?.action.function();
         let digest = Digest::from_proto(function, &digest)?;
-        return read_blob(&service.store, digest, range, false).await;
+        let memory = &service.own_connection.memory;
+        return Ok(read_blob(&service.store, memory, digest, range, false).await?.into_inner());
     }
     let [start, end] = [range.start, range.end].map(|at| at.min(raw.len() as u64) as usize);
     let chunk = (start < end).then(|| ReadResponse { data: raw[start..end].to_vec() });

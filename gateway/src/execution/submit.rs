@@ -37,7 +37,8 @@ impl Service {
         let (action, action_blob) = self.cas.read_message_and_blob::<Action>(digest).await?;
         let own_timeout = self.own_timeout(&action)?;
         let mut job = ActionJob::new(instance, digest, &action, self.config.default_timeout)?;
-        let hold = self.hold_leaving_room(&job).await?;
+        let hold = self.hold_leaving_room(&job).await;
+        let hold = hold.inspect_err(|error| self.activity.room.note(error))?;
         let (command, command_blob) =
             self.cas.read_message_and_blob::<Command>(job.command).await?;
         if command.arguments.is_empty() {
@@ -76,6 +77,7 @@ impl Service {
         if let Some(hold) = try_hold().await? {
             return Ok(hold);
         }
+        let _waiting = self.activity.room.wait();
         let in_turn = async {
             let _turn = self.room_turns.lock().await;
             loop {

@@ -17,7 +17,7 @@ use headrace_cas::store::{Bucket, Retention};
 use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy, Store};
 use headrace_client::Client;
 use headrace_engine::{Engine, Options};
-use headrace_gateway::{Config, Gateway};
+use headrace_gateway::{Activity, Config, Gateway, Memory};
 use object_store::memory::InMemory;
 use tempfile::TempDir;
 use tokio::sync::oneshot;
@@ -34,6 +34,9 @@ pub(crate) struct TestGateway {
     /// Goes through gRPC, as an executor's does.
     pub(crate) cas: Cas,
     pub(crate) store: Store,
+    pub(crate) address: SocketAddr,
+    pub(crate) memory: Memory,
+    pub(crate) activity: Activity,
     stop: oneshot::Sender<()>,
     serving: JoinHandle<Result<(), headrace_gateway::Error>>,
     _folder: TempDir,
@@ -128,13 +131,14 @@ impl TestGateway {
         let folder = tempfile::tempdir().unwrap();
         let gateway = adjust(Gateway::bind(any_port(), folder.path(), config).await.unwrap());
         let (address, store) = (gateway.local_addr(), gateway.store().clone());
+        let (memory, activity) = (gateway.memory(), gateway.activity());
         let engine = Client::connect(engine.to_string()).await.unwrap();
         let (stop, stopped) = oneshot::channel();
         let serving = tokio::spawn(gateway.serve(engine, async { _ = stopped.await }));
         let channel = Channel::from_shared(format!("http://{address}")).unwrap().connect_lazy();
         let retry = RetryPolicy::new(PATIENCE, 1);
         let cas = Cas::connect_as(&format!("grpc://{address}"), credentials, retry).unwrap();
-        Self { channel, cas, store, stop, serving, _folder: folder }
+        Self { channel, cas, store, address, memory, activity, stop, serving, _folder: folder }
     }
 
     pub(crate) async fn stop(self) {

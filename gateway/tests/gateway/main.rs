@@ -8,6 +8,7 @@ mod compression;
 mod execute;
 mod farm;
 mod lookalikes;
+mod memory;
 mod merging;
 mod operations;
 mod outages;

@@ -37,6 +37,7 @@ async fn the_inputs_of_a_live_action_outlast_any_churn() {
     let large = noise(10, 900_000);
     let messages = writes(&format!("uploads/u/{}", digest(&large).blob_name()), 0, &large, true);
     assert_refused(farm.write(messages.clone()).await, Code::ResourceExhausted, "live actions");
+    assert_eq!(farm.activity.shortage().refusals, 1);
     farm.complete(farm.claim().await, printing("done")).await;
     updates.finish().await;
     assert_eq!(farm.write(messages).await.unwrap(), 900_000);
@@ -87,6 +88,8 @@ async fn queued_actions_leave_room_for_the_outputs_of_a_running_one() {
     let first = farm.execute(&upload(&farm, &[noise(0, 500_000)]).await).await;
     let second = upload(&farm, &[noise(1, 400_000)]).await;
     let run_both = async {
+        // What the store's alert looks at. The held share stays at a half.
+        eventually(async || (farm.activity.shortage().waiting_actions == 1).then_some(())).await;
         for output in ["first", "second"] {
             let job = farm.claim().await;
             assert_eq!(farm.live_jobs().await, 1);
@@ -96,4 +99,5 @@ async fn queued_actions_leave_room_for_the_outputs_of_a_running_one() {
     let second = async { farm.execute(&second).await.finish().await };
     let (second, ..) = tokio::join!(second, first.finish(), run_both);
     assert_eq!(second, printing("second"));
+    assert_eq!(farm.activity.shortage().waiting_actions, 0);
 }
