@@ -3,7 +3,7 @@
 use std::sync::{Mutex, PoisonError};
 
 use axum::http::{HeaderMap, header};
-use headrace_access::{Access, Denied, Identity, Permission};
+use headrace_access::{Access, Denied, Identity, Listener, Permission};
 use headrace_client::{Client, Error, Options, Refusal};
 use serde_json::json;
 
@@ -133,6 +133,25 @@ impl Authorizer {
         let caller = Caller { engine: self.client(&identity, token)?, identity: Some(identity) };
         caller.require_role(role)?;
         Ok(caller)
+    }
+
+    /// Finds the caller of the HTTP cache. Only there is a token taken as the password of basic
+    /// authentication, which a browser remembers and then sends by itself.
+    pub(crate) fn cache_caller(
+        &self,
+        headers: &HeaderMap,
+        password: Option<&str>,
+    ) -> ApiResult<Identity> {
+        browser::check_origin(headers)?;
+        if !self.access.has_tokens() {
+            browser::check_host(headers, &self.host_names)?;
+        }
+        let header = |name| headers.get(name)?.to_str().ok();
+        let identity = match password {
+            Some(token) => self.access.authenticate(token),
+            None => self.access.authenticate_request(Listener::Http, header),
+        };
+        Ok(identity.map_err(Refusal::from)?)
     }
 
     fn client(&self, identity: &Identity, token: &str) -> Result<Client, Error> {

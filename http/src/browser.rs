@@ -44,6 +44,16 @@ pub(crate) fn check_origin(headers: &HeaderMap) -> ApiResult<()> {
     if own { Ok(()) } else { Err(ApiError::forbidden("requests from other sites are refused")) }
 }
 
+/// Stops a write that any page made, even one of this origin: browsers name the page's origin in
+/// every such request.
+pub(crate) fn refuse_pages(headers: &HeaderMap) -> ApiResult<()> {
+    match headers.contains_key(header::ORIGIN) {
+        true => Err(ApiError::forbidden("a web page may not write to the cache")),
+        false => Ok(()),
+    }
+}
+
+/// A handler may have set a stricter policy.
 pub(crate) async fn add_security_headers(mut response: Response) -> Response {
     let headers = response.headers_mut();
     for (name, value) in [
@@ -51,9 +61,9 @@ pub(crate) async fn add_security_headers(mut response: Response) -> Response {
         ("cross-origin-resource-policy", "same-origin"),
         ("x-content-type-options", "nosniff"),
         ("referrer-policy", "same-origin"),
+        ("cache-control", "no-store"),
     ] {
-        headers.insert(name, HeaderValue::from_static(value));
+        headers.entry(name).or_insert(HeaderValue::from_static(value));
     }
-    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     response
 }

@@ -49,6 +49,23 @@ impl ApiError {
     pub(crate) fn forbidden(message: impl Display) -> Self {
         Self::refused(RefusalKind::Forbidden, message)
     }
+
+    pub(crate) fn wrong_method(method: &str) -> Self {
+        let cause = format!("this path does not take {method}; see the Allow header");
+        Self::new(StatusCode::METHOD_NOT_ALLOWED, "invalid", cause)
+    }
+}
+
+impl From<headrace_cas::Error> for ApiError {
+    fn from(error: headrace_cas::Error) -> Self {
+        match error {
+            headrace_cas::Error::Invalid(_) => Self::invalid(error),
+            headrace_cas::Error::Full(_) => {
+                Self::new(StatusCode::INSUFFICIENT_STORAGE, "full", error)
+            }
+            _ => Self::refused(RefusalKind::Unavailable, error),
+        }
+    }
 }
 
 impl From<Refusal> for ApiError {

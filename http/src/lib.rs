@@ -1,4 +1,5 @@
-//! What a Headrace server serves over HTTP: the JSON API, the dashboard, metrics and health.
+//! What a Headrace server serves over HTTP: the JSON API, the dashboard, the HTTP cache, metrics
+//! and health.
 //!
 //! [`start`] serves them for the [`Components`] that run in this process. [`views`] and [`rates`] are
 //! public so that other front ends show the same fields and figures as the API.
@@ -7,6 +8,7 @@ mod access;
 mod api;
 mod assets;
 mod browser;
+mod cache;
 mod error;
 mod health;
 mod history;
@@ -30,6 +32,7 @@ use headrace_cas::{Cas, Store};
 use headrace_client::{Options, QueueStats, SetInfo, WorkerInfo};
 
 use self::access::Authorizer;
+use self::cache::Cache;
 use self::history::History;
 use self::list_cache::ListCache;
 
@@ -61,7 +64,7 @@ impl Config {
 pub struct Components {
     /// The engine, for its health and metrics.
     pub engine: Option<headrace_engine::Handle>,
-    /// The gateway, for its builds, the output of actions and its metrics.
+    /// The gateway, for its cache, its builds, the output of actions and its metrics.
     pub gateway: Option<GatewayHandle>,
     /// The executor, for its readiness and metrics.
     pub executor: Option<headrace_executor::Meter>,
@@ -106,6 +109,8 @@ pub enum Error {
 struct AppState {
     components: Components,
     authorizer: Authorizer,
+    /// Only where a gateway runs.
+    cache: Option<Arc<Cache>>,
     queues: ListCache<QueueStats>,
     workers: ListCache<WorkerInfo>,
     sets: ListCache<(SetInfo, u64)>,
@@ -123,6 +128,7 @@ pub fn start(listener: TcpListener, config: Config, components: Components) -> R
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let app = Arc::new(AppState {
         authorizer: Authorizer::new(access.clone(), host_names, connection, components.has_api())?,
+        cache: components.gateway.as_ref().map(|it| Arc::new(Cache::new(it.store.clone()))),
         components,
         queues: ListCache::default(),
         workers: ListCache::default(),

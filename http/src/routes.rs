@@ -1,13 +1,14 @@
 //! Every route, with the role that it needs. `web/openapi/api.yaml` describes the same list.
+//! The HTTP cache is not in it: its paths and methods are those that build tools dictate.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{FromRequestParts, Path, Request};
-use axum::http::{Method, StatusCode};
+use axum::http::Method;
 use axum::response::{IntoResponse, Response};
-use axum::routing::{MethodFilter, on};
+use axum::routing::{MethodFilter, any, on};
 use axum::{Router, middleware};
 use futures_util::future::BoxFuture;
 use serde_json::Value;
@@ -18,7 +19,7 @@ use crate::api::{
 };
 use crate::error::{ApiError, ApiResult, json_response};
 use crate::request::{ApiRequest, read_body};
-use crate::{AppState, access, assets, browser, health, metrics};
+use crate::{AppState, access, assets, browser, cache, health, metrics};
 
 struct Route {
     method: Method,
@@ -133,17 +134,25 @@ pub(crate) fn router(app: &Arc<AppState>) -> Router {
         };
         router = router.route(route.path, on(method, handler));
     }
-    let wrong_method = async |method: Method| {
-        let cause = format!("this path does not take {method}; see the Allow header");
-        ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "invalid", cause)
-    };
+    if let Some(cache) = app.cache.clone() {
+        let app = app.clone();
+        let handler = any(move |incoming| async move {
+            let response = cache.handle(&app.authorizer, incoming).await;
+            app.responses.count(response.status());
+            response
+        });
+        for path in cache::PATHS {
+            router = router.route(path, handler.clone());
+        }
+    }
+    let wrong_method = async |method: Method| ApiError::wrong_method(method.as_str());
     router
         .fallback(async || ApiError::not_found("no such path; in a name, write / as %2F"))
         .method_not_allowed_fallback(wrong_method)
         .layer(middleware::map_response(browser::add_security_headers))
 }
 
-/// The only way to a handler. Nothing of the body is read before the caller is authorized.
+/// The only way to a route's handler. Nothing of the body is read before the caller is authorized.
 async fn handle(route: &Route, app: Arc<AppState>, incoming: Request) -> ApiResult<Response> {
     let (mut head, body) = incoming.into_parts();
     let caller = app.authorizer.authorize(&head.headers, route.role).await?;

@@ -14,6 +14,7 @@ mod gateway_outages;
 mod guides;
 mod http_access;
 mod http_api;
+mod http_cache;
 mod jobs;
 mod links;
 mod observing;

@@ -1,11 +1,12 @@
 //! Real build tools other than Bazel, against `headrace up`.
 //!
-//! `.ci/full pants moon` installs them and runs this. Each test has a network namespace of its own
+//! `.ci/full pants moon gradle` installs them and runs this. Each test has a network namespace of its own
 //! with nothing but loopback, so that no tool can download anything or report on its use.
 
 #[path = "../harness/mod.rs"]
 mod harness;
 
+mod gradle;
 mod moon;
 mod pants;
 
@@ -16,24 +17,28 @@ use std::process::{Command, Stdio};
 use harness::{Farm, Http, Process, eventually, in_repository, run};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
+/// Moves the calling thread, and so all that it starts, into a new network namespace.
+fn leave_the_network() {
+    let holder =
+        Process::spawn(Command::new("unshare").args(["--net", "cat"]).stdin(Stdio::piped()));
+    let path = format!("/proc/{}/ns/net", holder.id());
+    let own = fs::read_link("/proc/thread-self/ns/net").unwrap();
+    eventually("a network namespace", || {
+        (fs::read_link(&path).expect("`unshare --net` needs root") != own).then_some(())
+    });
+    let namespace = File::open(path).unwrap();
+    move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+    run(Command::new("ip").args(["link", "set", "lo", "up"]), "").exits(0);
+}
+
 /// A server, and a project in its scratch folder.
 struct Project {
     farm: Farm,
 }
 
 impl Project {
-    /// Moves the calling thread, and so all that it starts, into a new network namespace.
     fn new() -> Self {
-        let holder =
-            Process::spawn(Command::new("unshare").args(["--net", "cat"]).stdin(Stdio::piped()));
-        let path = format!("/proc/{}/ns/net", holder.id());
-        let own = fs::read_link("/proc/thread-self/ns/net").unwrap();
-        eventually("a network namespace", || {
-            (fs::read_link(&path).expect("`unshare --net` needs root") != own).then_some(())
-        });
-        let namespace = File::open(path).unwrap();
-        move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
-        run(Command::new("ip").args(["link", "set", "lo", "up"]), "").exits(0);
+        leave_the_network();
         Self { farm: Farm::up("", 2) }
     }
 

@@ -9,6 +9,7 @@ mod bazel;
 mod cluster;
 mod guides;
 mod http;
+mod http_cache;
 mod images;
 mod peer_claims;
 mod peer_rules;

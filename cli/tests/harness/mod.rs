@@ -6,6 +6,7 @@
 
 pub(crate) mod bazel;
 mod build_tool;
+mod cache_farm;
 mod farm;
 #[path = "../../../executor/tests/executor/rig/folders.rs"]
 mod folders;
@@ -23,6 +24,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 pub(crate) use build_tool::build;
+pub(crate) use cache_farm::{CacheFarm, Machine, Storage};
 pub(crate) use farm::Farm;
 pub(crate) use folders::visible_folder;
 pub(crate) use http::Http;

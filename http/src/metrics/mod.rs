@@ -1,5 +1,6 @@
 //! `/metrics`: each server reports on the components that it runs.
 
+mod cache;
 mod components;
 mod queues;
 mod text;
@@ -68,6 +69,9 @@ pub(crate) async fn scrape(request: ApiRequest) -> ApiResult<Response> {
     }
     if let Some(gateway) = &app.components.gateway {
         components::gateway(&mut text, &gateway.activity.total(), &gateway.store.usage());
+    }
+    if let Some(cache) = &app.cache {
+        cache::write(&mut text, &cache.counts);
     }
     if let Some(meter) = &app.components.executor {
         components::executor(&mut text, &meter.counts());

@@ -6,6 +6,7 @@ info:
   description: >-
     Produce, work and administer jobs. `x-role` is the role that an operation needs on a server
     that has tokens. Replies may gain fields; a request with an unknown field is refused.
+    The HTTP cache beneath /cache/ follows the protocols of build tools, and is not described here.
   license: { name: Apache-2.0, identifier: Apache-2.0 }
 servers: [{ url: / }]
 security: [{ token: [] }, {}]
