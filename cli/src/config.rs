@@ -88,6 +88,7 @@ impl Config {
         if let Some(s3) = &mut config.gateway.s3 {
             s3.resolve_paths(&config.access.folder);
         }
+        config.gateway.fetch.resolve_paths(&config.access.folder);
         // The first release started these paths at the working folder, and what it hid stays hidden.
         let hide = &mut config.executor.hide;
         let relative = hide.iter().filter(|path| path.is_relative());

@@ -1,12 +1,13 @@
 """Writes reapi.binpb, the descriptors that the gateway serves through gRPC reflection.
 
-They describe the Remote Execution API (Copyright The Bazel Authors) and the Google APIs that it
-imports (Copyright Google LLC), both under Apache-2.0, as compiled in the PyPI package
+They describe the Remote Execution and Remote Asset APIs (Copyright The Bazel Authors) and the Google
+APIs that they import (Copyright Google LLC), all under Apache-2.0, as compiled in the PyPI package
 `buildstream`, which must be installed.
 """
 
 from pathlib import Path
 
+from buildstream._protos.build.bazel.remote.asset.v1 import remote_asset_pb2
 from buildstream._protos.build.bazel.remote.execution.v2 import remote_execution_pb2
 from buildstream._protos.google.bytestream import bytestream_pb2
 from google.protobuf.descriptor import FileDescriptor
@@ -23,7 +24,7 @@ def add(file: FileDescriptor, files: FileDescriptorSet) -> None:
 
 def main() -> None:
     files = FileDescriptorSet()
-    for module in (remote_execution_pb2, bytestream_pb2):
+    for module in (remote_execution_pb2, bytestream_pb2, remote_asset_pb2):
         add(module.DESCRIPTOR, files)
     Path(__file__).with_name("reapi.binpb").write_bytes(files.SerializeToString())
 

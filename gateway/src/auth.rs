@@ -11,32 +11,54 @@ use tonic::codegen::{Service, http};
 use tonic::service::Routes;
 use tonic::{Request, Status};
 
+use crate::instance::quoted;
 use crate::memory::MemoryService;
 
-/// Probes have no token, and learn nothing but whether the gateway serves.
-const HEALTH: &str = "/grpc.health.v1.Health/";
+const REAPI: &str = "build.bazel.remote.execution.v2";
+const ASSET: &str = "build.bazel.remote.asset.v1";
+const BYTESTREAM: &str = "google.bytestream";
+const LONGRUNNING: &str = "google.longrunning";
+const STORAGE: &str = "ContentAddressableStorage";
 
-/// What the call at `path` needs beyond a known token. One that is not listed is for admins.
-fn needed_for(path: &str) -> Option<Permission> {
-    Some(match path.rsplit('.').next().and_then(|call| call.split_once('/')) {
-        Some(("Capabilities" | "ServerReflection", _)) => return None,
-        Some(
-            ("ActionCache", "GetActionResult")
-            | ("ByteStream", "Read")
-            | ("ContentAddressableStorage", "FindMissingBlobs" | "BatchReadBlobs" | "GetTree"),
-        ) => Permission::ReadCache,
-        Some(
-            ("ByteStream", "Write" | "QueryWriteStatus")
-            | ("ContentAddressableStorage", "BatchUpdateBlobs"),
-        ) => Permission::WriteBlobs,
-        Some(("ActionCache", "UpdateActionResult")) => Permission::WriteResults,
-        Some(("Execution", "Execute") | ("Operations", "CancelOperation")) => Permission::Produce,
-        Some(
-            ("Execution", "WaitExecution")
-            | ("Operations", "GetOperation" | "ListOperations" | "WaitOperation"),
-        ) => Permission::Read,
-        _ => Permission::Administer,
-    })
+/// What a call needs of its caller.
+enum Needs {
+    Nothing,
+    AnyToken,
+    Permission(Permission),
+}
+
+/// `None` for a call that the gateway does not offer. Such a call reaches no service.
+fn needed_for(path: &str) -> Option<Needs> {
+    let (service, method) = path.strip_prefix('/')?.split_once('/')?;
+    let (package, service) = service.rsplit_once('.')?;
+    let permission = match (package, service, method) {
+        // Probes have no token, and learn nothing but whether the gateway serves.
+        ("grpc.health.v1", "Health", _) => return Some(Needs::Nothing),
+        (REAPI, "Capabilities", "GetCapabilities")
+        | (
+            "grpc.reflection.v1" | "grpc.reflection.v1alpha",
+            "ServerReflection",
+            "ServerReflectionInfo",
+        ) => return Some(Needs::AnyToken),
+        (REAPI, "ActionCache", "GetActionResult")
+        | (REAPI, STORAGE, "FindMissingBlobs" | "BatchReadBlobs" | "GetTree")
+        | (BYTESTREAM, "ByteStream", "Read")
+        | (ASSET, "Fetch", "FetchBlob" | "FetchDirectory") => Permission::ReadCache,
+        (REAPI, STORAGE, "BatchUpdateBlobs")
+        | (BYTESTREAM, "ByteStream", "Write" | "QueryWriteStatus") => Permission::WriteBlobs,
+        (REAPI, "ActionCache", "UpdateActionResult")
+        | (ASSET, "Push", "PushBlob" | "PushDirectory") => Permission::WriteResults,
+        (REAPI, "Execution", "Execute") | (LONGRUNNING, "Operations", "CancelOperation") => {
+            Permission::Produce
+        }
+        (REAPI, "Execution", "WaitExecution")
+        | (LONGRUNNING, "Operations", "GetOperation" | "ListOperations" | "WaitOperation") => {
+            Permission::Read
+        }
+        (LONGRUNNING, "Operations", "DeleteOperation") => Permission::Administer,
+        _ => return None,
+    };
+    Some(Needs::Permission(permission))
 }
 
 /// Stands before every service, and gives each call that it lets through its [`Identity`].
@@ -47,13 +69,15 @@ pub(crate) struct AuthService {
 }
 
 impl AuthService {
-    fn admit(&self, call: &mut http::Request<Body>) -> Result<(), Denied> {
-        if call.uri().path().starts_with(HEALTH) {
+    fn admit(&self, call: &mut http::Request<Body>, needs: Needs) -> Result<(), Denied> {
+        if let Needs::Nothing = needs {
             return Ok(());
         }
         let header = |name| call.headers().get(name)?.to_str().ok();
         let identity = self.access.authenticate_request(Listener::Grpc, header)?;
-        needed_for(call.uri().path()).map_or(Ok(()), |needed| identity.require(needed))?;
+        if let Needs::Permission(permission) = needs {
+            identity.require(permission)?;
+        }
         call.extensions_mut().insert(identity);
         Ok(())
     }
@@ -72,7 +96,11 @@ impl Service<http::Request<Body>> for AuthService {
     }
 
     fn call(&mut self, mut call: http::Request<Body>) -> Self::Future {
-        let status = match self.admit(&mut call) {
+        let Some(needs) = needed_for(call.uri().path()) else {
+            let fault = format!("this gateway does not offer {}", quoted(call.uri().path()));
+            return Either::Right(ready(Ok(Status::unimplemented(fault).into_http())));
+        };
+        let status = match self.admit(&mut call, needs) {
             Ok(()) => return Either::Left(self.routes.call(call)),
             Err(denied @ Denied::Forbidden { .. }) => Status::permission_denied(denied.to_string()),
             Err(denied) => Status::unauthenticated(format!(

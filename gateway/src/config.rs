@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use headrace_client::limits::{MAX_ATTEMPTS, MAX_DURATION};
 use serde::Deserialize;
 
-use crate::{Error, S3Config, instance};
+use crate::{Error, FetchConfig, S3Config, instance};
 
 /// A gateway's settings. Every key is optional.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -46,6 +46,8 @@ pub struct Config {
     pub blake3_instances: Vec<String>,
     /// A bucket that gateways share. With it, the store on the disk is only a cache.
     pub s3: Option<S3Config>,
+    /// What the gateway may download for clients of the Remote Asset API.
+    pub fetch: FetchConfig,
 }
 
 impl Default for Config {
@@ -64,6 +66,7 @@ impl Default for Config {
             network_tests: Vec::new(),
             blake3_instances: Vec::new(),
             s3: None,
+            fetch: FetchConfig::default(),
         }
     }
 }
@@ -109,6 +112,7 @@ impl Config {
         {
             return refuse("blake3_instances", "takes only valid instance names, none empty");
         }
+        self.fetch.validate()?;
         self.s3.as_ref().map_or(Ok(()), S3Config::validate)
     }
 }

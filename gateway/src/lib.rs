@@ -22,6 +22,7 @@
 //! ```
 
 mod activity;
+mod asset;
 mod auth;
 mod bytestream;
 mod cache;
@@ -41,6 +42,7 @@ mod server;
 mod service;
 
 pub use activity::{Activity, Build, Counts};
+pub use asset::FetchConfig;
 pub use config::Config;
 pub use memory::{Memory, MemoryUsage, Reservation};
 pub use room::Shortage;

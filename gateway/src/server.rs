@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 
 use futures_util::{Stream, stream};
 use headrace_access::{Acceptor, Access, Listener};
+use headrace_cas::proto::asset::fetch_server::FetchServer;
+use headrace_cas::proto::asset::push_server::PushServer;
 use headrace_cas::proto::bytestream::byte_stream_server::ByteStreamServer;
 use headrace_cas::proto::longrunning::operations_server::OperationsServer;
 use headrace_cas::proto::reapi::action_cache_server::ActionCacheServer;
@@ -27,6 +29,7 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 
 use crate::Config;
+use crate::asset::Downloads;
 use crate::auth::AuthService;
 use crate::memory::{Connection, Memory, MemoryService, MeteredStream};
 use crate::service::{Service, Shared};
@@ -88,6 +91,7 @@ pub struct Gateway {
     folder: Arc<Path>,
     memory: Memory,
     activity: crate::Activity,
+    downloads: Option<Arc<Downloads>>,
     config: Config,
     access: Access,
 }
@@ -134,6 +138,7 @@ impl Gateway {
             folder: folder.as_ref().into(),
             memory: Memory::within(config.max_memory.as_u64()),
             activity: crate::Activity::new(),
+            downloads: Downloads::new(&config.fetch).await?,
             config,
             access: Access::default(),
         })
@@ -187,6 +192,7 @@ impl Gateway {
             uploads: Default::default(),
             own_connection: Connection::new(&self.memory),
             spool_folder: self.folder.clone(),
+            downloads: self.downloads,
             disk_turns: Semaphore::new(MAX_WRITES_AT_THE_DISK),
             room_turns: Default::default(),
             waiters: Default::default(),
@@ -230,6 +236,8 @@ async fn routes(service: &Service) -> Result<(HealthReporter, Routes), Error> {
         ContentAddressableStorageServer::<Service>::NAME,
         ActionCacheServer::<Service>::NAME,
         ByteStreamServer::<Service>::NAME,
+        FetchServer::<Service>::NAME,
+        PushServer::<Service>::NAME,
     ] {
         health.set_service_status(name, ServingStatus::Serving).await;
     }
@@ -249,6 +257,8 @@ async fn routes(service: &Service) -> Result<(HealthReporter, Routes), Error> {
         .add_service(bytes.max_decoding_message_size(MAX_MESSAGE_BYTES))
         .add_service(ExecutionServer::new(service.clone()))
         .add_service(OperationsServer::new(service.clone()))
+        .add_service(FetchServer::new(service.clone()))
+        .add_service(PushServer::new(service.clone()))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(broken)?)
         .add_service(reflection().build_v1alpha().map_err(broken)?);

@@ -11,6 +11,7 @@ use tokio::sync::{Mutex, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
+use crate::asset::Downloads;
 use crate::bytestream::Uploads;
 use crate::execution::{Labels, Waiters};
 use crate::memory::Connection;
@@ -34,6 +35,8 @@ pub(crate) struct Shared {
     /// For the memory of work that is no one connection's.
     pub(crate) own_connection: Connection,
     pub(crate) spool_folder: Arc<Path>,
+    /// `None` if the config allows none.
+    pub(crate) downloads: Option<Arc<Downloads>>,
     /// When the disk is slow, data waits under HTTP/2's flow control rather than in the heap.
     pub(crate) disk_turns: Semaphore,
     /// The queue of actions whose inputs the store has no room to hold yet.

@@ -2,12 +2,15 @@
 
 use futures_util::stream;
 use headrace_access::Access;
+use headrace_cas::proto::asset;
 use headrace_cas::proto::bytestream::{QueryWriteStatusRequest, ReadRequest, WriteRequest};
 use headrace_cas::proto::longrunning::{CancelOperationRequest, ListOperationsRequest};
 use headrace_cas::proto::reapi::capabilities_client::CapabilitiesClient;
 use headrace_cas::proto::reapi::{self, ExecuteRequest};
 use headrace_client::ListQuery;
+use headrace_gateway::Config;
 use serde_json::json;
+use tonic::codegen::Service;
 use tonic::{Code, Request};
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_client::HealthClient;
@@ -18,10 +21,14 @@ const ROLES: [&str; 6] = ["read-only", "cache-read", "cache-write", "worker", "p
 
 /// A token for each role, named after it and tied to a group of that name.
 pub(crate) async fn start() -> (Farm, TestGateway) {
+    start_with(Config::default()).await
+}
+
+pub(crate) async fn start_with(settings: Config) -> (Farm, TestGateway) {
     let token = |role| json!({"name": role, "secret": format!("the-secret-of-{role}"), "roles": [role], "group": role});
     let config = serde_json::from_value(json!({"token": ROLES.map(token)})).unwrap();
     let farm = Farm::start().await;
-    let gateway = farm.guarded_gateway(Access::load(&config).unwrap()).await;
+    let gateway = farm.guarded_gateway_with(Access::load(&config).unwrap(), settings).await;
     (farm, gateway)
 }
 
@@ -49,7 +56,9 @@ async fn each_call_is_open_to_the_roles_that_need_it() {
             storage.find_missing_blobs(reapi::FindMissingBlobsRequest::default()),
             storage.batch_read_blobs(reapi::BatchReadBlobsRequest::default()),
             storage.get_tree(reapi::GetTreeRequest::default()),
-            bytes.read(ReadRequest::default())
+            bytes.read(ReadRequest::default()),
+            fetcher.fetch_blob(asset::FetchBlobRequest::default()),
+            fetcher.fetch_directory(asset::FetchDirectoryRequest::default())
         );
         check!(
             ROLES[2..],
@@ -59,7 +68,9 @@ async fn each_call_is_open_to_the_roles_that_need_it() {
         );
         check!(
             ["cache-write", "worker", "admin"],
-            results.update_action_result(reapi::UpdateActionResultRequest::default())
+            results.update_action_result(reapi::UpdateActionResultRequest::default()),
+            pusher.push_blob(asset::PushBlobRequest::default()),
+            pusher.push_directory(asset::PushDirectoryRequest::default())
         );
         check!(
             ROLES[4..],
@@ -132,4 +143,33 @@ async fn only_a_producer_outlives_a_cancelled_twin_and_does_so_in_its_own_group(
     let updates = gateway.execution().wait_execution(by("read-only", wait)).await.unwrap();
     assert!(patiently(updates.into_inner().message()).await.unwrap().unwrap().done);
     assert_eq!(farm.live_jobs().await, 0);
+}
+
+#[tokio::test]
+async fn an_unknown_service_or_method_is_unimplemented_whoever_asks() {
+    let (open, guarded) = start().await;
+    for path in [
+        "/no.such.Service/Call",
+        "/other.ActionCache/UpdateActionResult",
+        "/build.bazel.remote.execution.v2.ActionCache/NoSuchCall",
+        "/build.bazel.remote.execution.v2.ContentAddressableStorage/SplitBlob",
+        "/grpc.health.v1.Health/NoSuchCall",
+        "/",
+    ] {
+        for (gateway, role) in [(&*open, None), (&guarded, None), (&guarded, Some("cache-read"))] {
+            let mut call = http::Request::post(path).header("content-type", "application/grpc");
+            if let Some(role) = role {
+                call = call.header("x-api-key", format!("the-secret-of-{role}"));
+            }
+            let mut channel = gateway.channel.clone();
+            std::future::poll_fn(|cx| channel.poll_ready(cx)).await.unwrap();
+            let answer = channel.call(call.body(Default::default()).unwrap()).await.unwrap();
+            let status = tonic::Status::from_header_map(answer.headers()).unwrap();
+            assert_eq!(
+                (answer.status().as_u16(), status.code()),
+                (200, Code::Unimplemented),
+                "{path}"
+            );
+        }
+    }
 }

@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use futures_util::{TryStreamExt, stream};
 use headrace_access::Access;
+use headrace_cas::proto::asset::fetch_client::FetchClient;
+use headrace_cas::proto::asset::push_client::PushClient;
 use headrace_cas::proto::bytestream::byte_stream_client::ByteStreamClient;
 use headrace_cas::proto::bytestream::{ReadRequest, WriteRequest};
 use headrace_cas::proto::longrunning::operations_client::OperationsClient;
@@ -80,11 +82,12 @@ impl Farm {
     }
 
     pub(crate) async fn guarded_gateway(&self, access: Access) -> TestGateway {
+        self.guarded_gateway_with(access, Config::default()).await
+    }
+
+    pub(crate) async fn guarded_gateway_with(&self, access: Access, config: Config) -> TestGateway {
         let credentials = access.own_credentials();
-        TestGateway::start_as(self.address, Config::default(), credentials, |it| {
-            it.with_access(access)
-        })
-        .await
+        TestGateway::start_as(self.address, config, credentials, |it| it.with_access(access)).await
     }
 
     /// Gateways in front of one new bucket.
@@ -156,6 +159,14 @@ impl TestGateway {
 
     pub(crate) fn bytes(&self) -> ByteStreamClient<Channel> {
         ByteStreamClient::new(self.channel.clone())
+    }
+
+    pub(crate) fn fetcher(&self) -> FetchClient<Channel> {
+        FetchClient::new(self.channel.clone())
+    }
+
+    pub(crate) fn pusher(&self) -> PushClient<Channel> {
+        PushClient::new(self.channel.clone())
     }
 
     pub(crate) fn execution(&self) -> ExecutionClient<Channel> {

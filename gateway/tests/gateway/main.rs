@@ -3,14 +3,17 @@
 mod access;
 mod action_cache;
 mod actions;
+mod assets;
 mod bytestream;
 mod compression;
+mod downloads;
 mod execute;
 mod farm;
 mod lookalikes;
 mod memory;
 mod merging;
 mod operations;
+mod origin;
 mod outages;
 mod output;
 mod platform;

@@ -15,6 +15,8 @@ use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 use crate::farm::{Farm, eventually};
 
 const EXECUTION: &str = "build.bazel.remote.execution.v2.Execution";
+const FETCH: &str = "build.bazel.remote.asset.v1.Fetch";
+const PUSH: &str = "build.bazel.remote.asset.v1.Push";
 
 #[tokio::test]
 async fn capabilities_suit_old_and_new_clients() {
@@ -46,6 +48,7 @@ async fn execution_is_healthy_only_while_the_engine_is_there() {
     farm.stop_engine();
     eventually(async || (!serving(EXECUTION).await).then_some(())).await;
     assert!(serving("").await && serving("google.bytestream.ByteStream").await);
+    assert!(serving(FETCH).await && serving(PUSH).await);
 }
 
 #[tokio::test]
@@ -58,7 +61,9 @@ async fn reflection_lists_the_services() {
     let mut replies = client.server_reflection_info(requests).await.unwrap().into_inner();
     let reply = replies.message().await.unwrap().unwrap().message_response;
     let Some(MessageResponse::ListServicesResponse(list)) = reply else { panic!("{reply:?}") };
-    for name in [EXECUTION, "google.bytestream.ByteStream", "google.longrunning.Operations"] {
+    for name in
+        [EXECUTION, FETCH, PUSH, "google.bytestream.ByteStream", "google.longrunning.Operations"]
+    {
         assert!(list.service.iter().any(|service| service.name == name), "{name}");
     }
 }
