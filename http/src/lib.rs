@@ -85,12 +85,18 @@ pub struct GatewayHandle {
     activity: headrace_gateway::Activity,
     store: Store,
     cas: Cas,
+    memory: headrace_gateway::Memory,
 }
 
 impl GatewayHandle {
     /// A handle on `gateway`.
     pub fn new(gateway: &headrace_gateway::Gateway) -> Self {
-        Self { activity: gateway.activity(), store: gateway.store().clone(), cas: gateway.cas() }
+        Self {
+            activity: gateway.activity(),
+            store: gateway.store().clone(),
+            cas: gateway.cas(),
+            memory: gateway.memory(),
+        }
     }
 }
 
@@ -128,7 +134,10 @@ pub fn start(listener: TcpListener, config: Config, components: Components) -> R
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let app = Arc::new(AppState {
         authorizer: Authorizer::new(access.clone(), host_names, connection, components.has_api())?,
-        cache: components.gateway.as_ref().map(|it| Arc::new(Cache::new(it.store.clone()))),
+        cache: components
+            .gateway
+            .as_ref()
+            .map(|it| Arc::new(Cache::new(it.store.clone(), &it.memory))),
         components,
         queues: ListCache::default(),
         workers: ListCache::default(),

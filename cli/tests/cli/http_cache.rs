@@ -1,5 +1,6 @@
 //! The HTTP cache, request by request. Real build tools use it in the external suite.
 
+use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 
@@ -192,6 +193,27 @@ fn an_upload_that_is_cut_off_stores_nothing() {
     eventually("the room to be free", || {
         (http.metric("store_used_bytes") == used_bytes).then_some(())
     });
+}
+
+#[test]
+fn a_damaged_value_is_never_sent_whole() {
+    const SIZE_BYTES: usize = 3 << 20;
+    let (farm, http) = start("");
+    put(&http, "/cache/tool/key", &text(SIZE_BYTES));
+    let (mut paths, mut damaged) = (vec![farm.path("data/store")], 0);
+    while let Some(path) = paths.pop() {
+        if path.is_dir() {
+            paths.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+        } else if path.metadata().is_ok_and(|it| it.len() == SIZE_BYTES as u64) {
+            File::options().write(true).open(path).unwrap().write_all(b"!").unwrap();
+            damaged += 1;
+        }
+    }
+    assert_eq!(damaged, 1);
+    let answer = http.send("GET /cache/tool/key", "");
+    assert!(answer.head.contains(&format!("content-length: {SIZE_BYTES}\r")), "{}", answer.head);
+    assert!(answer.body.len() < SIZE_BYTES);
+    assert_eq!(get(&http, "/cache/tool/key"), None);
 }
 
 #[test]

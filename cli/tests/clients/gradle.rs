@@ -1,6 +1,6 @@
 //! Gradle, on the HTTP cache.
 
-use crate::harness::{CacheFarm, Finished, Machine, Storage, run};
+use crate::harness::{CacheFarm, Finished, Machine, Storage, in_repository, run};
 
 /// The output differs at each run, which shows whether it came from the cache.
 const BUILD: &str = r#"
@@ -23,6 +23,7 @@ fn build(machine: &Machine, pushes: bool) -> Finished {
         buildCache {{
             remote(HttpBuildCache) {{
                 url = '{url}'
+                allowInsecureProtocol = true
                 push = {pushes}
                 credentials {{ username = 'gradle'; password = '{token}' }}
             }}
@@ -30,7 +31,11 @@ fn build(machine: &Machine, pushes: bool) -> Finished {
     );
     machine.write("settings.gradle", &settings);
     machine.write("build.gradle", BUILD);
-    let mut gradle = machine.command("gradle --no-daemon --build-cache --console=plain random");
+    let prefix = in_repository("target/tools/gradle");
+    assert!(prefix.exists(), "{} is missing; .ci/full installs it", prefix.display());
+    let mut gradle = machine.command("sh");
+    gradle.arg(prefix.join("bin/gradle")).env("JAVA_HOME", prefix.join("lib/jvm"));
+    gradle.args(["--no-daemon", "--build-cache", "--console=plain", "random"]);
     let built = run(gradle.env("GRADLE_USER_HOME", machine.home.join("user")), "").exits(0);
     assert!(!format!("{built:?}").contains("remote build cache"), "{built:#?}");
     built

@@ -20,6 +20,7 @@ use axum::response::{IntoResponse, Response};
 use headrace_access::Permission;
 use headrace_cas::Store;
 use headrace_client::Refusal;
+use headrace_gateway::Memory;
 
 pub(crate) use self::counts::Counts;
 use self::limits::Limits;
@@ -44,8 +45,8 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    pub(crate) fn new(store: Store) -> Self {
-        Self { store, limits: Limits::new(), counts: Counts::default() }
+    pub(crate) fn new(store: Store, memory: &Memory) -> Self {
+        Self { store, limits: Limits::new(memory), counts: Counts::default() }
     }
 
     fn values<'a>(&'a self, tenant: &'a str) -> Values<'a> {

@@ -10,7 +10,7 @@ use futures_util::{StreamExt, stream};
 use headrace_cas::proto::Message;
 use headrace_cas::store::BlobReader;
 use headrace_cas::{Digest, Error};
-use tokio::sync::OwnedSemaphorePermit;
+use headrace_gateway::Reservation;
 use tokio::time::Instant;
 
 use super::limits::{PIECE_BYTES, PIECE_TIMEOUT, STREAM_BYTES};
@@ -71,9 +71,7 @@ impl Cache {
         let data = match size_bytes as u64 {
             // The socket takes so little at once.
             ..=PIECE_BYTES => data,
-            bytes => {
-                Bytes::from_owner(Reserved { _memory: self.limits.download(bytes).await?, data })
-            }
+            bytes => Bytes::from_owner(self.limits.download(bytes).await?.holding(data)),
         };
         self.counts.count_sent(size_bytes);
         Ok(Some(data.into()))
@@ -96,24 +94,12 @@ impl Cache {
     }
 }
 
-/// Data that counts against the budget until it has been sent.
-struct Reserved {
-    data: Bytes,
-    _memory: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Reserved {
-    fn as_ref(&self) -> &[u8] {
-        &self.data
-    }
-}
-
 struct Download {
     cache: Arc<Cache>,
     reader: BlobReader,
     offset: u64,
     sent_at: Instant,
-    _memory: OwnedSemaphorePermit,
+    _memory: Reservation,
 }
 
 impl Download {

@@ -5,6 +5,7 @@ use headrace_cas::proto::Message;
 use headrace_cas::proto::reapi::ActionResult;
 use headrace_cas::store::Upload;
 use headrace_cas::{Digest, DigestFunction, Store, blocking};
+use headrace_gateway::Reservation;
 
 use super::limits::STREAM_BYTES;
 use super::request_body::RequestBody;
@@ -29,7 +30,7 @@ pub(super) fn check_headers(headers: &HeaderMap) -> ApiResult<()> {
 
 impl Cache {
     /// Limits a body to the store's size, and waits for the memory to stream it.
-    async fn admit(&self, body: &mut RequestBody) -> ApiResult<impl Drop + use<>> {
+    async fn admit(&self, body: &mut RequestBody) -> ApiResult<Reservation> {
         body.limit(self.store.usage().max_bytes)?;
         self.limits.upload(body.stated_bytes.unwrap_or(u64::MAX).min(STREAM_BYTES)).await
     }
