@@ -131,14 +131,15 @@ impl Gateway {
         if let Some(s3) = &config.s3 {
             store = store.with_bucket(crate::s3::open(s3).await?);
         }
+        let memory = Memory::within(config.max_memory.as_u64());
         Ok(Self {
             listener,
             local_addr,
             store,
             folder: folder.as_ref().into(),
-            memory: Memory::within(config.max_memory.as_u64()),
             activity: crate::Activity::new(),
-            downloads: Downloads::new(&config.fetch).await?,
+            downloads: Downloads::new(&config.fetch, &memory).await?,
+            memory,
             config,
             access: Access::default(),
         })

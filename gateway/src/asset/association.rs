@@ -143,3 +143,24 @@ impl Asset {
 fn is_before(a: Timestamp, b: Timestamp) -> bool {
     (a.seconds, a.nanos) < (b.seconds, b.nanos)
 }
+
+#[cfg(test)]
+mod tests {
+    use headrace_cas::proto::asset::Qualifier;
+
+    use super::*;
+
+    /// With another key, the assets that are stored already would not be found.
+    #[test]
+    fn a_key_stays_the_same() {
+        let qualifiers = [("http_header:B", "2"), ("q", "1"), ("http_header_url:0:A", "3")];
+        let qualifiers =
+            qualifiers.map(|(name, value)| Qualifier { name: name.into(), value: value.into() });
+        let uris = vec!["https://a.example/".into()];
+        let query = Query::parse(&Default::default(), "main".into(), 0, uris, qualifiers.into());
+        assert_eq!(
+            Key::of_uri(Kind::Download, &query.unwrap(), 0).hash.hex(),
+            "d2951dd075926f0d19185b5dfb6c472581995532e55a16de54a672758e547713"
+        );
+    }
+}

@@ -19,12 +19,15 @@ use super::checksum::{Checksum, Verifier};
 use super::origin::{self, Body, Origins};
 use super::query::Query;
 use crate::Error;
+use crate::memory::Memory;
 use crate::service::Service;
 
 /// Downloads that wait for one of the `max_downloads` turns.
-const MAX_WAITING: usize = 1024;
+const MAX_WAITING: usize = 512;
 /// Pieces go to the disk together, once there is this much.
 const SEGMENT_BYTES: usize = 256 << 10;
+/// For a segment, and the buffers of the connection that it comes from.
+const MEMORY_BYTES: u64 = 1 << 20;
 
 type Outcome = Shared<BoxFuture<'static, Result<Digest, Status>>>;
 
@@ -32,19 +35,29 @@ type Outcome = Shared<BoxFuture<'static, Result<Digest, Status>>>;
 pub(crate) struct Downloads {
     origins: Origins,
     turns: Semaphore,
+    /// All downloads count as one client of the budget.
+    memory: Memory,
     unfinished: Mutex<HashMap<Key, Outcome>>,
 }
 
 impl Downloads {
     /// `None` if the config lists no host.
-    pub(crate) async fn new(config: &FetchConfig) -> Result<Option<Arc<Self>>, Error> {
+    pub(crate) async fn new(
+        config: &FetchConfig,
+        memory: &Memory,
+    ) -> Result<Option<Arc<Self>>, Error> {
         if config.hosts.is_empty() {
             return Ok(None);
         }
         let (turns, config) = (Semaphore::new(config.max_downloads), config.clone());
         let origins = tokio::task::spawn_blocking(move || Origins::new(&config)).await;
         let origins = origins.map_err(|cause| Error::Serve(cause.to_string()))??;
-        Ok(Some(Arc::new(Self { origins, turns, unfinished: Mutex::default() })))
+        Ok(Some(Arc::new(Self {
+            origins,
+            turns,
+            memory: memory.for_client(),
+            unfinished: Mutex::default(),
+        })))
     }
 
     /// Waits for the download of the query's URI at `index`, and starts it if nobody has. It goes on
@@ -120,6 +133,7 @@ impl Download {
         if let Some(digest) = stored {
             return Ok(digest);
         }
+        let _memory = self.downloads.memory.reserve(MEMORY_BYTES).await;
         let body = self.downloads.origins.get(&self.url, query.headers(self.index)).await?;
         let (digest, matched) = self.receive(body).await?;
         store.share(&[digest]).await?;
@@ -136,6 +150,7 @@ impl Download {
     /// Stores the body if it passes the checks. Gives its digest, and the checksums that it has.
     async fn receive(&self, mut body: Body) -> Result<(Digest, Vec<Checksum>), Status> {
         let Self { service, query, .. } = self;
+        let note = |error: &_| service.activity.room.note(error);
         self.check_size(body.announced_bytes().unwrap_or(0))?;
         let mut upload = service.store.upload_unnamed(query.function);
         let mut verifiers: Vec<_> =
@@ -154,7 +169,8 @@ impl Download {
                 verifiers.iter_mut().for_each(|it| it.update(&segment));
                 upload.append(&segment).map(|()| (upload, verifiers))
             })
-            .await?;
+            .await
+            .inspect_err(note)?;
         }
         let digest = upload.digest();
         let matched: Vec<_> = verifiers.into_iter().filter_map(|it| it.finish(digest)).collect();
@@ -166,7 +182,7 @@ impl Download {
                 digest.hex()
             )));
         }
-        blocking(move || upload.commit()).await?;
+        blocking(move || upload.commit()).await.inspect_err(note)?;
         Ok((digest, matched))
     }
 

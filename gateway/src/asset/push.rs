@@ -38,7 +38,8 @@ impl Service {
         let asset =
             Asset { digest, expires_at: expire_at.filter(|it| *it != Timestamp::default()) };
         for index in 0..query.uris.len() {
-            asset.put(&self.store, Key::of_uri(kind, query, index), &references).await?;
+            let stored = asset.put(&self.store, Key::of_uri(kind, query, index), &references).await;
+            stored.inspect_err(|error| self.activity.room.note(error))?;
         }
         Ok(())
     }

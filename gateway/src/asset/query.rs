@@ -15,8 +15,8 @@ const MAX_URIS: usize = 32;
 const MAX_QUALIFIERS: usize = 256;
 /// For a URI, and for a qualifier's name and value together.
 const MAX_TEXT_BYTES: usize = 8 << 10;
-/// For all qualifiers together.
-const MAX_QUALIFIER_BYTES: usize = 64 << 10;
+/// For all URIs and qualifiers together, which a download that waits keeps in memory.
+const MAX_TOTAL_BYTES: usize = 64 << 10;
 
 const CHECKSUM: &str = "checksum.sri";
 const CANONICAL_ID: &str = "bazel.canonical_id";
@@ -71,11 +71,11 @@ impl Query {
         let sizes = || qualifiers.iter().map(|it| it.name.len() + it.value.len());
         if qualifiers.len() > MAX_QUALIFIERS
             || sizes().any(|bytes| bytes > MAX_TEXT_BYTES)
-            || sizes().sum::<usize>() > MAX_QUALIFIER_BYTES
+            || sizes().chain(uris.iter().map(String::len)).sum::<usize>() > MAX_TOTAL_BYTES
         {
             return refuse(format!(
                 "the qualifiers are over a limit: {MAX_QUALIFIERS} of them, {MAX_TEXT_BYTES} \
-                 bytes each and {MAX_QUALIFIER_BYTES} bytes together"
+                 bytes each and {MAX_TOTAL_BYTES} bytes together with the URIs"
             ));
         }
         let mut query = Self {
