@@ -1,7 +1,9 @@
-//! BuildStream builds a project on an executor that makes the input root `/`.
+//! BuildStream builds a project on an executor that makes the input root `/`, and keeps its
+//! artifacts on a gateway.
 //!
 //! `.ci/full buildstream` installs BuildStream and runs this.
 
+mod artifacts;
 #[path = "../harness/mod.rs"]
 mod harness;
 

@@ -5,7 +5,6 @@ use std::sync::{Mutex, mpsc};
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::join_all;
-use headrace_access::{Access, Listener};
 use headrace_cas::proto::asset::FetchBlobRequest;
 use headrace_cas::proto::{duration, timestamp};
 use headrace_cas::{Digest, DigestFunction};
@@ -254,20 +253,15 @@ async fn a_caller_who_may_only_read_starts_no_download() {
 
 #[tokio::test]
 async fn https_needs_a_trusted_certificate_and_is_not_left_for_unlisted_http() {
-    let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
     let folder = tempfile::tempdir().unwrap();
-    let (certificate, key) = (folder.path().join("certificate"), folder.path().join("key"));
-    std::fs::write(&certificate, made.cert.pem()).unwrap();
-    std::fs::write(&key, made.signing_key.serialize_pem()).unwrap();
-    let tls = json!({"tls": {"certificate": certificate, "key": key}});
-    let access = Access::load(&serde_json::from_value(tls).unwrap()).unwrap();
-    let origin = Origin::with_tls(access.server_tls(Listener::Http), files);
-    let request = |path: &str| asking(&[&format!("https://{}{path}", origin.address)], &[]);
+    let (origin, certificate) =
+        (Origin::secure(folder.path(), files), folder.path().join("origin.pem"));
+    let request = |path: &str| asking(&[&origin.url(path)], &[]);
 
     let farm = start(json!({"hosts": [origin.address]})).await;
     assert_refused(farm.fetch(request("/a")).await, Code::Unavailable, "certificate");
     let farm = start(json!({"hosts": [origin.address], "ca": certificate})).await;
     assert_eq!(farm.fetch(request("/a")).await.unwrap(), digest("/a"));
-    let plain = request(&format!("/to/{}", origin.url("/a")));
+    let plain = request(&format!("/to/http://{}/a", origin.address));
     assert_refused(farm.fetch(plain).await, Code::PermissionDenied, "gateway.fetch.hosts");
 }

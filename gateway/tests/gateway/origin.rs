@@ -2,15 +2,18 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use headrace_access::rustls::{ServerConfig, ServerConnection, StreamOwned};
+use headrace_access::{Access, Listener};
 
 /// Dropping it closes its port.
 pub(crate) struct Origin {
     pub(crate) address: SocketAddr,
+    scheme: &'static str,
     requests: Arc<Mutex<Vec<String>>>,
     stopped: Arc<AtomicBool>,
     accepting: Option<JoinHandle<()>>,
@@ -25,12 +28,27 @@ impl Origin {
         Self::with_tls(None, answer)
     }
 
-    pub(crate) fn with_tls(
+    /// Speaks HTTPS, with a new certificate that it writes to `folder` as `origin.pem`.
+    pub(crate) fn secure(
+        folder: &Path,
+        answer: impl Fn(&str, &mut dyn Write) + Send + Sync + 'static,
+    ) -> Self {
+        let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+        let (certificate, key) = (folder.join("origin.pem"), folder.join("origin.key"));
+        std::fs::write(&certificate, made.cert.pem()).unwrap();
+        std::fs::write(&key, made.signing_key.serialize_pem()).unwrap();
+        let config = serde_json::json!({"tls": {"certificate": certificate, "key": key}});
+        let access = Access::load(&serde_json::from_value(config).unwrap()).unwrap();
+        Self::with_tls(access.server_tls(Listener::Http), answer)
+    }
+
+    fn with_tls(
         tls: Option<Arc<ServerConfig>>,
         answer: impl Fn(&str, &mut dyn Write) + Send + Sync + 'static,
     ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let (requests, stopped) = (Arc::<Mutex<Vec<_>>>::default(), Arc::<AtomicBool>::default());
         let (seen, stop) = (requests.clone(), stopped.clone());
         let serve = Arc::new(move |socket: TcpStream| {
@@ -54,12 +72,12 @@ impl Origin {
                 thread::spawn(move || serve(socket.unwrap()));
             }
         });
-        Self { address, requests, stopped, accepting: Some(accepting) }
+        Self { address, scheme, requests, stopped, accepting: Some(accepting) }
     }
 
     /// With an empty path, it is an entry for `hosts`.
     pub(crate) fn url(&self, path: &str) -> String {
-        format!("http://{}{path}", self.address)
+        format!("{}://{}{path}", self.scheme, self.address)
     }
 
     /// The head of each request so far.

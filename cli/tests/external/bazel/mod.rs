@@ -1,5 +1,6 @@
 //! Real Bazel against real server processes. `HEADRACE_BAZEL` chooses its version.
 
+mod downloads;
 mod failover;
 mod persistent;
 mod platform;
