@@ -12,6 +12,7 @@ use headrace_cas::{Digest, DigestFunction::Sha256};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     headrace_cas::store::fuzzing::disk(input);
+    headrace_cas::store::fuzz_bucket(input);
     if let Ok(name) = str::from_utf8(input) {
         headrace_gateway::fuzzing::resource_name(name);
         check_tree(name);

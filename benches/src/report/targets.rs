@@ -68,6 +68,8 @@ const TARGETS: &[(&str, &str, Figure, Bound)] = {
         ("store", "memory_bytes_per_blob", Of("the large store"), AtMost(30.0)),
         ("store", "seconds", Of("the large store"), AtMost(2.0)),
         ("store", "blobs_per_second", Growth, AtLeast(0.5)),
+        ("bucket", "requests_per_blob", Of("in batches"), AtMost(1.0)),
+        ("bucket", "seconds", Of("a cold gateway"), AtMost(3.0)),
         ("small-writes", "blobs_per_second", Over("headrace", "baseline"), AtLeast(3.0)),
         ("bazel", "seconds", Over("headrace", "local sandbox"), AtMost(1.0)),
     ]

@@ -84,6 +84,8 @@ pub(crate) enum Scenario {
     Store,
     /// Small blobs written a second, beside an earlier binary.
     SmallWrites,
+    /// Requests for each small blob, and a cold FindMissingBlobs, on an S3 server 20 ms away.
+    Bucket,
     /// Bazel with 1,000 trivial genrules, beside its local sandbox.
     Bazel,
 }
@@ -106,6 +108,7 @@ impl Scenario {
                 | Self::Blobs
                 | Self::Store
                 | Self::SmallWrites
+                | Self::Bucket
                 | Self::Bazel
         )
     }
@@ -143,6 +146,7 @@ impl Scenario {
             Self::Blobs => remote::blobs::measure(settings, out).await,
             Self::Store => remote::store::growth(settings, out).await,
             Self::SmallWrites => remote::store::writes(settings, out).await,
+            Self::Bucket => remote::bucket::measure(settings, out).await,
             Self::Bazel => remote::bazel::genrules(settings, out).await,
         }
     }

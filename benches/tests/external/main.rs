@@ -94,3 +94,21 @@ fn remote_execution_and_bazel_are_measured_and_judged() {
     assert_eq!(results["targets"].as_array().unwrap().len(), 14);
     assert!(folder.path().join("out/blobs-down-mib-per-second.svg").exists());
 }
+
+/// Needs the `headrace` binary of the same build, and SeaweedFS.
+#[test]
+fn the_bucket_is_measured_and_needs_few_requests() {
+    let folder = tempfile::tempdir().unwrap();
+    let benches = std::path::Path::new(env!("CARGO_BIN_EXE_headrace-benches"));
+    let mut command = Command::new(benches);
+    command.args(["--only=bucket", "--runs=1", "--shrink=20", "--data=data", "--out=out"]);
+    command.arg("--headrace").arg(benches.with_file_name("headrace")).current_dir(&folder);
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let results = std::fs::read(folder.path().join("out/results.json")).unwrap();
+    let results: Value = serde_json::from_slice(&results).unwrap();
+    let [requests, _present, _absent] = &results["targets"].as_array().unwrap()[..] else {
+        panic!("{results}");
+    };
+    assert!((0.01..0.1).contains(&requests["value"].as_f64().unwrap()), "{requests}");
+}

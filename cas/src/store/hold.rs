@@ -10,7 +10,7 @@ use std::time::Instant;
 use bytesize::ByteSize;
 use parking_lot::Mutex;
 
-use super::{BlobStore, Bucket, Store, Usage};
+use super::{BlobStore, Store, Usage};
 use crate::tree::{Directory, Extent, Loaded, check_depth};
 use crate::{Digest, Error, Result};
 
@@ -39,7 +39,6 @@ impl Drop for Hold {
 pub(super) struct Held {
     /// Weak, because the disk keeps the recent trees.
     stack: Weak<dyn BlobStore>,
-    bucket: Option<Arc<Bucket>>,
     held: Arc<HeldDirectories>,
     directory: Option<Digest>,
     blobs: Vec<Digest>,
@@ -55,10 +54,8 @@ impl std::fmt::Debug for Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        match (&self.bucket, self.stack.upgrade()) {
-            (Some(bucket), _) => bucket.unpin(&self.blobs),
-            (None, Some(stack)) => stack.unpin(&self.blobs),
-            (None, None) => {}
+        if let Some(stack) = self.stack.upgrade() {
+            stack.unpin(&self.blobs);
         }
         if let Some(digest) = &self.directory {
             let mut held = self.held.lock();
@@ -153,13 +150,9 @@ impl Store {
         extent: Extent,
     ) -> Held {
         blobs.retain(|digest| !digest.is_empty());
-        match &self.bucket {
-            Some(bucket) => bucket.pin(&blobs),
-            None => self.stack.pin(&blobs),
-        }
-        let (stack, bucket, held) =
-            (Arc::downgrade(&self.stack), self.bucket.clone(), self.held.clone());
-        Held { stack, bucket, held, directory, blobs, children, extent }
+        self.stack.pin(&blobs);
+        let (stack, held) = (Arc::downgrade(&self.stack), self.held.clone());
+        Held { stack, held, directory, blobs, children, extent }
     }
 
     fn check_fit(&self, blobs: Vec<Digest>, mut unvisited: Vec<&Arc<Held>>) -> Result<()> {

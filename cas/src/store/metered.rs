@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::{BlobReader, BlobStore, Key};
+use super::{BlobReader, BlobStore, Key, Terms};
 use crate::{Digest, Result};
 
 /// What a store, or its bucket, has been asked since it was opened.
@@ -88,6 +88,16 @@ impl<S: BlobStore> BlobStore for Metered<S> {
         self.count(self.0.copy_from(blob).await, |traffic, ()| {
             traffic.written_bytes += blob.digest().size_bytes();
         })
+    }
+
+    async fn share(&self, digests: &[Digest]) -> Result<()> {
+        self.count(self.0.share(digests).await, |traffic, ()| {
+            traffic.written_bytes += digests.iter().map(Digest::size_bytes).sum::<u64>();
+        })
+    }
+
+    async fn terms(&self) -> Result<Terms> {
+        self.0.terms().await
     }
 
     async fn discard(&self, key: Key) -> Result<()> {

@@ -11,15 +11,19 @@
 mod blob_store;
 mod bucket;
 mod disk;
+mod existence;
 mod hold;
 mod key;
 mod local;
+mod maintenance;
 mod metered;
 mod reader;
 mod recent;
 mod results;
-mod shared;
-mod shared_results;
+mod single_flight;
+#[cfg(test)]
+mod tests;
+mod tiered;
 mod upload;
 mod verified;
 
@@ -29,19 +33,26 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use self::blob_store::{BlobStore, MAX_SMALL_BYTES};
+use self::blob_store::{BlobStore, MAX_SMALL_BYTES, OldResults, Terms};
+use self::bucket::BucketStore;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub use self::bucket::fuzzing::bucket as fuzz_bucket;
 pub use self::bucket::{Bucket, Retention};
 use self::disk::Disk;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub use self::disk::fuzzing;
 pub use self::disk::spread_subfolders;
+use self::existence::ExistenceCache;
 use self::hold::HeldDirectories;
 pub use self::hold::Hold;
 use self::key::Key;
 pub use self::metered::Traffic;
 use self::metered::{Meter, Metered};
 pub use self::reader::BlobReader;
+use self::single_flight::SingleFlight;
+use self::tiered::Tiered;
 pub use self::upload::Upload;
 use self::verified::Verified;
 use crate::{Digest, DigestFunction, Error, Result};
@@ -70,7 +81,9 @@ pub struct Store {
     /// The bottom layer, where uploads arrive.
     disk: Disk,
     held: Arc<HeldDirectories>,
-    bucket: Option<Arc<Bucket>>,
+    folder: Arc<Path>,
+    /// The bottom of the shared side, for its maintenance and its counts.
+    bucket: Option<(BucketStore, Meter)>,
     meter: Meter,
 }
 
@@ -91,8 +104,19 @@ impl Store {
             meter,
             disk,
             held: Arc::default(),
+            folder: folder.as_ref().into(),
             bucket: None,
         })
+    }
+
+    /// Makes this store a cache in front of `bucket`. Run [`maintain_bucket`](Self::maintain_bucket)
+    /// for as long as it is in use.
+    pub fn with_bucket(self, bucket: Arc<Bucket>) -> Self {
+        let (bucket, meter) =
+            (BucketStore::new(bucket, self.folder.join("bucket")), Meter::default());
+        let shared = ExistenceCache::new(Metered(Verified(bucket.clone()), meter.clone()));
+        let stack = Arc::new(Metered(Tiered::new(self.disk.clone(), shared), self.meter.clone()));
+        Self { stack, bucket: Some((bucket, meter)), held: Arc::default(), ..self }
     }
 
     /// How full the store is.
@@ -106,17 +130,19 @@ impl Store {
         *self.meter.lock()
     }
 
+    /// What the store has had to ask its bucket, if it has one.
+    pub fn bucket_traffic(&self) -> Option<Traffic> {
+        Some(*self.bucket.as_ref()?.1.lock())
+    }
+
     /// Why the bucket cannot be used now, if there is one and it cannot. This needs no other calls:
     /// [`maintain_bucket`](Self::maintain_bucket) notices a silent bucket within half a minute.
     pub fn bucket_failure(&self) -> Option<String> {
-        self.bucket.as_ref()?.failure()
+        self.bucket.as_ref()?.0.failure()
     }
 
     /// Those of `digests` that the store lacks, in order.
     pub async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
-        if let Some(bucket) = &self.bucket {
-            return Box::pin(self.ensure_all_in_bucket(bucket, digests, false)).await;
-        }
         let digests: Vec<_> = digests.iter().copied().filter(|it| !it.is_empty()).collect();
         self.stack.missing(&digests).await
     }
@@ -135,11 +161,7 @@ impl Store {
             digests.iter().filter(|it| !it.is_empty()).copied().map(Key::Blob).collect();
         let mut stored = self.stack.read(&keys).await?.into_iter();
         let blob = |it: &Digest| if it.is_empty() { Some(Bytes::new()) } else { stored.next()? };
-        let blobs = digests.iter().map(blob).collect();
-        match &self.bucket {
-            Some(bucket) => Box::pin(self.read_through(bucket, digests, blobs)).await,
-            None => Ok(blobs),
-        }
+        Ok(digests.iter().map(blob).collect())
     }
 
     /// Opens a blob for reading in pieces. Eviction does not disturb an open reader.
@@ -151,7 +173,7 @@ impl Store {
                 .pop()
                 .flatten()
                 .map(|it| BlobReader::of_bytes(digest, it)),
-            false => self.open_through(digest).await?,
+            false => self.stack.open(digest).await?,
         };
         reader.ok_or_else(|| Error::Missing(vec![digest]))
     }
@@ -182,6 +204,14 @@ impl Store {
                 .for_each(|(at, value)| outcomes[at] = self.disk.put(&[value]));
         }
         outcomes
+    }
+
+    /// Copies blobs that were just [put](Self::put) or [uploaded](Self::upload) to the bucket, if
+    /// there is one. A write must not be acknowledged before this. The copy of a large blob goes on
+    /// if the caller gives up, and a later call joins it.
+    pub async fn share(&self, digests: &[Digest]) -> Result<()> {
+        let digests: Vec<_> = digests.iter().copied().filter(|it| !it.is_empty()).collect();
+        self.stack.share(&digests).await
     }
 
     /// Begins a blob that comes in pieces.

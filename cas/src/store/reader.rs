@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::Key;
+use super::bucket::Download;
 use super::disk::{Disk, Shared, StoredFile};
 use crate::{Digest, Error, Result, blocking};
 
@@ -28,6 +29,8 @@ pub struct BlobReader {
 enum Source {
     Memory(Bytes),
     File(Arc<OpenFile>),
+    /// Only between layers. A caller of the store gets one of the others.
+    Download(Box<Download>),
 }
 
 #[derive(Debug)]
@@ -87,6 +90,10 @@ impl BlobReader {
         Self { digest, source: Source::File(Arc::new(file)) }
     }
 
+    pub(super) fn of_download(digest: Digest, download: Download) -> Self {
+        Self { digest, source: Source::Download(Box::new(download)) }
+    }
+
     /// The blob's digest.
     pub fn digest(&self) -> Digest {
         self.digest
@@ -98,6 +105,7 @@ impl BlobReader {
         let len = max_bytes.min(self.digest.size_bytes() - offset) as usize;
         match &self.source {
             Source::Memory(data) => Ok(data[offset as usize..][..len].to_vec()),
+            Source::Download(download) => download.read(offset, len).await,
             Source::File(file) => {
                 let (file, mut piece) = (file.clone(), vec![0; len]);
                 blocking(move || file.read(offset, &mut piece).map(|()| piece)).await
@@ -110,6 +118,7 @@ impl BlobReader {
         blocking(move || match self.source {
             Source::Memory(data) => Ok(target.write_all_at(&data, 0)?),
             Source::File(file) => file.copy_to(&target),
+            Source::Download(_) => Err(io::Error::from(io::ErrorKind::Unsupported).into()),
         })
         .await
     }

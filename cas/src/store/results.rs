@@ -2,8 +2,7 @@
 
 use bytes::Bytes;
 
-use super::Key;
-use super::Store;
+use super::{Key, OldResults, Store};
 use crate::blocking::blocking;
 use crate::proto::reapi::ActionResult;
 use crate::proto::{Message, decode_directory, delimited_fields};
@@ -81,57 +80,59 @@ impl Store {
         result: &ActionResult,
     ) -> Result<()> {
         Outputs::of(action.function(), result)?;
-        let (key, encoded) = (key_of(instance, action), result.encode_to_vec());
-        let file = sealed(key, &encoded);
-        if let Some(bucket) = &self.bucket {
-            return Box::pin(self.put_shared_result(bucket, key, file.into())).await;
+        let encoded = result.encode_to_vec();
+        self.write_result(key_of(instance, action), &encoded).await?;
+        // Asked after the write, which is when a gateway of format 1 is noticed at the latest.
+        match self.old_results(action).await? {
+            OldResults::InUse => self.write_result(old_key_of(instance, action), &encoded).await,
+            OldResults::Possible | OldResults::Gone => Ok(()),
         }
-        self.stack.write(&[(Key::Result(key), file.into())]).await
+    }
+
+    async fn write_result(&self, key: Digest, encoded: &[u8]) -> Result<()> {
+        self.stack.write(&[(Key::Result(key), sealed(key, encoded).into())]).await
+    }
+
+    /// An action without a size has no key in format 1.
+    async fn old_results(&self, action: Digest) -> Result<OldResults> {
+        match action.size_bytes() {
+            0 => Ok(OldResults::Gone),
+            _ => Ok(self.stack.terms().await?.old_results),
+        }
     }
 
     /// The cached result of an action, if every blob that it needs is in the store, those inside
     /// its directories too. A hit counts as a use of all of them.
     pub async fn result(&self, instance: &str, action: Digest) -> Result<Option<ActionResult>> {
-        if let Some(hit) = self.result_under(key_of(instance, action), action.function()).await? {
+        let (new, old) = (key_of(instance, action), old_key_of(instance, action));
+        let old_results = self.old_results(action).await?;
+        let keys: &[_] = match old_results {
+            OldResults::Gone => &[new],
+            OldResults::Possible => &[new, old],
+            // A gateway of format 1 replaces only the old one.
+            OldResults::InUse => &[old, new],
+        };
+        for &key in keys {
+            let Some(hit) = self.result_under(key, action.function()).await? else { continue };
+            if (key, old_results) == (old, OldResults::Possible)
+                && let Err(error) = self.write_result(new, &hit.encode_to_vec()).await
+            {
+                tracing::debug!(%error, "cannot move a cached result to format 2");
+            }
             return Ok(Some(hit));
         }
-        let hit = self.result_under(old_key_of(instance, action), action.function()).await?;
-        if let Some(hit) = &hit
-            && let Err(error) = self.put_result(instance, action, hit).await
-        {
-            tracing::debug!(%error, "cannot move a cached result to format 2");
-        }
-        Ok(hit)
+        Ok(None)
     }
 
+    /// The result under a key, if the store has its blobs.
     async fn result_under(
         &self,
         key: Digest,
         function: DigestFunction,
     ) -> Result<Option<ActionResult>> {
-        match &self.bucket {
-            Some(bucket) => Box::pin(self.shared_result(bucket, key, function)).await,
-            None => self.result_on_disk(key, function).await,
-        }
-    }
-
-    pub(super) async fn result_on_disk(
-        &self,
-        key: Digest,
-        function: DigestFunction,
-    ) -> Result<Option<ActionResult>> {
-        match self.stack.read(&[Key::Result(key)]).await?.pop().flatten() {
-            Some(file) => self.check_result(function, &file).await,
-            None => Ok(None),
-        }
-    }
-
-    /// The result in an intact file, if the store has its blobs.
-    pub(super) async fn check_result(
-        &self,
-        function: DigestFunction,
-        file: &[u8],
-    ) -> Result<Option<ActionResult>> {
+        let Some(file) = self.stack.read(&[Key::Result(key)]).await?.pop().flatten() else {
+            return Ok(None);
+        };
         let Ok(result) = ActionResult::decode(&file[CHECKSUM_BYTES..]) else { return Ok(None) };
         match self.check_outputs(function, &result).await {
             Ok(()) => Ok(Some(result)),
@@ -162,6 +163,14 @@ impl Store {
             self.require(&files).await?;
         }
         Ok(())
+    }
+
+    /// Having read a blob shows that a lone store has it, but not that a bucket will keep it.
+    pub(super) fn not_vouched_by_reading<'a>(
+        &self,
+        read: impl IntoIterator<Item = &'a Digest>,
+    ) -> impl Iterator<Item = Digest> {
+        self.bucket.is_some().then_some(read).into_iter().flatten().copied()
     }
 
     pub(super) async fn require(&self, digests: &[Digest]) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{BlobReader, BlobStore, Key};
+use super::{BlobReader, BlobStore, Key, Terms};
 use crate::{Digest, Result, blocking};
 
 /// Hashing this much costs less than the trip to another thread.
@@ -58,6 +58,14 @@ impl<S: BlobStore> BlobStore for Verified<S> {
 
     async fn copy_from(&self, blob: &BlobReader) -> Result<()> {
         self.0.copy_from(blob).await
+    }
+
+    async fn share(&self, digests: &[Digest]) -> Result<()> {
+        self.0.share(digests).await
+    }
+
+    async fn terms(&self) -> Result<Terms> {
+        self.0.terms().await
     }
 
     async fn discard(&self, key: Key) -> Result<()> {

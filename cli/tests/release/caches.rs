@@ -79,17 +79,46 @@ fn a_blob_store_keeps_its_blobs_and_cached_results() {
     stored.assert_served_by(&gateway(&mut farm, Current, "store"), &farm);
 }
 
-/// Both ways, because gateways that share a bucket are upgraded one by one.
 #[test]
-fn a_bucket_serves_one_version_what_the_other_stored() {
-    for (writer, reader) in [(Released, Current), (Current, Released)] {
+fn a_bucket_keeps_its_blobs_and_cached_results_before_and_after_they_are_indexed() {
+    let s3 = S3::start();
+    // This shortens the wait for format 2, and not the retention.
+    let mut farm =
+        Farm::start(&Released.binary(), "engine", &(s3.table() + "min_retention = '2s'"));
+    let mut old = gateway(&mut farm, Released, "old");
+    let stored = Stored::through(&old, &farm);
+    old.terminate().exits(0);
+    let first = gateway(&mut farm, Current, "first");
+    stored.assert_served_by(&first, &farm);
+    let parts = || s3.listing("v1/state").matches("/imported-0-").count();
+    eventually("the import", || (parts() == 16).then_some(()));
+    stored.assert_served_by(&gateway(&mut farm, Current, "second"), &farm);
+}
+
+/// Gateways that share a bucket are upgraded one by one.
+#[test]
+fn a_released_gateway_serves_what_a_current_one_stored_beside_it() {
+    for order in [[Released, Current], [Current, Released]] {
         let s3 = S3::start();
         let mut farm = Farm::start(&Released.binary(), "engine", &s3.table());
-        let mut first = gateway(&mut farm, writer, "writer");
-        let stored = Stored::through(&first, &farm);
-        first.terminate().exits(0);
-        stored.assert_served_by(&gateway(&mut farm, reader, "reader"), &farm);
+        let [first, second] = order.map(|it| gateway(&mut farm, it, &format!("{it:?}")));
+        let (old, mut new) = if order[0] == Released { (first, second) } else { (second, first) };
+        let stored = Stored::through(&new, &farm);
+        new.terminate().exits(0);
+        stored.assert_served_by(&old, &farm);
     }
+}
+
+#[test]
+fn a_bucket_that_is_held_at_format_1_can_go_back_to_the_release() {
+    let s3 = S3::start();
+    let mut farm = Farm::start(&Released.binary(), "engine", &s3.table());
+    farm.write("headrace.toml", s3.table() + "max_format = 1");
+    let mut new = gateway(&mut farm, Current, "new");
+    let stored = Stored::through(&new, &farm);
+    new.terminate().exits(0);
+    farm.write("headrace.toml", s3.table());
+    stored.assert_served_by(&gateway(&mut farm, Released, "old"), &farm);
 }
 
 /// The file of a blob in a released gateway's store.

@@ -43,6 +43,7 @@ pub struct S3Config {
     pub(super) retention: Duration,
     #[serde(default = "default_min_retention", with = "humantime_serde")]
     pub(super) min_retention: Duration,
+    pub(super) max_format: Option<u32>,
 }
 
 fn default_region() -> String {
@@ -176,6 +177,9 @@ impl S3Config {
         }
         if self.max_size.is_some_and(|size| size < ByteSize::mib(1)) {
             return refuse("s3.max_size", "must be at least 1MiB; write it like \"2TiB\"");
+        }
+        if self.max_format == Some(0) {
+            return refuse("s3.max_format", "must be at least 1");
         }
         if self.min_retention < Duration::from_secs(1) {
             return refuse("s3.min_retention", "must be at least 1s");

@@ -34,7 +34,8 @@ const RETRY: RetryConfig = RetryConfig {
 pub(crate) async fn open(config: &S3Config) -> Result<Arc<Bucket>, Error> {
     let (url, max_bytes) = (config.bucket_url()?, config.max_size.map(|size| size.as_u64()));
     let retention = Retention::new(config.min_retention, config.retention, max_bytes);
-    let bucket = Bucket::open(connect(config)?, retention).await;
+    let max_format = config.max_format.unwrap_or(u32::MAX);
+    let bucket = Bucket::open_with_max_format(connect(config)?, retention, max_format).await;
     bucket.map_err(|cause| Error::Bucket { url, cause: cause.to_string() })
 }
 

@@ -3,6 +3,7 @@
 pub(super) mod actions;
 pub(super) mod bazel;
 pub(super) mod blobs;
+pub(super) mod bucket;
 pub(super) mod images;
 pub(super) mod persistent;
 pub(super) mod store;

@@ -1,5 +1,6 @@
 //! The disk store with many small blobs, through a gateway that runs alone.
 
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
@@ -24,13 +25,13 @@ use crate::settings::Settings;
 const BLOB_BYTES: usize = 300;
 const CALLS_AT_ONCE: usize = 4;
 
-fn blob(number: u64) -> (Digest, Vec<u8>) {
+pub(super) fn blob(number: u64) -> (Digest, Vec<u8>) {
     let mut data = vec![0; BLOB_BYTES];
     fastrand::Rng::with_seed(number).fill(&mut data);
     (Digest::of(DigestFunction::Sha256, &data), data)
 }
 
-struct Gateway {
+pub(super) struct Gateway {
     process: Process,
     channel: Channel,
 }
@@ -38,36 +39,48 @@ struct Gateway {
 impl Gateway {
     /// It has no engine, which a cache does not need.
     async fn start(program: &Path, folder: &Path) -> Result<Self> {
-        let [engine, grpc] = free_addresses()?;
+        Self::start_with(program, folder, "").await
+    }
+
+    pub(super) async fn start_with(program: &Path, folder: &Path, config: &str) -> Result<Self> {
+        let ([engine, grpc], path) = (free_addresses()?, folder.join("headrace.toml"));
+        std::fs::write(&path, config)?;
         let mut command = Command::new(program);
         command.args(["gateway", "--http=127.0.0.1:0", "--data"]).arg(folder.join("data"));
         command.args([format!("--engine={engine}"), format!("--grpc={grpc}")]);
+        command.arg("--config").arg(path);
         let process = Process::start(&mut command, grpc, folder.join("log")).await?;
         let channel = Endpoint::from_shared(format!("http://{grpc}"))?.connect().await?;
         Ok(Self { process, channel })
     }
 
-    fn cas(&self) -> ContentAddressableStorageClient<Channel> {
+    pub(super) fn cas(&self) -> ContentAddressableStorageClient<Channel> {
         ContentAddressableStorageClient::new(self.channel.clone())
     }
 
+    pub(super) async fn write_batch(&self, numbers: Range<u64>) -> Result<()> {
+        let entry =
+            |(digest, data): (Digest, Vec<u8>)| reapi::batch_update_blobs_request::Request {
+                digest: Some(digest.to_proto()),
+                data,
+                ..Default::default()
+            };
+        let requests = numbers.map(blob).map(entry).collect();
+        let request = BatchUpdateBlobsRequest { requests, ..Default::default() };
+        let replies = self.cas().batch_update_blobs(request).await?.into_inner().responses;
+        let refused = replies.iter().filter_map(|it| it.status.as_ref()).find(|it| it.code != 0);
+        ensure!(refused.is_none(), "the store refused a blob: {refused:?}");
+        Ok(())
+    }
+
     async fn write_batches(&self, blobs: u64) -> Result<()> {
-        let write = async |first: u64| {
-            let entry =
-                |(digest, data): (Digest, Vec<u8>)| reapi::batch_update_blobs_request::Request {
-                    digest: Some(digest.to_proto()),
-                    data,
-                    ..Default::default()
-                };
-            let requests = (first..blobs.min(first + 500)).map(blob).map(entry).collect();
-            let request = BatchUpdateBlobsRequest { requests, ..Default::default() };
-            let replies = self.cas().batch_update_blobs(request).await?.into_inner().responses;
-            let refused =
-                replies.iter().filter_map(|it| it.status.as_ref()).find(|it| it.code != 0);
-            ensure!(refused.is_none(), "the store refused a blob: {refused:?}");
-            Ok(())
-        };
+        let write = |first: u64| self.write_batch(first..blobs.min(first + 500));
         run_all((0..blobs).step_by(500).map(write), CALLS_AT_ONCE).await
+    }
+
+    /// One ByteStream call for each blob, as Bazel sends them.
+    pub(super) async fn write_streams(&self, numbers: Range<u64>) -> Result<()> {
+        run_all(numbers.map(|number| self.write_alone(number)), 64).await
     }
 
     async fn write_alone(&self, number: u64) -> Result<()> {
@@ -182,8 +195,12 @@ pub(crate) async fn writes(settings: &Settings, out: &mut Recorder<'_>) -> Resul
         let folder = tempfile::tempdir_in(&settings.data)?;
         let gateway = Gateway::start(program, folder.path()).await?;
         record(out, "in batches", subject, &rate(batched, gateway.write_batches(batched)).await?)?;
-        let calls = (batched..batched + alone).map(|number| gateway.write_alone(number));
-        record(out, "one in a call", subject, &rate(alone, run_all(calls, 64)).await?)?;
+        record(
+            out,
+            "one in a call",
+            subject,
+            &rate(alone, gateway.write_streams(batched..batched + alone)).await?,
+        )?;
         gateway.find([0, batched + alone - 1].map(|it| blob(it).0.to_proto()).into()).await?;
     }
     Ok(())

@@ -7,13 +7,14 @@
 //! and a view lifetime apart, so whatever was vouched for stays for the minimum retention.
 
 use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
-use super::names::Marker;
+use super::names::{Format, IMPORT_PARTS, Marker};
 
 const MAX_VIEW_LIFETIME: Duration = Duration::from_mins(1);
 /// S3 gives times in whole seconds.
-const CLOCK_STEP: Duration = Duration::from_secs(1);
+pub(super) const CLOCK_STEP: Duration = Duration::from_secs(1);
 
 /// How long a bucket keeps what is not used.
 #[derive(Clone, Copy, Debug)]
@@ -33,25 +34,64 @@ impl Retention {
         (self.least / 4).min(MAX_VIEW_LIFETIME)
     }
 
+    /// Format 1 is written for this long after a gateway that needs it was last heard of, which
+    /// covers its restart.
+    fn old_format_time(self) -> Duration {
+        self.view_lifetime() * 10 + CLOCK_STEP * 2
+    }
+
     /// The second lifetime allows for an announcement that shows later than its time says.
     fn notice(self) -> Duration {
         self.view_lifetime() * 2 + CLOCK_STEP
     }
 }
 
-/// The generations that a gateway uses.
+/// The generations that a gateway uses, and how.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::store) struct View {
+pub(super) struct View {
     /// The one to write to.
-    pub(in crate::store) current: u64,
+    pub(super) current: u64,
     /// The next if it is announced, else the current.
     pub(super) newest: u64,
+    /// The one to write in.
+    pub(super) format: Format,
+    /// Which bucket this is.
+    pub(super) id: u64,
+    /// Changes with whatever could make an earlier answer wrong, such as damage that was found.
+    pub(super) epoch: u64,
+    /// When a gateway that needs format 1 was last heard of.
+    pub(super) old_clock: Option<Duration>,
+    /// For each readable generation, the newest first.
+    old_objects: [OldObjects; 3],
+}
+
+/// What a generation has of format 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum OldObjects {
+    None,
+    /// The log names them all.
+    Imported,
+    Unindexed,
 }
 
 impl View {
     /// Newest first.
-    pub(in crate::store) fn readable(self) -> impl Iterator<Item = u64> {
-        (self.current.saturating_sub(1)..=self.newest).rev()
+    pub(super) fn readable(self) -> impl Iterator<Item = u64> {
+        (self.oldest()..=self.newest).rev()
+    }
+
+    pub(super) fn oldest(self) -> u64 {
+        self.current.saturating_sub(1)
+    }
+
+    /// The readable generations that may have objects of which the log says nothing.
+    pub(super) fn unindexed(self) -> impl Iterator<Item = u64> {
+        let generations = self.readable().zip(self.old_objects);
+        generations.filter_map(|(it, old)| (old == OldObjects::Unindexed).then_some(it))
+    }
+
+    pub(super) fn has_old_objects(self) -> bool {
+        self.old_objects != [OldObjects::None; 3]
     }
 
     pub(super) fn has_retired(self, generation: u64) -> bool {
@@ -63,8 +103,8 @@ impl View {
 #[derive(Clone, Debug)]
 pub(super) struct State {
     pub(super) view: View,
-    /// Changes when objects may have gone out of turn: the bucket was emptied, or damage found.
-    pub(super) epoch: [Option<Duration>; 2],
+    /// The markers that are still to be earned by importing.
+    pub(super) imports: Vec<Marker>,
     /// It is time to announce the next generation.
     pub(super) is_due: bool,
     /// The current generation is full, and too young to end.
@@ -83,9 +123,32 @@ impl State {
             _ => None,
         });
         let (newest, announced_at) = begun.max()?;
-        let age = time_of(Marker::Clock)?.saturating_sub(announced_at);
+        let old_clock = time_of(Marker::Clock);
+        let now = old_clock.max(time_of(Marker::Clock2))?;
+        let age = now.saturating_sub(announced_at);
         let current = if age >= retention.notice() { newest } else { newest.saturating_sub(1) };
-        let view = View { current, newest };
+        let old_until = old_clock.map(|at| at + retention.old_format_time());
+        let format = if old_until.is_some_and(|it| now < it) { Format::One } else { Format::Two };
+        let ids = markers.iter().map(|it| if let Marker::Id(id) = it.0 { id } else { 0 });
+        let (id, old_objects) = (ids.fold(0, |all, id| all ^ id), [OldObjects::None; 3]);
+        let mut view = View { current, newest, format, id, epoch: 0, old_clock, old_objects };
+
+        // By then every view that says format 1 has lapsed.
+        let (quiet_from, mut imports) = (old_until.map(|it| it + retention.notice()), Vec::new());
+        for (at, generation) in view.readable().enumerate() {
+            let begun_at = time_of(Marker::Begun { generation }).unwrap_or_default();
+            let Some(quiet_from) = quiet_from.filter(|it| begun_at <= *it) else { continue };
+            let clock_secs = old_clock.unwrap_or_default().as_secs();
+            let parts =
+                (0..IMPORT_PARTS).map(|part| Marker::Imported { generation, part, clock_secs });
+            let undone: Vec<_> = parts.filter(|part| time_of(*part).is_none()).collect();
+            view.old_objects[at] =
+                if undone.is_empty() { OldObjects::Imported } else { OldObjects::Unindexed };
+            imports.extend(undone.into_iter().filter(|_| now >= quiet_from));
+        }
+        let mut epoch = DefaultHasher::new();
+        (id, current, format, view.old_objects, time_of(Marker::Damaged)).hash(&mut epoch);
+        view.epoch = epoch.finish();
 
         let (mut written, mut obsolete) = (HashMap::new(), Vec::new());
         for (marker, _) in markers {
@@ -95,7 +158,9 @@ impl State {
                     let most = written.entry(writer).or_insert(0);
                     *most = bytes.max(*most);
                 }
-                Marker::Begun { generation } | Marker::Wrote { generation, .. }
+                Marker::Begun { generation }
+                | Marker::Wrote { generation, .. }
+                | Marker::Imported { generation, .. }
                     if view.has_retired(generation) =>
                 {
                     obsolete.push(*marker);
@@ -107,8 +172,7 @@ impl State {
         let is_full = retention.max_bytes.is_some_and(|max_bytes| bytes >= max_bytes / 2);
         let life = if is_full { retention.least } else { retention.usual };
         let is_due = age >= life.saturating_add(retention.view_lifetime() + CLOCK_STEP);
-        let epoch = [Marker::Begun { generation: current }, Marker::Damaged].map(time_of);
-        Some(Self { view, epoch, is_due, is_overfull: is_full && !is_due, obsolete })
+        Some(Self { view, imports, is_due, is_overfull: is_full && !is_due, obsolete })
     }
 }
 

@@ -5,12 +5,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
 use object_store::path::Path;
-use object_store::{ObjectStoreExt, PutPayload};
+use object_store::{ObjectMeta, ObjectStoreExt, PutPayload};
 
-use super::generations::State;
-use super::names::{self, Marker};
+use super::generations::{CLOCK_STEP, State};
+use super::names::{self, Format, Marker};
 use super::{Bucket, View, if_found, unavailable};
 use crate::{Error, Result};
 
@@ -33,7 +34,7 @@ pub(super) struct WrittenBytes {
 
 impl Bucket {
     /// A view that was good at some moment of this call. It costs no request while maintenance runs.
-    pub(in crate::store) async fn view(self: &Arc<Self>) -> Result<View> {
+    pub(super) async fn view(self: &Arc<Self>) -> Result<View> {
         let fresh = || {
             let listing = self.listing.lock();
             let listing = listing.as_ref()?;
@@ -51,16 +52,43 @@ impl Bucket {
     }
 
     /// Short enough that a round may fail before the view lapses.
-    pub(in crate::store) fn maintenance_interval(&self) -> Duration {
+    pub(super) fn maintenance_interval(&self) -> Duration {
         (self.retention.view_lifetime() / 3).max(Duration::from_millis(50))
     }
 
-    async fn read_state(&self) -> Result<State> {
+    /// Notices at once a gateway that needs format 1, so that nothing is acknowledged after it has
+    /// started that it could not read, and nothing that it writes is overlooked.
+    pub(super) async fn look_for_old_gateway(&self, view: View) -> Result<()> {
+        if view.format == Format::Two
+            && let Some(clock) = if_found(self.objects.head(&Marker::Clock.path()).await)?
+            && view.old_clock.is_none_or(|listed| time_of(&clock) > listed + CLOCK_STEP)
+        {
+            self.read_state().await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn next_import(self: &Arc<Self>) -> Result<Option<Marker>> {
+        self.view().await?;
+        Ok(self.listing.lock().as_ref().and_then(|it| fastrand::choice(&it.state.imports).copied()))
+    }
+
+    /// Has every gateway forget what it has seen.
+    pub(super) async fn announce_damage(&self) -> Result<()> {
+        self.write_marker(Marker::Damaged).await?;
+        self.read_state().await.map(drop)
+    }
+
+    pub(super) async fn read_state(&self) -> Result<State> {
         let begun_at = Instant::now();
-        self.write_marker(Marker::Clock).await?;
+        let clock = if self.max_format == Format::One { Marker::Clock } else { Marker::Clock2 };
+        self.write_marker(clock).await?;
         let mut state = self.list_markers().await?;
-        if state.is_none() {
-            self.write_marker(Marker::Begun { generation: 0 }).await?;
+        if state.as_ref().is_none_or(|state| state.view.id == 0) {
+            if state.is_none() {
+                self.write_marker(Marker::Begun { generation: 0 }).await?;
+            }
+            self.write_marker(Marker::Id(fastrand::u64(1..))).await?;
             state = self.list_markers().await?;
         }
         let blind =
@@ -69,8 +97,14 @@ impl Bucket {
         let mut listing = self.listing.lock();
         if listing.as_ref().is_none_or(|last| last.begun_at < begun_at) {
             let last = listing.replace(StateListing { state: state.clone(), begun_at });
-            if last.as_ref().is_some_and(|last| last.state.epoch != state.epoch) {
-                self.seen.lock().clear();
+            match (last.as_ref().map(|last| last.state.view.format), state.view.format) {
+                (None | Some(Format::Two), Format::One) => {
+                    tracing::info!("writing format 1 to the bucket, since a gateway needs that");
+                }
+                (Some(Format::One), Format::Two) => {
+                    tracing::info!("writing format 2 to the bucket")
+                }
+                _ => {}
             }
             if state.is_overfull && !last.is_some_and(|last| last.state.is_overfull) {
                 tracing::warn!(
@@ -85,9 +119,7 @@ impl Bucket {
     async fn list_markers(&self) -> Result<Option<State>> {
         let markers =
             self.objects.list(Some(&names::STATE.into())).try_filter_map(async |object| {
-                let at =
-                    Duration::from_millis(object.last_modified.timestamp_millis().max(0) as u64);
-                Ok(Marker::parse(&object.location).map(|marker| (marker, at)))
+                Ok(Marker::parse(&object.location).map(|marker| (marker, time_of(&object))))
             });
         let markers: Vec<_> = markers.try_collect().await.map_err(unavailable)?;
         Ok(State::of(&markers, self.retention))
@@ -110,7 +142,7 @@ impl Bucket {
 
     /// Tells the others what this gateway wrote, renews its view, and announces a generation if
     /// one is due.
-    pub(in crate::store) async fn advance(&self) -> Result<()> {
+    pub(super) async fn advance(&self) -> Result<()> {
         self.health.watch(self.publish_and_read()).await
     }
 
@@ -119,8 +151,11 @@ impl Bucket {
         if bytes > published_bytes {
             let marker = |bytes| Marker::Wrote { generation, writer: self.writer, bytes };
             self.write_marker(marker(bytes)).await?;
-            if published_bytes > 0 {
-                self.delete(vec![marker(published_bytes).path()]).await?;
+            // A count that stays does no harm, and the sweep will report it.
+            if published_bytes > 0
+                && let Err(error) = self.delete(vec![marker(published_bytes).path()]).await
+            {
+                tracing::debug!(%error, "cannot delete an old count of bytes");
             }
             let mut written = self.written.lock();
             if written.generation == generation {
@@ -136,35 +171,68 @@ impl Bucket {
         Ok(())
     }
 
-    /// Deletes retired generations, and what a slow writer has put in one since.
-    pub(in crate::store) async fn sweep(self: &Arc<Self>) -> Result<()> {
-        let folders = self.objects.list_with_delimiter(Some(&names::DATA.into())).await;
-        for folder in folders.map_err(unavailable)?.common_prefixes {
-            let Some(generation) = folder.filename().and_then(names::parse_generation) else {
-                continue;
-            };
-            if !self.view().await?.has_retired(generation) {
-                continue;
-            }
-            let paths = self.objects.list(Some(&folder)).map_ok(|object| object.location);
-            let mut pages = paths.try_chunks(MAX_DELETE_KEYS);
-            // An emptied bucket counts from 0 again, so each page needs a view of its own.
-            while let Some(page) = pages.next().await
-                && self.view().await?.has_retired(generation)
-            {
-                self.delete(page.map_err(|failed| unavailable(failed.1))?).await?;
+    /// Deletes retired generations, and what a slow writer has put in one since. It goes on past a
+    /// failure, and then gives the first.
+    pub(super) async fn sweep(self: &Arc<Self>) -> Result<()> {
+        let mut outcome = Ok(());
+        for format in [Format::One, Format::Two] {
+            outcome = outcome.and(self.sweep_data(format).await);
+        }
+        if let Some(retired) = self.view().await?.oldest().checked_sub(1) {
+            for folder in [names::SUMMARIES, names::PACKS] {
+                let objects = self.list_rounds(folder, 0).try_take_while(move |object| {
+                    let round = names::parse_round(&object.location);
+                    future::ok(round.is_none_or(|it| names::generation_of(it) <= retired))
+                });
+                outcome = outcome.and(self.delete_retired(retired, objects.boxed()).await);
             }
         }
-        self.view().await?;
         let obsolete =
             self.listing.lock().as_mut().map(|it| std::mem::take(&mut it.state.obsolete));
-        self.delete(obsolete.into_iter().flatten().map(Marker::path).collect()).await
+        outcome.and(self.delete(obsolete.into_iter().flatten().map(Marker::path).collect()).await)
+    }
+
+    async fn sweep_data(self: &Arc<Self>, format: Format) -> Result<()> {
+        let folders = self.objects.list_with_delimiter(Some(&format.data().into())).await;
+        let mut outcome = Ok(());
+        for folder in folders.map_err(unavailable)?.common_prefixes {
+            if let Some(generation) = folder.filename().and_then(names::parse_generation)
+                && self.view().await?.has_retired(generation)
+            {
+                let objects = self.objects.list(Some(&folder));
+                outcome = outcome.and(self.delete_retired(generation, objects).await);
+            }
+        }
+        outcome
+    }
+
+    async fn delete_retired(
+        self: &Arc<Self>,
+        generation: u64,
+        objects: BoxStream<'static, object_store::Result<ObjectMeta>>,
+    ) -> Result<()> {
+        let mut pages = objects.map_ok(|object| object.location).try_chunks(MAX_DELETE_KEYS);
+        let mut outcome = Ok(());
+        // An emptied bucket counts from 0 again, so each page needs a view of its own.
+        while let Some(page) = pages.next().await
+            && self.view().await?.has_retired(generation)
+        {
+            outcome = outcome.and(self.delete(page.map_err(|failed| unavailable(failed.1))?).await);
+        }
+        outcome
     }
 
     /// S3 reports on each key by itself, and one that stays must not keep the others.
     pub(super) async fn delete(&self, paths: Vec<Path>) -> Result<()> {
+        if paths.is_empty() {
+            return Ok(());
+        }
         let outcomes = self.objects.delete_stream(stream::iter(paths).map(Ok).boxed());
         let outcomes: Vec<_> = outcomes.collect().await;
         outcomes.into_iter().try_for_each(|outcome| if_found(outcome).map(drop))
     }
+}
+
+fn time_of(object: &ObjectMeta) -> Duration {
+    Duration::from_millis(object.last_modified.timestamp_millis().max(0) as u64)
 }

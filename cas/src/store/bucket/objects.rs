@@ -1,85 +1,138 @@
 //! Moving objects to, from and within the bucket, in bounded memory.
 
+use std::ops::Range;
+use std::sync::Arc;
+
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
-use object_store::{GetOptions, MultipartUpload, ObjectStoreExt, PutMode};
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
+use object_store::path::Path;
+use object_store::{
+    GetOptions, GetResult, MultipartUpload, ObjectMeta, ObjectStoreExt, PutMode, PutPayload,
+};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::names::{self, Marker};
-use super::{Bucket, View, if_found, unavailable};
-use crate::store::Key;
-use crate::store::{BlobReader, Upload};
-use crate::{Digest, Error, Result, blocking};
+use super::names::{self, Format};
+use super::{Bucket, if_found, unavailable};
+use crate::store::BlobReader;
+use crate::{Digest, Error, Result};
+
+type Listing = BoxStream<'static, object_store::Result<ObjectMeta>>;
 
 /// For all transfers together.
 pub(super) const MEMORY_KIB: u32 = 64 << 10;
 /// Smaller blobs do not queue for memory behind the parts of large ones.
 const MIN_METERED_BYTES: u64 = 64 << 10;
 /// S3 wants at least 5 MiB in each part but the last.
-const PART_BYTES: u64 = 8 << 20;
+pub(super) const PART_BYTES: u64 = 8 << 20;
 const MAX_PARTS: u64 = 10_000;
-const PARTS_AT_ONCE: usize = 4;
+pub(super) const PARTS_AT_ONCE: usize = 4;
 /// The most that CopyObject takes.
 const MAX_COPY_BYTES: u64 = 5_000_000_000;
 
 impl Bucket {
-    /// The newest generation that has the blob. One of the wrong length is as good as absent.
-    pub(in crate::store) async fn locate(&self, view: View, digest: Digest) -> Result<Option<u64>> {
-        for generation in view.readable() {
-            let head = self.objects.head(&names::object(generation, Key::Blob(digest))).await;
-            if if_found(head)?.is_some_and(|object| object.size == digest.size_bytes()) {
-                return Ok(Some(generation));
-            }
-        }
-        Ok(None)
+    pub(super) async fn size_of(&self, path: &Path) -> Result<Option<u64>> {
+        Ok(if_found(self.objects.head(path).await)?.map(|object| object.size))
     }
 
-    /// Copies a blob inside the bucket. False if it is gone, or too large for that.
-    pub(in crate::store) async fn copy(&self, digest: Digest, from: u64, to: u64) -> Result<bool> {
-        let [source, target] = [from, to].map(|at| names::object(at, Key::Blob(digest)));
-        let copied = digest.size_bytes() <= MAX_COPY_BYTES
-            && if_found(self.objects.copy(&source, &target).await)?.is_some();
+    /// The packs or summaries from a round on. Like S3, the store must list in the order of names.
+    pub(super) fn list_rounds(&self, folder: &str, from: u64) -> Listing {
+        let Some(before) = from.checked_sub(1) else {
+            return self.objects.list(Some(&folder.into()));
+        };
+        // This sorts after every name of that round.
+        let offset = format!("{}z", names::of_round(folder, before));
+        self.objects.list_with_offset(Some(&folder.into()), &offset.into())
+    }
+
+    /// The objects of format 1 whose hash starts so.
+    pub(super) fn list_old_objects(&self, generation: u64, start: &str) -> Listing {
+        let folder = format!("{}/{generation}", Format::One.data());
+        let start = format!("{folder}/{start}");
+        let objects = self.objects.list_with_offset(Some(&folder.into()), &start.as_str().into());
+        objects
+            .try_take_while(move |it| future::ok(it.location.as_ref().starts_with(&start)))
+            .boxed()
+    }
+
+    /// Copies a blob inside the bucket. False if it is gone.
+    pub(super) async fn copy(
+        self: &Arc<Self>,
+        generation: u64,
+        digest: Digest,
+        from: Path,
+        to: &Path,
+    ) -> Result<bool> {
+        if digest.size_bytes() > MAX_COPY_BYTES {
+            let _alone = self.copying.lock().await;
+            let Some(blob) = self.download(from, digest).await? else { return Ok(false) };
+            return self.upload(generation, to, &blob).await.map(|()| true);
+        }
+        let copied = if_found(self.objects.copy(&from, to).await)?.is_some();
         if copied {
-            self.count(to, digest.size_bytes());
+            self.count(generation, digest.size_bytes());
         }
         Ok(copied)
     }
 
-    /// A whole object, unchecked.
-    pub(in crate::store) async fn get(&self, generation: u64, key: Key) -> Result<Option<Bytes>> {
-        let path = names::object(generation, key);
-        if_found(async { self.objects.get(&path).await?.bytes().await }.await)
+    /// A whole object, unchecked. One that is too long is as good as absent.
+    pub(super) async fn get(&self, path: &Path, max_bytes: u64) -> Result<Option<Bytes>> {
+        match if_found(self.objects.get(path).await)?.filter(|it| it.meta.size <= max_bytes) {
+            Some(object) => object.bytes().await.map(Some).map_err(unavailable),
+            None => Ok(None),
+        }
     }
 
-    pub(in crate::store) async fn put(
+    /// `None` if the object is gone, or ends too soon.
+    pub(super) async fn get_range(&self, path: &Path, range: Range<u64>) -> Result<Option<Bytes>> {
+        let len = (range.end - range.start) as usize;
+        let Some(object) = self.begin_range(path, range).await? else { return Ok(None) };
+        Ok(Some(object.bytes().await.map_err(unavailable)?).filter(|it| it.len() == len))
+    }
+
+    pub(super) async fn begin_range(
+        &self,
+        path: &Path,
+        range: Range<u64>,
+    ) -> Result<Option<GetResult>> {
+        let (start, options) = (range.start, GetOptions::new().with_range(Some(range)));
+        match if_found(self.objects.get_opts(path, options).await) {
+            // A range past the end gets an error with no type of its own.
+            Err(_) if matches!(self.size_of(path).await, Ok(Some(size)) if size <= start) => {
+                Ok(None)
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub(super) async fn put(
         &self,
         generation: u64,
-        key: Key,
-        data: Bytes,
+        path: &Path,
+        data: PutPayload,
         mode: PutMode,
     ) -> Result<()> {
-        let (path, size_bytes) = (names::object(generation, key), data.len() as u64);
-        self.objects.put_opts(&path, data.into(), mode.into()).await.map_err(unavailable)?;
+        let size_bytes = data.content_length() as u64;
+        self.objects.put_opts(path, data, mode.into()).await.map_err(unavailable)?;
         self.count(generation, size_bytes);
         Ok(())
     }
 
-    pub(in crate::store) async fn upload(
+    pub(super) async fn upload(
         &self,
         generation: u64,
-        digest: Digest,
-        blob: BlobReader,
+        path: &Path,
+        blob: &BlobReader,
     ) -> Result<()> {
-        let (key, size_bytes) = (Key::Blob(digest), digest.size_bytes());
+        let size_bytes = blob.digest().size_bytes();
         if size_bytes <= PART_BYTES {
             let _memory = self.reserve(size_bytes).await;
             let data = blob.read_at(0, size_bytes).await?;
-            return self.put(generation, key, data.into(), PutMode::Overwrite).await;
+            return self.put(generation, path, data.into(), PutMode::Overwrite).await;
         }
-        let path = names::object(generation, key);
-        let mut upload = self.objects.put_multipart(&path).await.map_err(unavailable)?;
-        let mut sent = self.send_parts(&mut *upload, size_bytes, &blob).await;
+        let mut upload = self.objects.put_multipart(path).await.map_err(unavailable)?;
+        let mut sent = self.send_parts(&mut *upload, size_bytes, blob).await;
         if sent.is_ok() {
             sent = upload.complete().await.map(drop).map_err(unavailable);
         }
@@ -89,8 +142,7 @@ impl Bucket {
                 tracing::debug!(%error, "cannot abort a multipart upload");
             }
             // If only the answer to the last request was lost, its repeat found no such upload.
-            let there = View { current: generation, newest: generation };
-            if self.locate(there, digest).await.ok().flatten() != Some(generation) {
+            if self.size_of(path).await.ok().flatten() != Some(size_bytes) {
                 return sent;
             }
         }
@@ -120,62 +172,13 @@ impl Bucket {
         sending.try_buffer_unordered(PARTS_AT_ONCE).try_collect().boxed()
     }
 
-    /// Commits `upload` if the generation has the blob and it matches its digest.
-    pub(in crate::store) async fn download(
-        &self,
-        generation: u64,
-        digest: Digest,
-        upload: Upload,
-    ) -> Result<bool> {
-        match self.receive(generation, digest, upload).await {
-            Ok(()) => Ok(true),
-            Err(Error::Missing(_)) => Ok(false),
-            Err(Error::Invalid(_)) => {
-                self.discard(generation, Key::Blob(digest)).await.map(|()| false)
-            }
-            Err(error) => Err(error),
-        }
-    }
-
-    async fn receive(&self, generation: u64, digest: Digest, mut upload: Upload) -> Result<()> {
-        let (path, size_bytes) =
-            (&names::object(generation, Key::Blob(digest)), digest.size_bytes());
-        let part = |offset: u64| async move {
-            let range = offset..size_bytes.min(offset + PART_BYTES);
-            let memory = self.reserve(range.end - range.start).await;
-            let options = GetOptions::new().with_range((size_bytes > PART_BYTES).then_some(range));
-            let part = if_found(self.objects.get_opts(path, options).await)?;
-            let part = part.ok_or_else(|| Error::Missing(vec![digest]))?;
-            if part.meta.size != size_bytes {
-                return Err(Error::Invalid(format!("blob {digest} has the wrong length")));
-            }
-            Ok((part.bytes().await.map_err(unavailable)?, memory))
-        };
-        // Parts ask for memory in order, so a later one never holds what an earlier one awaits.
-        let offsets = stream::iter((0..size_bytes).step_by(PART_BYTES as usize));
-        let mut parts = offsets.map(part).buffered(PARTS_AT_ONCE);
-        while let Some((data, _memory)) = parts.try_next().await? {
-            upload = blocking(move || upload.append(&data).map(|()| upload)).await?;
-        }
-        blocking(move || upload.commit()).await
-    }
-
-    /// Removes a damaged object so that clients upload it again, and tells the other gateways.
-    async fn discard(&self, generation: u64, key: Key) -> Result<()> {
-        let path = names::object(generation, key);
-        tracing::warn!(%path, "removing a damaged object from the bucket");
-        self.delete(vec![path]).await?;
-        self.forget(key);
-        self.write_marker(Marker::Damaged).await
-    }
-
-    async fn reserve(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {
+    pub(super) async fn reserve(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {
         if bytes < MIN_METERED_BYTES {
             return None;
         }
         self.memory
             .clone()
-            .acquire_many_owned(bytes.div_ceil(1024).min(MEMORY_KIB.into()) as u32)
+            .acquire_many_owned(bytes.div_ceil(1024).min(u64::from(MEMORY_KIB) / 4) as u32)
             .await
             .ok()
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::store::Key;
 use crate::{Digest, DigestFunction};
 
-pub(super) const NAME_BYTES: usize = 33;
+pub(in crate::store) const NAME_BYTES: usize = 33;
 const KINDS: [(Kind, &str); 3] =
     [(Kind::Sha256, "sha256"), (Kind::Blake3, "blake3"), (Kind::Result, "result")];
 
@@ -20,7 +20,7 @@ enum Kind {
 
 /// A key without its size, so that a blob can be found by its hash alone. Names sort as their bytes do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) struct Name {
+pub(in crate::store) struct Name {
     hash: [u8; 32],
     kind: Kind,
 }
@@ -39,13 +39,13 @@ impl From<Key> for Name {
 }
 
 impl Name {
-    pub(super) fn to_bytes(self) -> [u8; NAME_BYTES] {
+    pub(in crate::store) fn to_bytes(self) -> [u8; NAME_BYTES] {
         let mut bytes = [self.kind as u8; NAME_BYTES];
         bytes[..32].copy_from_slice(&self.hash);
         bytes
     }
 
-    pub(super) fn from_bytes(bytes: &[u8; NAME_BYTES]) -> Option<Self> {
+    pub(in crate::store) fn from_bytes(bytes: &[u8; NAME_BYTES]) -> Option<Self> {
         let [hash @ .., kind] = *bytes;
         Some(Self { hash, kind: KINDS.get(usize::from(kind))?.0 })
     }
@@ -66,7 +66,7 @@ impl Name {
         }
     }
 
-    pub(super) fn is_result(self) -> bool {
+    pub(in crate::store) fn is_result(self) -> bool {
         self.kind == Kind::Result
     }
 

@@ -42,6 +42,7 @@ use self::background::{Background, Signal};
 use self::checkpoint::Checkpointing;
 pub(super) use self::draft::Draft;
 use self::draft::Drafts;
+pub(super) use self::entry::{NAME_BYTES, Name};
 use self::files::SystemFiles;
 use self::folder::Folder;
 pub use self::folder::spread_subfolders;

@@ -12,8 +12,8 @@ use headrace_cas::{Digest, DigestFunction};
 use headrace_fixtures::Fixtures;
 use object_store::ObjectStoreExt;
 
-use super::{SharedBucket, read};
-use crate::fixture::{digest, result_with_stdout};
+use super::{NOTICE, SharedBucket, read};
+use crate::fixture::{Fixture, digest, result_with_stdout};
 
 const OUTPUT: [(Stream, [&str; 2]); 2] =
     [(Stream::Stdout, ["one ", "two"]), (Stream::Stderr, ["three ", "four"])];
@@ -52,7 +52,8 @@ fn responses() -> [(&'static str, ExecuteResponse); 2] {
 }
 
 async fn write_exchange() -> Exchange {
-    let bucket = SharedBucket::new(None);
+    // What a gateway writes while it shares the bucket with the first release.
+    let bucket = SharedBucket::new(1, None);
     let gateway = bucket.gateway().await;
     let (cas, mut exchange) = (gateway.cas(), Exchange::from([("kind".into(), KIND.into())]));
     for &function in DigestFunction::ALL {
@@ -72,6 +73,9 @@ async fn write_exchange() -> Exchange {
     }
     exchange.insert("progress".into(), output.progress());
     for object in bucket.objects.under("").await {
+        if object.location.as_ref().starts_with("v1/state/id-") {
+            continue;
+        }
         let contents = bucket.objects.get(&object.location).await.unwrap().bytes().await.unwrap();
         exchange.insert(object.location.into(), contents);
     }
@@ -79,7 +83,7 @@ async fn write_exchange() -> Exchange {
 }
 
 async fn read_exchange(exchange: Exchange) {
-    let bucket = SharedBucket::new(None);
+    let bucket = SharedBucket::new(2, None);
     for (name, contents) in exchange.iter().filter(|(name, _)| name.contains('/')) {
         bucket.objects.put(&name.as_str().into(), contents.clone().into()).await.unwrap();
     }
@@ -118,5 +122,60 @@ async fn the_exchange_about_an_action_keeps_its_format() {
         let lines = recording.lines().map(|line| line.split_once(" 0x").unwrap());
         let entries = lines.map(|(name, hex)| (name.into(), hex::decode(hex).unwrap().into()));
         read_exchange(entries.collect()).await;
+    }
+}
+
+/// Too large for a pack.
+const ZEROS: [u8; 65_537] = [0; 65_537];
+
+/// Two generations, with a summary, a replaced result, an object and a removal.
+async fn write_bucket() -> String {
+    let (bucket, disk) = (SharedBucket::new(2, None), Fixture::with_blocks(100));
+    // Names and versions have random parts.
+    fastrand::seed(1);
+    let gateway = bucket.share(disk).await;
+    gateway.put("blob").await;
+    gateway.store.put_result("main", digest("action"), &Default::default()).await.unwrap();
+    gateway.put(ZEROS.to_vec()).await;
+    let lost = gateway.put("lost").await;
+    let path = bucket.objects.copies(lost).await.remove(0);
+    let mut pack = bucket.objects.contents(&path).await;
+    pack.pop();
+    bucket.objects.put(&path, pack.into()).await.unwrap();
+    bucket.next_generation(&[&gateway]).await;
+    // Moving it forward finds the damage, and then the copy on the disk is uploaded.
+    assert!(gateway.has(lost).await);
+    gateway
+        .cas()
+        .write(vec![(Digest::of(DigestFunction::Blake3, b"b"), "b".into())])
+        .await
+        .unwrap();
+    gateway.store.put_result("main", digest("action"), &success()).await.unwrap();
+    let mut recording = String::new();
+    for object in bucket.objects.under("").await {
+        let contents = bucket.objects.contents(&object.location).await;
+        let contents = if contents == ZEROS { "zeros".into() } else { hex::encode(contents) };
+        recording += &format!("{} ={contents}\n", object.location);
+    }
+    recording
+}
+
+#[tokio::test]
+async fn a_bucket_with_packs_keeps_its_format() {
+    let current = write_bucket().await;
+    assert!(current.contains("v2/summaries/") && current.contains("state/damaged"));
+    for recording in Fixtures::of(env!("CARGO_MANIFEST_DIR")).recordings("bucket", &current) {
+        let bucket = SharedBucket::new(2, None);
+        for (name, text) in recording.lines().map(|line| line.split_once(" =").unwrap()) {
+            let contents = if text == "zeros" { ZEROS.into() } else { hex::decode(text).unwrap() };
+            bucket.objects.put(&name.into(), contents.into()).await.unwrap();
+        }
+        bucket.objects.pass(NOTICE);
+        let Fixture { store, folder: _folder } = &bucket.gateway().await;
+        assert_eq!(store.result("main", digest("action")).await.unwrap(), Some(success()));
+        for blob in [&b"blob"[..], b"lost", &ZEROS] {
+            assert!(read(store, digest(blob)).await.unwrap() == blob);
+        }
+        assert_eq!(read(store, Digest::of(DigestFunction::Blake3, b"b")).await.unwrap(), b"b");
     }
 }

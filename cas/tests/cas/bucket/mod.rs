@@ -1,10 +1,29 @@
 //! Several stores in front of one bucket.
 
+/// Makes two tests of each function, which takes the bucket's format.
+macro_rules! in_both_formats {
+    ($($name:ident,)*) => {$(
+        mod $name {
+            #[tokio::test]
+            async fn format_1() {
+                super::$name(1).await;
+            }
+
+            #[tokio::test]
+            async fn format_2() {
+                super::$name(2).await;
+            }
+        }
+    )*};
+}
+
 mod faults;
 mod formats;
 mod objects;
+mod packs;
 mod retention;
 mod sharing;
+mod upgrade;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,11 +45,16 @@ const LARGE_BYTES: usize = 17 << 20;
 struct SharedBucket {
     objects: Objects,
     retention: Retention,
+    max_format: u32,
 }
 
 impl SharedBucket {
-    fn new(max_bytes: Option<u64>) -> Self {
-        Self { objects: Objects::default(), retention: Retention::new(HOUR, DAY, max_bytes) }
+    fn new(max_format: u32, max_bytes: Option<u64>) -> Self {
+        Self {
+            objects: Objects::default(),
+            retention: Retention::new(HOUR, DAY, max_bytes),
+            max_format,
+        }
     }
 
     /// With an empty disk.
@@ -39,7 +63,9 @@ impl SharedBucket {
     }
 
     async fn share(&self, Fixture { store, folder }: Fixture) -> Fixture {
-        let bucket = Bucket::open(Arc::new(self.objects.clone()), self.retention).await.unwrap();
+        let objects = Arc::new(self.objects.clone());
+        let bucket =
+            Bucket::open_with_max_format(objects, self.retention, self.max_format).await.unwrap();
         Fixture { store: store.with_bucket(bucket), folder }
     }
 

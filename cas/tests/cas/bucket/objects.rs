@@ -12,7 +12,8 @@ use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::{
     CopyOptions, Error, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta,
-    ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result, UploadPart,
+    ObjectStore, ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+    UploadPart,
 };
 use parking_lot::Mutex;
 
@@ -36,6 +37,8 @@ struct MockState {
     broken: Vec<Call>,
     /// Fails one call in this many.
     flaky: Option<(u32, fastrand::Rng)>,
+    /// No path that contains one of these can be deleted.
+    locked: Vec<String>,
     ahead: Duration,
     ahead_when_written: HashMap<Path, Duration>,
 }
@@ -57,6 +60,10 @@ impl Objects {
         self.state.lock().broken = calls.into();
     }
 
+    pub(super) fn refuse_to_delete(&self, part_of_path: &str) {
+        self.state.lock().locked.push(part_of_path.into());
+    }
+
     pub(super) fn fail_one_in(&self, calls: u32, seed: u64) {
         self.state.lock().flaky = Some((calls, fastrand::Rng::with_seed(seed)));
     }
@@ -70,9 +77,45 @@ impl Objects {
         self.memory.list(Some(&folder.into())).try_collect().await.unwrap()
     }
 
+    /// How many requests of any kind were made since the last look.
+    pub(super) fn take_all(&self) -> usize {
+        self.state.lock().calls.drain().map(|(_, calls)| calls).sum()
+    }
+
+    /// All but the markers.
+    pub(super) async fn data(&self) -> Vec<ObjectMeta> {
+        [self.under("v1/data").await, self.under("v2").await].concat()
+    }
+
+    pub(super) async fn generation(&self, number: u32) -> Vec<ObjectMeta> {
+        let starts = [format!("/data/{number}/"), format!("/packs/{number:08x}")];
+        let mut objects = self.data().await;
+        objects.retain(|it| starts.iter().any(|start| it.location.as_ref().contains(start)));
+        objects
+    }
+
+    pub(super) async fn contents(&self, path: &Path) -> Vec<u8> {
+        self.memory.get(path).await.unwrap().bytes().await.unwrap().into()
+    }
+
+    /// The objects and packs that have a blob's data.
     pub(super) async fn copies(&self, digest: Digest) -> Vec<Path> {
-        let paths = self.under("v1/data").await.into_iter().map(|object| object.location);
-        paths.filter(|path| path.as_ref().contains(&digest.hex())).collect()
+        let (hex, mut copies) = (digest.hex(), Vec::new());
+        // Its entry in a pack's index, up to the place that says "in this pack".
+        let entry = [hex::decode(&hex).unwrap(), vec![0, 0]].concat();
+        for ObjectMeta { location, .. } in self.data().await {
+            if location.as_ref().contains(&hex)
+                || location.as_ref().contains("packs")
+                    && self
+                        .contents(&location)
+                        .await
+                        .chunks(58)
+                        .any(|it| it.get(4..38) == Some(&entry))
+            {
+                copies.push(location);
+            }
+        }
+        copies
     }
 
     fn enter(&self, call: Call) -> Result<()> {
@@ -87,7 +130,7 @@ impl Objects {
 
     async fn reach(&self, call: Call, path: &Path) -> Result<()> {
         self.enter(call)?;
-        if path.as_ref().contains("data") {
+        if call != Call::Head && ["data", "packs"].iter().any(|it| path.as_ref().contains(it)) {
             drop(self.pause.read().await);
         }
         Ok(())
@@ -119,7 +162,10 @@ impl ObjectStore for Objects {
 
     async fn get_opts(&self, path: &Path, how: GetOptions) -> Result<GetResult> {
         self.reach(if how.head { Call::Head } else { Call::Get }, path).await?;
-        self.memory.get_opts(path, how).await
+        let mut object = self.memory.get_opts(path, how).await?;
+        let ahead = self.state.lock().ahead_when_written.get(path).copied();
+        object.meta.last_modified += ahead.unwrap_or_default();
+        Ok(object)
     }
 
     fn delete_stream(
@@ -127,8 +173,14 @@ impl ObjectStore for Objects {
         paths: BoxStream<'static, Result<Path>>,
     ) -> BoxStream<'static, Result<Path>> {
         let objects = self.clone();
-        self.memory
-            .delete_stream(paths.map(move |path| objects.enter(Call::Delete).and(path)).boxed())
+        let allow = move |path: Result<Path>| {
+            let path = objects.enter(Call::Delete).and(path)?;
+            match objects.state.lock().locked.iter().any(|it| path.as_ref().contains(it)) {
+                true => Err(Error::Generic { store: "memory", source: "an injected lock".into() }),
+                false => Ok(path),
+            }
+        };
+        self.memory.delete_stream(paths.map(allow).boxed())
     }
 
     fn list(&self, folder: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
@@ -160,7 +212,10 @@ struct Parts(Objects, Box<dyn MultipartUpload>);
 impl MultipartUpload for Parts {
     fn put_part(&mut self, data: PutPayload) -> UploadPart {
         match self.0.enter(Call::Part) {
-            Ok(()) => self.1.put_part(data),
+            Ok(()) => {
+                let (pause, sent) = (self.0.pause.clone(), self.1.put_part(data));
+                pause.read_owned().then(|_| sent).boxed()
+            }
             Err(fault) => async { Err(fault) }.boxed(),
         }
     }

@@ -4,9 +4,8 @@ use headrace_cas::Error;
 use super::{Call, LARGE_BYTES, SharedBucket, noise, read, rich_result};
 use crate::fixture::{Fixture, digest, directory, result_with_stdout};
 
-#[tokio::test]
-async fn what_one_gateway_stores_another_has_at_once_and_then_from_its_disk() {
-    let shared = SharedBucket::new(None);
+async fn what_one_gateway_stores_another_has_at_once_and_then_from_its_disk(format: u32) {
+    let shared = SharedBucket::new(format, None);
     let (a, b) = (shared.gateway().await, shared.gateway().await);
     assert!(!b.has(digest("log")).await);
     assert_eq!(b.store.result("", digest("action")).await.unwrap(), None);
@@ -22,14 +21,15 @@ async fn what_one_gateway_stores_another_has_at_once_and_then_from_its_disk() {
     assert_eq!(b.store.result("other", digest("action")).await.unwrap(), None);
 }
 
-#[tokio::test]
-async fn a_large_blob_goes_up_in_parts_and_comes_down_once_for_all_who_want_it() {
-    let shared = SharedBucket::new(None);
+async fn a_large_blob_goes_up_in_parts_and_comes_down_once_for_all_who_want_it(format: u32) {
+    let shared = SharedBucket::new(format, None);
     let (a, b) = (shared.gateway().await, shared.gateway().await);
     let data = noise(LARGE_BYTES);
     let blob = a.put(data.clone()).await;
     assert_eq!(shared.objects.take(Call::Part), 3);
 
+    assert!(b.has(blob).await);
+    shared.objects.take(Call::Get);
     let pause = shared.objects.pause.write().await;
     let mut impatient = b.store.reader(blob).boxed();
     while shared.objects.take(Call::Get) == 0 {
@@ -43,9 +43,8 @@ async fn a_large_blob_goes_up_in_parts_and_comes_down_once_for_all_who_want_it()
     assert_eq!(shared.objects.take(Call::Get), 0, "the first caller's download served all");
 }
 
-#[tokio::test]
-async fn a_disk_from_before_the_bucket_vouches_only_for_what_it_then_uploads() {
-    let (shared, lone) = (SharedBucket::new(None), Fixture::with_blocks(16));
+async fn a_disk_from_before_the_bucket_vouches_only_for_what_it_then_uploads(format: u32) {
+    let (shared, lone) = (SharedBucket::new(format, None), Fixture::with_blocks(16));
     let blob = lone.put("old").await;
     lone.store.put_result("", digest("action"), &result_with_stdout(blob)).await.unwrap();
     let (a, b) = (shared.share(lone).await, shared.gateway().await);
@@ -55,9 +54,8 @@ async fn a_disk_from_before_the_bucket_vouches_only_for_what_it_then_uploads() {
     assert_eq!(read(&b.store, blob).await.unwrap(), b"old");
 }
 
-#[tokio::test]
-async fn inputs_need_not_fit_on_the_disk_nor_be_fetched_to_be_held() {
-    let shared = SharedBucket::new(None);
+async fn inputs_need_not_fit_on_the_disk_nor_be_fetched_to_be_held(format: u32) {
+    let shared = SharedBucket::new(format, None);
     let (a, small) = (shared.gateway().await, shared.share(Fixture::with_blocks(4)).await);
     let (large, late) = (a.put(noise(100_000)).await, digest("late"));
     let root = a.put_message(&directory(&[("large", large), ("late", late)], &[])).await;
@@ -68,4 +66,11 @@ async fn inputs_need_not_fit_on_the_disk_nor_be_fetched_to_be_held() {
     assert!(!small.store.is_on_disk(late));
     assert!(small.store.reader(large).await.unwrap_err().to_string().contains("max_store_size"));
     assert!(matches!(small.store.reader(digest(noise(99_999))).await, Err(Error::Missing(_))));
+}
+
+in_both_formats! {
+    what_one_gateway_stores_another_has_at_once_and_then_from_its_disk,
+    a_large_blob_goes_up_in_parts_and_comes_down_once_for_all_who_want_it,
+    a_disk_from_before_the_bucket_vouches_only_for_what_it_then_uploads,
+    inputs_need_not_fit_on_the_disk_nor_be_fetched_to_be_held,
 }

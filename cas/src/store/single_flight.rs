@@ -13,8 +13,8 @@ use crate::{Error, Result};
 type Work<'a, T> = &'a (dyn Fn() -> BoxFuture<'static, Result<T>> + Sync);
 type Outcome<T> = Option<Result<T, Arc<Error>>>;
 
-#[derive(Debug)]
-pub(in crate::store) struct SingleFlight<K, T>(Arc<Mutex<HashMap<K, watch::Receiver<Outcome<T>>>>>);
+#[derive(Clone, Debug)]
+pub(super) struct SingleFlight<K, T>(Arc<Mutex<HashMap<K, watch::Receiver<Outcome<T>>>>>);
 
 impl<K, T> Default for SingleFlight<K, T> {
     fn default() -> Self {
@@ -25,7 +25,7 @@ impl<K, T> Default for SingleFlight<K, T> {
 impl<K: Copy + Eq + Hash + Send + 'static, T: Copy + Send + Sync + 'static> SingleFlight<K, T> {
     /// Joins the work on `key`, or starts it. Work that began before this call may give a stale
     /// outcome, so if that is not `good` the work is done again.
-    pub(in crate::store) async fn run(
+    pub(super) async fn run(
         &self,
         key: K,
         good: impl Fn(T) -> bool,
@@ -51,12 +51,21 @@ impl<K: Copy + Eq + Hash + Send + 'static, T: Copy + Send + Sync + 'static> Sing
             });
         }
         let outcome = flight.wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
-        let outcome =
-            outcome.ok_or_else(|| Error::Unavailable("the gateway is stopping".into()))?;
-        outcome.map(|outcome| (outcome, started)).map_err(|error| match &*error {
-            Error::Full(cause) => Error::Full(cause.clone()),
-            Error::Invalid(cause) => Error::Invalid(cause.clone()),
-            other => Error::Unavailable(other.to_string()),
-        })
+        let outcome = outcome.ok_or_else(stopping)?;
+        outcome.map(|outcome| (outcome, started)).map_err(|error| copy_of(&error))
+    }
+}
+
+/// For a task that ended without an outcome.
+pub(super) fn stopping() -> Error {
+    Error::Unavailable("the gateway is stopping".into())
+}
+
+/// For each of those who waited for the same work.
+pub(super) fn copy_of(error: &Error) -> Error {
+    match error {
+        Error::Full(cause) => Error::Full(cause.clone()),
+        Error::Invalid(cause) => Error::Invalid(cause.clone()),
+        other => Error::Unavailable(other.to_string()),
     }
 }
