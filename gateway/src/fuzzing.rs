@@ -57,7 +57,10 @@ pub fn asset_request(text: &str) {
             assert_eq!(Checksum::parse_all(&checksum.to_string()).unwrap(), [checksum]);
         }
         if let Ok(pattern) = HostPattern::try_from(line.to_owned()) {
-            for url in uris.iter().filter_map(|uri| url::Url::parse(uri).ok()) {
+            // Capital letters, escaped or not, can trip a debug assertion in `idna_adapter`.
+            let plain =
+                uris.iter().filter(|it| !it.contains('%')).map(|it| it.to_ascii_lowercase());
+            for url in plain.filter_map(|uri| url::Url::parse(&uri).ok()) {
                 assert!(!(line.contains('*') && pattern.matches(&url)) || url.domain().is_some());
             }
         }

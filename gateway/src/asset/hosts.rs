@@ -37,7 +37,11 @@ impl TryFrom<String> for HostPattern {
             Some((host, port)) => (host, port.parse().map_err(|_| fault)?),
             None => (rest, if is_plain { 80 } else { 443 }),
         };
-        let parse = |host: &str| Host::parse(host).ok().filter(|_| !host.contains(['*', '%']));
+        // `idna_adapter` asserts, in a debug build, that a malformed name has no capital letter.
+        let parse = |host: &str| match host.contains(['*', '%']) {
+            true => None,
+            false => Host::parse(&host.to_ascii_lowercase()).ok(),
+        };
         let hosts = match host.strip_prefix("*.").map(parse) {
             None if host == "*" => Hosts::Ending(String::new()),
             None => Hosts::One(parse(host).ok_or(fault)?),
@@ -162,7 +166,9 @@ mod tests {
             let listed = HostPattern::try_from(pattern.to_owned()).unwrap();
             assert_eq!(listed.matches(&url.parse().unwrap()), expected, "{pattern} {url}");
         }
-        for bad in ["", "a/b", "ftp://a", "a:b", "a:99999", "u@a", "*a", "a.*", "*.", "*.1.2.3.4"] {
+        for bad in
+            ["", "a/B", "a%41/", "ftp://a", "a:b", "a:99999", "u@a", "*a", "a.*", "*.", "*.1.2.3.4"]
+        {
             assert!(HostPattern::try_from(bad.to_owned()).is_err(), "{bad}");
         }
     }
