@@ -36,12 +36,15 @@ pub(super) struct Values<'a> {
 impl Values<'_> {
     /// No protobuf message starts with a zero byte. So this is no real action's digest, and a job
     /// that names the instance cannot have an executor write a value.
-    fn action(&self, key: &str) -> Digest {
-        Digest::of(DigestFunction::Sha256, format!("\0{key}\0{}", self.tenant).as_bytes())
+    fn action(&self, key: &str) -> Result<Digest> {
+        let name =
+            Digest::of(DigestFunction::Sha256, format!("\0{key}\0{}", self.tenant).as_bytes());
+        // Without a size, the store does not look for it under a key of format 1 as well.
+        Digest::parse(name.function(), &name.hex(), 0)
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<Option<Content>> {
-        let result = self.store.result(INSTANCE, self.action(key)).await?;
+        let result = self.store.result(INSTANCE, self.action(key)?).await?;
         let Some(result) = result.filter(|it| it.exit_code != DELETED) else { return Ok(None) };
         Ok(Some(match &result.stdout_digest {
             Some(digest) => Content::Blob(Digest::from_proto(DigestFunction::Sha256, digest)?),
@@ -55,12 +58,12 @@ impl Values<'_> {
             Content::Inline(data) => result.stdout_raw = data.into(),
             Content::Blob(digest) => result.stdout_digest = Some(digest.to_proto()),
         }
-        self.store.put_result(INSTANCE, self.action(key), &result).await
+        self.store.put_result(INSTANCE, self.action(key)?, &result).await
     }
 
     /// The blob is left to eviction, since other keys may name it too.
     pub(super) async fn delete(&self, key: &str) -> Result<()> {
         let result = ActionResult { exit_code: DELETED, ..ActionResult::default() };
-        self.store.put_result(INSTANCE, self.action(key), &result).await
+        self.store.put_result(INSTANCE, self.action(key)?, &result).await
     }
 }
