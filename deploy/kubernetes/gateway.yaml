@@ -20,6 +20,7 @@ spec:
     metadata:
       labels: { app.kubernetes.io/name: headrace-gateway }
     spec:
+      # For a role, name its account in serviceAccountName, and drop the volume s3 and its mount.
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext: { runAsNonRoot: true, fsGroup: 7420 }

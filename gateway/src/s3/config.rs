@@ -9,12 +9,13 @@ use headrace_client::limits::MAX_DURATION;
 use http::Uri;
 use serde::de::{Deserialize, Deserializer, Error as _};
 
+use super::role::{self, RoleConfig};
 use crate::Error;
 
 /// Where the shared bucket is, how to sign requests to it, and how much it keeps.
 ///
-/// Nothing else is consulted: no `AWS_*` variable that it does not name, no profile, no proxy
-/// setting and no metadata service.
+/// Nothing else is consulted: no profile and no proxy setting, and unless it asks for a role, no
+/// metadata service and no `AWS_*` variable that it does not name.
 #[derive(Clone, Debug, PartialEq, Eq, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct S3Config {
@@ -37,6 +38,8 @@ pub struct S3Config {
     session_token: Option<Hidden>,
     session_token_file: Option<PathBuf>,
     session_token_env: Option<String>,
+    #[serde(default, deserialize_with = "role::with_variables")]
+    pub(super) role: Option<RoleConfig>,
 
     pub(super) max_size: Option<ByteSize>,
     #[serde(default = "default_retention", with = "humantime_serde")]
@@ -95,12 +98,18 @@ impl S3Config {
     pub fn resolve_paths(&mut self, folder: &Path) {
         let Self { ca, access_key_id_file, secret_access_key_file, session_token_file, .. } = self;
         let paths = [ca, access_key_id_file, secret_access_key_file, session_token_file];
-        paths.into_iter().flatten().for_each(|path| *path = folder.join(&path));
+        let token_file = self.role.as_mut().and_then(|role| role.token_file.as_mut());
+        paths.into_iter().flatten().chain(token_file).for_each(|path| *path = folder.join(&path));
     }
 
     /// The files that hold credentials, which a sandbox must hide.
     pub fn private_files(&self) -> impl Iterator<Item = &Path> {
-        self.sources().into_iter().filter_map(|sources| sources.file)
+        let token_file = self.role.as_ref().and_then(|role| role.token_file.as_deref());
+        // Kubernetes renews a token by swapping the folder `..data` that the file links into, which
+        // would show the new one to running actions. Its volume holds nothing else that they need.
+        let volume = token_file.and_then(Path::parent).filter(|it| it.join("..data").exists());
+        let keys = self.sources().into_iter().filter_map(|sources| sources.file);
+        keys.chain(volume.or(token_file))
     }
 
     /// The key's id, its secret, and the session token.
@@ -166,15 +175,20 @@ impl S3Config {
             self.sources().into_iter().zip([1, 1, 0])
         {
             let given = [inline.is_some(), file.is_some(), variable.is_some()];
-            if !(least..=1).contains(&given.into_iter().filter(|given| *given).count()) {
+            if self.role.is_some() {
+                if given.contains(&true) {
+                    return refuse(key, "cannot be given beside s3.role");
+                }
+            } else if !(least..=1).contains(&given.into_iter().filter(|given| *given).count()) {
                 let name = key.trim_start_matches("s3.");
                 let fault = format!(
-                    "needs exactly one of {name}, {name}_file and {name}_env; credentials are \
-                     looked for nowhere else"
+                    "needs exactly one of {name}, {name}_file and {name}_env, or the table \
+                     s3.role; credentials are looked for nowhere else"
                 );
                 return refuse(key, fault);
             }
         }
+        self.role.as_ref().map_or(Ok(()), RoleConfig::validate)?;
         if self.max_size.is_some_and(|size| size < ByteSize::mib(1)) {
             return refuse("s3.max_size", "must be at least 1MiB; write it like \"2TiB\"");
         }

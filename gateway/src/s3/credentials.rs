@@ -84,14 +84,20 @@ fn read(Sources { key, inline, file, variable }: Sources<'_>) -> Result<Option<S
         }
         _ => return Ok(None),
     };
-    let word = text.trim_start_matches('\u{FEFF}').trim();
-    if word.is_empty() || text.len() > MAX_BYTES || !word.bytes().all(|it| it.is_ascii_graphic()) {
-        return refuse(key, "must be one word of visible ASCII characters, at most 16 KiB");
+    match one_word(&text) {
+        Some(word) => Ok(Some(word.into())),
+        None => refuse(key, "must be one word of visible ASCII characters, at most 16 KiB"),
     }
-    Ok(Some(word.into()))
 }
 
-fn read_file(path: &Path) -> std::io::Result<String> {
+/// The text without the space around it, if a header can hold that.
+pub(super) fn one_word(text: &str) -> Option<&str> {
+    let word = text.trim_start_matches('\u{FEFF}').trim();
+    let is_visible = word.bytes().all(|it| it.is_ascii_graphic());
+    (!word.is_empty() && text.len() <= MAX_BYTES && is_visible).then_some(word)
+}
+
+pub(super) fn read_file(path: &Path) -> std::io::Result<String> {
     let mut text = String::new();
     File::open(path)?.take(MAX_BYTES as u64 + 1).read_to_string(&mut text)?;
     Ok(text)

@@ -2,6 +2,7 @@
 
 mod config;
 mod credentials;
+mod role;
 #[cfg(test)]
 mod tests;
 mod transport;
@@ -10,25 +11,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use headrace_cas::store::{Bucket, Retention};
-use object_store::aws::AmazonS3Builder;
+use object_store::aws::{AmazonS3Builder, AwsCredentialProvider};
 use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ObjectStore, RetryConfig};
 
 pub use self::config::S3Config;
 use self::config::refuse;
 use self::credentials::Credentials;
+use self::role::Role;
 use self::transport::Transport;
 use crate::Error;
 
-/// Long enough to ride out a burst of errors. After that, clients retry with their own deadlines.
+/// Long enough to ride out a restart of the service, and within the minute that Bazel gives a call.
 const RETRY: RetryConfig = RetryConfig {
     backoff: BackoffConfig {
         init_backoff: Duration::from_millis(100),
         max_backoff: Duration::from_secs(5),
         base: 3.0,
     },
-    max_retries: 6,
-    retry_timeout: Duration::from_mins(1),
+    // Pauses are random and may all be short, so only the time ends the tries.
+    max_retries: 400,
+    retry_timeout: Duration::from_secs(40),
 };
 
 pub(crate) async fn open(config: &S3Config) -> Result<Arc<Bucket>, Error> {
@@ -40,12 +43,16 @@ pub(crate) async fn open(config: &S3Config) -> Result<Arc<Bucket>, Error> {
 }
 
 fn connect(config: &S3Config) -> Result<Arc<dyn ObjectStore>, Error> {
-    let (url, credentials) = (config.bucket_url()?, Credentials::load(config)?);
+    let url = config.bucket_url()?;
+    let credentials: AwsCredentialProvider = match &config.role {
+        Some(role) => Arc::new(Role::new(config, role)?),
+        None => Arc::new(Credentials::load(config)?),
+    };
     let transport = Transport::new(url.starts_with("https:"), config.ca.as_deref())
         .or_else(|cause| refuse("s3.ca", format!("must name authorities to trust: {cause}")))?;
     // Given credentials, the builder never sets up its fallback, the instance metadata service.
     let s3 = AmazonS3Builder::new()
-        .with_credentials(Arc::new(credentials))
+        .with_credentials(credentials)
         .with_http_connector(transport)
         .with_retry(RETRY)
         .with_region(&config.region)

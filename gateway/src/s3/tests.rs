@@ -13,7 +13,7 @@ use super::{S3Config, connect};
 
 const KEYS: &str = "access_key_id = 'the-id'\nsecret_access_key = 'the-secret'";
 
-fn answer(status: u16, body: &str) -> String {
+pub(super) fn answer(status: u16, body: &str) -> String {
     let head = "Connection: close\r\nETag: \"1\"\r\nLast-Modified: Tue, 01 Dec 2026 00:00:00 GMT";
     format!("HTTP/1.1 {status} Status\r\n{head}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
@@ -27,14 +27,18 @@ fn reply(stream: impl Read + Write, answer: &str, heads: &mpsc::Sender<String>) 
     let (mut stream, mut head) = (BufReader::new(stream), String::new());
     while stream.read_line(&mut head)? > 2 {}
     let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-    stream.read_exact(&mut vec![0; length.unwrap_or(0)])?;
-    _ = heads.send(head);
+    let mut body = vec![0; length.unwrap_or(0)];
+    stream.read_exact(&mut body)?;
+    _ = heads.send(head + &String::from_utf8_lossy(&body));
     stream.get_mut().write_all(answer.as_bytes())?;
     stream.get_mut().flush()
 }
 
-/// The server's address, and the head of each request that it gets.
-fn serve(script: Vec<String>, tls: Option<Arc<ServerConfig>>) -> (String, mpsc::Receiver<String>) {
+/// The server's address, and each request that it gets.
+pub(super) fn serve(
+    script: Vec<String>,
+    tls: Option<Arc<ServerConfig>>,
+) -> (String, mpsc::Receiver<String>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (address, (heads, received)) = (listener.local_addr().unwrap(), mpsc::channel());
     std::thread::spawn(move || {
@@ -78,6 +82,12 @@ async fn what_s3_says_to_retry_is_retried() {
             assert!(heads[3].contains(part), "{heads:?}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_longer_spell_of_errors_is_outlasted() {
+    let (objects, _) = scripted([vec![error(503, "SlowDown"); 7], vec![answer(200, "")]].concat());
+    objects.head(&"key".into()).await.unwrap();
 }
 
 #[tokio::test]

@@ -5,6 +5,8 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -23,6 +25,8 @@ use tokio::sync::Semaphore;
 const MAX_REQUESTS_AT_ONCE: usize = 128;
 /// Above the largest result, and far above a part or a page of a listing.
 const MAX_ANSWER_BYTES: usize = 64 << 20;
+/// An endpoint that has never answered is more likely wrong than down, so start-up soon says so.
+const FIRST_TRIES: u32 = 7;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(15);
 /// For a copy, or the joining of parts, which take S3 as long as the object is large.
@@ -33,6 +37,8 @@ const MIN_BYTES_PER_SECOND: u64 = 256 << 10;
 pub(super) struct Transport {
     client: https::HttpClient<HttpRequestBody>,
     turns: Arc<Semaphore>,
+    /// Counts down with each failure, until the first answer sets it to `u32::MAX`.
+    first_tries: Arc<AtomicU32>,
 }
 
 impl Transport {
@@ -47,10 +53,14 @@ impl Transport {
             return Err(io::Error::other("the system trusts none"));
         }
         let client = https::client(roots, CONNECT_TIMEOUT);
-        Ok(Self { client, turns: Arc::new(Semaphore::new(MAX_REQUESTS_AT_ONCE)) })
+        let turns = Arc::new(Semaphore::new(MAX_REQUESTS_AT_ONCE));
+        Ok(Self { client, turns, first_tries: Arc::new(FIRST_TRIES.into()) })
     }
 
-    async fn exchange(&self, mut request: HttpRequest) -> Result<Response<Bytes>, HttpError> {
+    pub(super) async fn exchange(
+        &self,
+        mut request: HttpRequest,
+    ) -> Result<Response<Bytes>, HttpError> {
         let sent_bytes = request.body().content_length() as u64;
         if matches!(*request.method(), Method::PUT | Method::POST) {
             // S3 refuses even an empty body without it.
@@ -93,7 +103,15 @@ impl HttpService for Transport {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let _turn = within(WORK_TIMEOUT, self.turns.acquire()).await?;
         let is_read = request.method().is_safe();
-        let response = within(WORK_TIMEOUT * 2, self.exchange(request)).await??;
+        let response =
+            within(WORK_TIMEOUT * 2, self.exchange(request)).await?.map_err(|error| {
+                let spend = |left: u32| (left != u32::MAX).then(|| left.saturating_sub(1));
+                match self.first_tries.fetch_update(Relaxed, Relaxed, spend) {
+                    Ok(..=1) => HttpError::new(HttpErrorKind::Unknown, error),
+                    _ => error,
+                }
+            })?;
+        self.first_tries.store(u32::MAX, Relaxed);
         Ok(plain_error(is_read, response).map(Into::into))
     }
 }
@@ -110,10 +128,7 @@ fn plain_error(is_read: bool, mut response: Response<Bytes>) -> Response<Bytes> 
     if response.status().is_success() && !failed_late {
         return response;
     }
-    let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once("</Code>"));
-    let is_word =
-        |code: &&str| code.len() <= 64 && code.bytes().all(|it| it.is_ascii_alphanumeric());
-    let code = code.map(|(code, _)| code).filter(is_word).unwrap_or_default().to_owned();
+    let code = error_code(&text).to_owned();
     *response.status_mut() = match &*code {
         "RequestTimeout" | "OperationAborted" | "ConditionalRequestConflict" => {
             StatusCode::SERVICE_UNAVAILABLE
@@ -124,6 +139,14 @@ fn plain_error(is_read: bool, mut response: Response<Bytes>) -> Response<Bytes> 
         _ => response.status(),
     };
     response.map(|_| code.into())
+}
+
+/// The code in an XML error, or nothing.
+pub(super) fn error_code(text: &str) -> &str {
+    let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once("</Code>"));
+    let is_word =
+        |code: &&str| code.len() <= 64 && code.bytes().all(|it| it.is_ascii_alphanumeric());
+    code.map(|(code, _)| code).filter(is_word).unwrap_or_default()
 }
 
 async fn within<T>(limit: Duration, call: impl Future<Output = T>) -> Result<T, HttpError> {
