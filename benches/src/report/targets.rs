@@ -71,6 +71,7 @@ const TARGETS: &[(&str, &str, Figure, Bound)] = {
         ("bucket", "requests_per_blob", Of("in batches"), AtMost(1.0)),
         ("bucket", "seconds", Of("a cold gateway"), AtMost(3.0)),
         ("small-writes", "blobs_per_second", Over("headrace", "baseline"), AtLeast(3.0)),
+        ("gateway-memory", "share_of_limit", Of("headrace"), AtMost(1.0)),
         ("bazel", "seconds", Over("headrace", "local sandbox"), AtMost(1.0)),
     ]
 };

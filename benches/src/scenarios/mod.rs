@@ -80,6 +80,8 @@ pub(crate) enum Scenario {
     Persistent,
     /// A large blob up and down, beside the hash and the disk.
     Blobs,
+    /// A gateway's peak memory under ten clients with 200 compressed transfers each.
+    GatewayMemory,
     /// A store of 10,000,000 small blobs, against 100,000: its size, its start and its rates.
     Store,
     /// Small blobs written a second, beside an earlier binary.
@@ -106,6 +108,7 @@ impl Scenario {
                 | Self::Image
                 | Self::Persistent
                 | Self::Blobs
+                | Self::GatewayMemory
                 | Self::Store
                 | Self::SmallWrites
                 | Self::Bucket
@@ -147,6 +150,7 @@ impl Scenario {
             Self::Store => remote::store::growth(settings, out).await,
             Self::SmallWrites => remote::store::writes(settings, out).await,
             Self::Bucket => remote::bucket::measure(settings, out).await,
+            Self::GatewayMemory => remote::memory::measure(settings, out).await,
             Self::Bazel => remote::bazel::genrules(settings, out).await,
         }
     }

@@ -5,6 +5,7 @@ pub(super) mod bazel;
 pub(super) mod blobs;
 pub(super) mod bucket;
 pub(super) mod images;
+pub(super) mod memory;
 pub(super) mod persistent;
 pub(super) mod store;
 pub(super) mod trees;
