@@ -20,6 +20,8 @@ pub mod tree;
 
 pub use blocking::blocking;
 pub use client::channel;
+#[doc(hidden)]
+pub use client::{BUCKET_FAILING_HEADER, DISK_ONLY_HEADER, transfer_time};
 pub use client::{Backend, Cas, Check, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, RetryPolicy};
 pub use digest::{Digest, DigestFunction, Hasher};
 pub use error::{Error, Result};

@@ -95,10 +95,18 @@ tests:
             exp_annotations: { summary: "A sync takes bad over 50 ms, and every write waits for one." }
   - interval: 1m
     input_series:
-      - { series: 'headrace_store_held_bytes{instance="bad"}', values: 90x40 }
-      - { series: 'headrace_store_limit_bytes{instance="bad"}', values: 100x40 }
-      - { series: 'headrace_store_held_bytes{instance="good"}', values: 10x40 }
-      - { series: 'headrace_store_limit_bytes{instance="good"}', values: 100x40 }
+      - { series: 'headrace_store_refusals_total{instance="bad"}', values: 0x25 1x15 }
+      - { series: 'headrace_store_refusals_total{instance="good"}', values: 0x5 7x35 }
+    alert_rule_test:
+      - alertname: HeadraceStoreFull
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: bad }
+            exp_annotations: { summary: "bad refuses writes for lack of room; its log gives the cause." }
+  - interval: 1m
+    input_series:
+      - { series: 'headrace_store_waiting_actions{instance="bad"}', values: 1x40 }
+      - { series: 'headrace_store_waiting_actions{instance="good"}', values: 0x28 1x1 0x10 }
     alert_rule_test:
       - alertname: HeadraceStoreNearlyHeld
         eval_time: 30m

@@ -64,12 +64,19 @@ groups:
         annotations:
           summary: "A sync takes {{ $labels.instance }} over 50 ms, and every write waits for one."
 
+      # The held share says little: a gateway keeps it under three quarters by making actions wait.
       - alert: HeadraceStoreNearlyHeld
-        expr: headrace_store_held_bytes / headrace_store_limit_bytes > 0.8
+        expr: headrace_store_waiting_actions > 0
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: "Live inputs fill the store of {{ $labels.instance }}; raise gateway.max_store_size."
+
+      - alert: HeadraceStoreFull
+        expr: increase(headrace_store_refusals_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} refuses writes for lack of room; its log gives the cause."
 
       - alert: HeadraceExecutorFaulty
         expr: |

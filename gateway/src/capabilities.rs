@@ -5,7 +5,7 @@ use headrace_cas::proto::reapi::capabilities_server::Capabilities;
 use headrace_cas::proto::reapi::priority_capabilities::PriorityRange;
 use headrace_cas::proto::reapi::{self, compressor, symlink_absolute_path_strategy};
 use headrace_cas::proto::semver::SemVer;
-use headrace_cas::{DigestFunction, MAX_BATCH_BYTES};
+use headrace_cas::{BUCKET_FAILING_HEADER, DigestFunction, MAX_BATCH_BYTES};
 use tonic::{Request, Response};
 
 use crate::auth::allows;
@@ -43,12 +43,17 @@ impl Capabilities for Service {
             ..Default::default()
         };
         let version = |minor| Some(SemVer { major: 2, minor, ..Default::default() });
-        Ok(Response::new(reapi::ServerCapabilities {
+        let mut response = Response::new(reapi::ServerCapabilities {
             cache_capabilities: Some(cache),
             execution_capabilities: Some(execution),
             low_api_version: version(0),
             high_api_version: version(3),
             deprecated_api_version: None,
-        }))
+        });
+        // So that an executor's routine check learns of it, at no cost in requests to the bucket.
+        if self.store.bucket_failure().is_some() {
+            response.metadata_mut().insert(BUCKET_FAILING_HEADER, 1.into());
+        }
+        Ok(response)
     }
 }

@@ -232,17 +232,8 @@ impl Gateway {
 
 async fn routes(service: &Service) -> Result<(HealthReporter, Routes), Error> {
     let (health, health_service) = tonic_health::server::health_reporter();
-    for name in [
-        CapabilitiesServer::<Service>::NAME,
-        ContentAddressableStorageServer::<Service>::NAME,
-        ActionCacheServer::<Service>::NAME,
-        ByteStreamServer::<Service>::NAME,
-        FetchServer::<Service>::NAME,
-        PushServer::<Service>::NAME,
-    ] {
-        health.set_service_status(name, ServingStatus::Serving).await;
-    }
-    report_engine(&health, service.engine.is_connected()).await;
+    health.set_service_status(CapabilitiesServer::<Service>::NAME, ServingStatus::Serving).await;
+    report(&health, service.engine.is_connected(), true).await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(DESCRIPTORS)
@@ -266,9 +257,19 @@ async fn routes(service: &Service) -> Result<(HealthReporter, Routes), Error> {
     Ok((health, routes))
 }
 
-async fn report_engine(health: &HealthReporter, connected: bool) {
-    let status = if connected { ServingStatus::Serving } else { ServingStatus::NotServing };
-    for name in [ExecutionServer::<Service>::NAME, OperationsServer::<Service>::NAME] {
+/// The empty name stands for the whole server, whose cache goes on without the engine.
+async fn report(health: &HealthReporter, has_engine: bool, has_store: bool) {
+    for (name, serves) in [
+        ("", has_store),
+        (ContentAddressableStorageServer::<Service>::NAME, has_store),
+        (ActionCacheServer::<Service>::NAME, has_store),
+        (ByteStreamServer::<Service>::NAME, has_store),
+        (FetchServer::<Service>::NAME, has_store),
+        (PushServer::<Service>::NAME, has_store),
+        (ExecutionServer::<Service>::NAME, has_engine && has_store),
+        (OperationsServer::<Service>::NAME, has_engine),
+    ] {
+        let status = if serves { ServingStatus::Serving } else { ServingStatus::NotServing };
         health.set_service_status(name, status).await;
     }
 }
@@ -277,9 +278,9 @@ async fn report_engine(health: &HealthReporter, connected: bool) {
 async fn keep_house(service: &Service, health: HealthReporter) {
     let mut reported = None;
     loop {
-        let connected = service.engine.is_connected();
-        if reported.replace(connected) != Some(connected) {
-            report_engine(&health, connected).await;
+        let state = (service.engine.is_connected(), service.store.bucket_failure().is_none());
+        if reported.replace(state) != Some(state) {
+            report(&health, state.0, state.1).await;
         }
         service.uploads.sweep(Instant::now(), service.store.usage().max_bytes);
         tokio::time::sleep(Duration::from_millis(500)).await;

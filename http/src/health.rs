@@ -40,6 +40,10 @@ impl AppState {
         if self.components.stopping.load(Relaxed) {
             return Some("the server is stopping");
         }
+        // Anyone may read this, so it names no address. The log has the whole cause.
+        if self.components.gateway.as_ref().is_some_and(|it| it.store.bucket_failure().is_some()) {
+            return Some("the gateway cannot use its bucket");
+        }
         if let Some(executor) = &self.components.executor
             && let Some(cause) = executor.why_not_ready(FIRST_CHECK_TIMEOUT).await
         {

@@ -19,6 +19,11 @@ pub trait Backend: Debug + Send + Sync + 'static {
     /// Those of `digests` that the store lacks.
     async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>>;
 
+    /// Whether the store has a blob without asking a bucket. It may have it all the same.
+    async fn is_on_disk(&self, digest: Digest) -> Result<bool> {
+        Ok(self.missing(&[digest]).await?.is_empty())
+    }
+
     /// The blobs in order, `None` for an absent one.
     async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>>;
 

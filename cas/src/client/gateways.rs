@@ -36,7 +36,7 @@ struct Gateway {
 impl Gateway {
     async fn check(&self, depth: Check) -> Result<()> {
         let check = async {
-            self.checks.check_permissions().await?;
+            self.checks.check().await?;
             match depth {
                 Check::Gateway => Ok(()),
                 Check::Store => look_up_absent_blob(&self.checks).await,
@@ -59,7 +59,7 @@ impl Gateways {
         let gateway = |url: &str| {
             let remote = || {
                 let channel = channel::open(url, credentials.clone(), timeout)?;
-                Ok::<_, Error>(Remote { channel, stall_timeout: timeout })
+                Ok::<_, Error>(Remote::new(channel, timeout))
             };
             let (calls, checks) = (remote()?, remote()?);
             Ok(Gateway { url: url.into(), calls, checks, replaced: Notify::new() })
@@ -148,6 +148,10 @@ fn is_outage(error: &Error) -> bool {
 impl Backend for Gateways {
     async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
         self.call(|remote| remote.missing(digests)).await
+    }
+
+    async fn is_on_disk(&self, digest: Digest) -> Result<bool> {
+        self.call(|remote| remote.is_on_disk(digest)).await
     }
 
     async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {

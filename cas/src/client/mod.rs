@@ -2,9 +2,11 @@
 
 mod backend;
 pub mod channel;
+mod download;
 mod gateways;
 mod remote;
 mod retry;
+mod upload;
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -16,7 +18,7 @@ use headrace_access::Credentials;
 
 pub use self::backend::Backend;
 use self::gateways::Gateways;
-pub use self::retry::RetryPolicy;
+pub use self::retry::{RetryPolicy, transfer_time};
 use crate::proto::reapi::ActionResult;
 use crate::proto::{self, Message};
 use crate::tree::Tree;
@@ -27,6 +29,12 @@ use crate::{Digest, DigestFunction, Error, Result};
 pub const MAX_BATCH_BYTES: u64 = 2 << 20;
 /// Largest gRPC message, and largest action, command or result.
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
+/// Makes FindMissingBlobs look only at the gateway's disk. An older gateway ignores it.
+#[doc(hidden)]
+pub const DISK_ONLY_HEADER: &str = "x-headrace-disk-only";
+/// In the answer to GetCapabilities, while the gateway cannot use its bucket.
+#[doc(hidden)]
+pub const BUCKET_FAILING_HEADER: &str = "x-headrace-bucket-failing";
 const MAX_BATCH_BLOBS: usize = 4000;
 const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -34,7 +42,8 @@ const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Check {
-    /// The gateway answers, and lets the caller write results. A store in this process passes.
+    /// The gateway answers, lets the caller write results, and knows of no outage of its bucket.
+    /// A store in this process passes.
     Gateway,
     /// Also, the store can look a blob up, which takes a request to its bucket if it has one.
     Store,
@@ -42,6 +51,8 @@ pub enum Check {
 
 /// A handle on a blob store, cheap to clone. Every call has a deadline and retries while the store
 /// is unavailable. Lists may have any length; all data is checked against its digest.
+///
+/// Over gRPC, transfers are compressed if the store offers zstd, and those of large blobs resume.
 #[derive(Clone, Debug)]
 pub struct Cas {
     backend: Arc<dyn Backend>,
@@ -97,6 +108,10 @@ impl Cas {
             missing.extend(self.retry.run(0, || self.backend.missing(batch.items)).await?);
         }
         Ok(missing)
+    }
+
+    pub(crate) async fn is_on_disk(&self, digest: Digest) -> Result<bool> {
+        self.retry.run(0, || self.backend.is_on_disk(digest)).await
     }
 
     /// The blobs in order, `None` for an absent one. The caller bounds their total size.

@@ -2,142 +2,155 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream;
-use tokio::sync::mpsc;
-use tonic::{Code, Status, Streaming};
+use tokio::sync::OnceCell;
+use tonic::{Code, Request, Response, Status};
 
 use super::channel::Channel;
 use super::retry::within;
-use super::{Backend, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES};
+use super::{BUCKET_FAILING_HEADER, Backend, DISK_ONLY_HEADER, MAX_BATCH_BYTES, MAX_MESSAGE_BYTES};
 use crate::blocking::{blocking, read_exact_at};
-use crate::proto::bytestream::byte_stream_client::ByteStreamClient;
-use crate::proto::bytestream::{ReadRequest, ReadResponse, WriteRequest};
 use crate::proto::reapi::action_cache_client::ActionCacheClient;
+use crate::proto::reapi::batch_read_blobs_response::Response as ReadEntry;
+use crate::proto::reapi::batch_update_blobs_request::Request as UpdateEntry;
 use crate::proto::reapi::capabilities_client::CapabilitiesClient;
 use crate::proto::reapi::content_addressable_storage_client::ContentAddressableStorageClient;
 use crate::proto::{reapi, rpc};
-use crate::{Digest, Error, Hasher, Result};
+use crate::{Digest, Error, Result};
 
-const CHUNK_BYTES: u64 = 512 << 10;
+const ZSTD: i32 = reapi::compressor::Value::Zstd as i32;
+pub(super) const ZSTD_LEVEL: i32 = 1;
+/// Less than this crosses a network sooner than it would change threads to be compressed.
+const MIN_COMPRESSED_BATCH_BYTES: u64 = 16 << 10;
 
 #[derive(Debug)]
 pub(super) struct Remote {
     pub(super) channel: Channel,
     pub(super) stall_timeout: Duration,
+    /// Sets its uploads apart from those of other clients.
+    pub(super) uuid: u128,
+    offers: OnceCell<Offers>,
+}
+
+/// What a store's capabilities say that it takes.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Offers {
+    pub(super) zstd_streams: bool,
+    zstd_batches: bool,
 }
 
 impl Remote {
+    pub(super) fn new(channel: Channel, stall_timeout: Duration) -> Self {
+        Self { channel, stall_timeout, uuid: fastrand::u128(..), offers: OnceCell::new() }
+    }
+
     fn storage(&self) -> ContentAddressableStorageClient<Channel> {
         ContentAddressableStorageClient::new(self.channel.clone())
             .max_decoding_message_size(MAX_MESSAGE_BYTES)
     }
 
     /// Every role that may write results may also read and write blobs.
-    pub(super) async fn check_permissions(&self) -> Result<()> {
-        let mut client = CapabilitiesClient::new(self.channel.clone());
-        let reply = client.get_capabilities(reapi::GetCapabilitiesRequest::default()).await?;
-        let cache = reply.into_inner().cache_capabilities.unwrap_or_default();
+    pub(super) async fn check(&self) -> Result<()> {
+        let reply = self.capabilities().await?;
+        if reply.metadata().contains_key(BUCKET_FAILING_HEADER) {
+            return Err(Error::Unavailable("the gateway cannot use its bucket".into()));
+        }
+        let cache = reply.into_inner();
         if cache.action_cache_update_capabilities.is_some_and(|update| update.update_enabled) {
             return Ok(());
         }
         Err(Error::Denied("the token may not write results: that takes the role worker".into()))
     }
 
-    async fn open(&self, digest: Digest) -> Result<Download> {
-        let request = ReadRequest { resource_name: digest.blob_name(), ..Default::default() };
-        let mut client = ByteStreamClient::new(self.channel.clone());
-        let reply = within(self.stall_timeout, client.read(request)).await?;
-        Ok(Download {
-            chunks: reply.map_err(|status| read_error(digest, status))?.into_inner(),
-            digest,
-            received_bytes: 0,
-            stall_timeout: self.stall_timeout,
-        })
+    /// Asked once. A store that does not say gets plain data.
+    pub(super) async fn offers(&self) -> Result<Offers> {
+        let ask = async || {
+            let cache = match within(self.stall_timeout, self.capabilities()).await? {
+                Err(status) if status.code() == Code::Unimplemented => Default::default(),
+                reply => reply?.into_inner(),
+            };
+            Ok(Offers {
+                zstd_streams: cache.supported_compressors.contains(&ZSTD),
+                zstd_batches: cache.supported_batch_update_compressors.contains(&ZSTD),
+            })
+        };
+        self.offers.get_or_try_init(ask).await.copied()
     }
 
-    async fn read_streamed(&self, digest: Digest) -> Result<Bytes> {
-        let mut download = self.open(digest).await?;
-        let mut data = Vec::new();
-        while let Some(chunk) = download.next().await? {
-            data.extend_from_slice(&chunk);
-        }
-        digest.verify(&data).map_err(damaged)?;
-        Ok(data.into())
+    async fn capabilities(&self) -> Result<Response<reapi::CacheCapabilities>, Status> {
+        let mut client = CapabilitiesClient::new(self.channel.clone());
+        let reply = client.get_capabilities(reapi::GetCapabilitiesRequest::default()).await?;
+        Ok(reply.map(|all| all.cache_capabilities.unwrap_or_default()))
     }
 
-    /// Streams the chunks that `read(offset, len)` gives.
-    async fn write_streamed<F: Future<Output = Result<Vec<u8>>>>(
-        &self,
-        digest: Digest,
-        read: impl Fn(u64, usize) -> F,
-    ) -> Result<()> {
-        let (sender, mut receiver) = mpsc::channel(2);
-        let mut client = ByteStreamClient::new(self.channel.clone());
-        let mut reply =
-            Box::pin(client.write(stream::poll_fn(move |task| receiver.poll_recv(task))));
-        let send = async move {
-            let mut name = format!("uploads/{:032x}/{}", fastrand::u128(..), digest.blob_name());
-            for offset in (0..digest.size_bytes().max(1)).step_by(CHUNK_BYTES as usize) {
-                let len = CHUNK_BYTES.min(digest.size_bytes() - offset);
-                let request = WriteRequest {
-                    resource_name: std::mem::take(&mut name),
-                    write_offset: offset as i64,
-                    finish_write: offset + len == digest.size_bytes(),
-                    data: read(offset, len as usize).await?,
-                };
-                if within(self.stall_timeout, sender.send(request)).await?.is_err() {
-                    break;
-                }
-            }
-            Ok::<_, Error>(())
-        };
-        // The store answers early when it has the blob already.
-        let reply = tokio::select! {
-            reply = &mut reply => reply,
-            sent = send => {
-                sent?;
-                within(self.stall_timeout, reply).await?
-            }
-        };
-        match reply?.into_inner().committed_size {
-            committed if committed == digest.size_bytes() as i64 => Ok(()),
-            committed => Err(Error::Unavailable(format!("{committed} bytes of {digest} arrived"))),
+    async fn find_missing(&self, digests: &[Digest], only_on_disk: bool) -> Result<Vec<Digest>> {
+        let function = function_of(digests.first());
+        let mut request = Request::new(reapi::FindMissingBlobsRequest {
+            blob_digests: digests.iter().map(Digest::to_proto).collect(),
+            digest_function: function.to_proto(),
+            ..Default::default()
+        });
+        if only_on_disk {
+            request.metadata_mut().insert(DISK_ONLY_HEADER, 1.into());
         }
+        let reply = self.storage().find_missing_blobs(request).await?.into_inner();
+        let parse = |digest| Digest::from_proto(function, digest).map_err(damaged);
+        reply.missing_blob_digests.iter().map(parse).collect()
     }
 }
 
-struct Download {
-    chunks: Streaming<ReadResponse>,
-    digest: Digest,
-    received_bytes: u64,
-    stall_timeout: Duration,
+pub(super) fn resource_name(digest: Digest, compressed: bool) -> String {
+    let name = digest.blob_name();
+    if compressed { name.replacen("blobs/", "compressed-blobs/zstd/", 1) } else { name }
 }
 
-impl Download {
-    async fn next(&mut self) -> Result<Option<Vec<u8>>> {
-        let message = within(self.stall_timeout, self.chunks.message()).await?;
-        let Some(chunk) = message.map_err(|status| read_error(self.digest, status))? else {
-            return Ok(None);
-        };
-        self.received_bytes += chunk.data.len() as u64;
-        if self.received_bytes > self.digest.size_bytes() {
-            return Err(damaged(Error::Invalid(format!("{} is too long", self.digest))));
+fn is_worth_compressing(digests: impl Iterator<Item = Digest>) -> bool {
+    digests.map(|digest| digest.size_bytes()).sum::<u64>() >= MIN_COMPRESSED_BATCH_BYTES
+}
+
+/// Leaves plain each entry that zstd does not shorten. Blocks.
+fn compress(mut entries: Vec<UpdateEntry>) -> Result<Vec<UpdateEntry>> {
+    let mut compressor = zstd::bulk::Compressor::new(ZSTD_LEVEL)?;
+    for entry in &mut entries {
+        let compressed = compressor.compress(&entry.data)?;
+        if compressed.len() < entry.data.len() {
+            (entry.data, entry.compressor) = (compressed, ZSTD);
         }
-        Ok(Some(chunk.data))
     }
+    Ok(entries)
 }
 
-fn read_error(digest: Digest, status: Status) -> Error {
-    if status.code() == Code::NotFound { Error::Missing(vec![digest]) } else { status.into() }
+/// The checked blobs of a reply to a request for `asked`. Blocks, if they are large.
+fn unpack(asked: &[Digest], entries: Vec<ReadEntry>) -> Result<Vec<Option<Bytes>>> {
+    let mut found: HashMap<_, _> = asked.iter().map(|digest| (*digest, None)).collect();
+    let mut decompressor = None;
+    for mut blob in entries {
+        if blob.status.as_ref().is_some_and(|status| status.code == Code::NotFound as i32) {
+            continue;
+        }
+        check(blob.status)?;
+        let digest = Digest::required(function_of(asked.first()), blob.digest.as_ref(), "digest");
+        let digest = digest.map_err(damaged)?;
+        let Some(place) = found.get_mut(&digest) else { continue };
+        if blob.compressor == ZSTD {
+            let decompressor = match &mut decompressor {
+                Some(decompressor) => decompressor,
+                none => none.insert(zstd::bulk::Decompressor::new()?),
+            };
+            let plain = decompressor.decompress(&blob.data, digest.size_bytes() as usize);
+            blob.data = plain.map_err(|cause| damaged(Error::Invalid(cause.to_string())))?;
+        }
+        digest.verify(&blob.data).map_err(damaged)?;
+        *place = Some(Bytes::from(blob.data));
+    }
+    Ok(asked.iter().map(|digest| found[digest].clone()).collect())
 }
 
 /// Wrong data from a store is the store's fault, never the action's.
-fn damaged(cause: Error) -> Error {
+pub(super) fn damaged(cause: Error) -> Error {
     Error::Unavailable(format!("the blob store sent damaged data: {cause}"))
 }
 
@@ -155,15 +168,11 @@ fn function_of(digest: Option<&Digest>) -> crate::DigestFunction {
 #[async_trait::async_trait]
 impl Backend for Remote {
     async fn missing(&self, digests: &[Digest]) -> Result<Vec<Digest>> {
-        let function = function_of(digests.first());
-        let request = reapi::FindMissingBlobsRequest {
-            blob_digests: digests.iter().map(Digest::to_proto).collect(),
-            digest_function: function.to_proto(),
-            ..Default::default()
-        };
-        let reply = self.storage().find_missing_blobs(request).await?.into_inner();
-        let parse = |digest| Digest::from_proto(function, digest).map_err(damaged);
-        reply.missing_blob_digests.iter().map(parse).collect()
+        self.find_missing(digests, false).await
+    }
+
+    async fn is_on_disk(&self, digest: Digest) -> Result<bool> {
+        Ok(self.find_missing(&[digest], true).await?.is_empty())
     }
 
     async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {
@@ -175,24 +184,20 @@ impl Backend for Remote {
                 outcome => Ok(vec![Some(outcome?)]),
             };
         }
-        let function = function_of(digests.first());
+        let is_large = is_worth_compressing(digests.iter().copied());
         let request = reapi::BatchReadBlobsRequest {
             digests: digests.iter().map(Digest::to_proto).collect(),
-            digest_function: function.to_proto(),
+            digest_function: function_of(digests.first()).to_proto(),
+            // A store that has no zstd answers in plain.
+            acceptable_compressors: Vec::from_iter(is_large.then_some(ZSTD)),
             ..Default::default()
         };
-        let mut found = HashMap::new();
-        for blob in self.storage().batch_read_blobs(request).await?.into_inner().responses {
-            if blob.status.as_ref().is_some_and(|status| status.code == Code::NotFound as i32) {
-                continue;
-            }
-            check(blob.status)?;
-            let digest =
-                Digest::required(function, blob.digest.as_ref(), "digest").map_err(damaged)?;
-            digest.verify(&blob.data).map_err(damaged)?;
-            found.insert(digest, Bytes::from(blob.data));
+        let entries = self.storage().batch_read_blobs(request).await?.into_inner().responses;
+        if !is_large {
+            return unpack(digests, entries);
         }
-        Ok(digests.iter().map(|digest| found.get(digest).cloned()).collect())
+        let digests = digests.to_vec();
+        blocking(move || unpack(&digests, entries)).await
     }
 
     async fn write(&self, blobs: &[(Digest, Bytes)]) -> Result<()> {
@@ -205,13 +210,19 @@ impl Backend for Remote {
             let read = |at: u64, len| std::future::ready(Ok(data[at as usize..][..len].to_vec()));
             return self.write_streamed(*digest, read).await;
         }
-        let entry = |(digest, data): &(Digest, Bytes)| reapi::batch_update_blobs_request::Request {
+        let entry = |(digest, data): &(Digest, Bytes)| UpdateEntry {
             digest: Some(digest.to_proto()),
             data: data.to_vec(),
             ..Default::default()
         };
+        let mut requests = blobs.iter().map(entry).collect();
+        if is_worth_compressing(blobs.iter().map(|blob| blob.0))
+            && self.offers().await?.zstd_batches
+        {
+            requests = blocking(move || compress(requests)).await?;
+        }
         let request = reapi::BatchUpdateBlobsRequest {
-            requests: blobs.iter().map(entry).collect(),
+            requests,
             digest_function: function_of(blobs.first().map(|blob| &blob.0)).to_proto(),
             ..Default::default()
         };
@@ -220,18 +231,7 @@ impl Backend for Remote {
     }
 
     async fn download(&self, digest: Digest, file: Arc<File>) -> Result<()> {
-        let mut download = self.open(digest).await?;
-        let mut hasher = Hasher::new(digest.function());
-        while let Some(chunk) = download.next().await? {
-            let (file, offset) = (file.clone(), download.received_bytes - chunk.len() as u64);
-            hasher = blocking(move || {
-                file.write_all_at(&chunk, offset)?;
-                hasher.update(&chunk);
-                Ok(hasher)
-            })
-            .await?;
-        }
-        digest.expect(hasher.finish()).map_err(damaged)
+        self.download_streamed(digest, file).await
     }
 
     async fn upload(&self, digest: Digest, file: Arc<File>) -> Result<()> {

@@ -2,12 +2,24 @@
 
 use std::time::Duration;
 
-use crate::{Error, Result};
+use crate::{Error, MAX_BATCH_BYTES, Result};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
-/// A transfer slower than this counts as stuck.
-const MIN_BYTES_PER_SECOND: u64 = 256 << 10;
+/// A batch slower than this counts as stuck.
+const MIN_BATCH_BYTES_PER_SECOND: u64 = 256 << 10;
+/// A stream has a deadline for each message, so this only ends one that trickles. It also bounds
+/// the wait for a gateway that moves the blob to or from its bucket, and shows no progress.
+const MIN_STREAM_BYTES_PER_SECOND: u64 = 16 << 10;
+
+/// The time that a transfer of this size gets, on top of any call's.
+pub fn transfer_time(size_bytes: u64) -> Duration {
+    let rate = match size_bytes <= MAX_BATCH_BYTES {
+        true => MIN_BATCH_BYTES_PER_SECOND,
+        false => MIN_STREAM_BYTES_PER_SECOND,
+    };
+    Duration::from_secs(size_bytes / rate)
+}
 
 /// How long a [`Cas`](crate::Cas) keeps trying.
 #[derive(Clone, Copy, Debug)]
@@ -37,7 +49,7 @@ impl RetryPolicy {
         size_bytes: u64,
         mut call: impl FnMut() -> F,
     ) -> Result<T> {
-        let transfer = Duration::from_secs(size_bytes / MIN_BYTES_PER_SECOND);
+        let transfer = transfer_time(size_bytes);
         let mut backoff = FIRST_BACKOFF;
         let mut tries = 1;
         loop {

@@ -1,6 +1,6 @@
 //! The output of a running command, as a chain of blobs whose newest chunk is the job's progress.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
@@ -9,6 +9,9 @@ use crate::{Cas, Digest, DigestFunction, Error, Result};
 
 /// How long after a command's start, and how often from then on, an executor looks for followers.
 pub const LIVE_INTERVAL: Duration = Duration::from_millis(500);
+/// A follower on another gateway is found only through the bucket, whose requests cost money. The
+/// pause before each such look doubles, from the first of these to the second.
+const BUCKET_PAUSES: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(16)];
 /// Output past this reaches a follower only when the command ends.
 const MAX_LIVE_BYTES: u64 = 64 << 20;
 const MAX_CHUNK_BYTES: usize = 256 << 10;
@@ -61,6 +64,8 @@ pub struct LiveOutput {
     cas: Cas,
     job_id: String,
     followed: bool,
+    asked_bucket_at: Instant,
+    bucket_pause: Duration,
     progress: Progress,
     sent_bytes: [u64; 2],
 }
@@ -68,15 +73,31 @@ pub struct LiveOutput {
 impl LiveOutput {
     /// Sends nothing by itself.
     pub fn new(cas: Cas, job_id: impl Into<String>) -> Self {
-        let progress = Progress::default();
-        Self { cas, job_id: job_id.into(), followed: false, progress, sent_bytes: [0; 2] }
+        Self {
+            cas,
+            job_id: job_id.into(),
+            followed: false,
+            asked_bucket_at: Instant::now(),
+            bucket_pause: BUCKET_PAUSES[0],
+            progress: Progress::default(),
+            sent_bytes: [0; 2],
+        }
     }
 
-    /// Whether a client has asked for this job's output.
+    /// Whether a client has asked for this job's output. One that asked another gateway may be
+    /// noticed up to 16 seconds late.
     pub async fn is_followed(&mut self) -> Result<bool> {
-        if !self.followed {
-            self.followed = self.cas.missing(&[marker(&self.job_id).0]).await?.is_empty();
+        if self.followed {
+            return Ok(true);
         }
+        let marker = marker(&self.job_id).0;
+        self.followed = if self.asked_bucket_at.elapsed() < self.bucket_pause {
+            self.cas.is_on_disk(marker).await?
+        } else {
+            self.asked_bucket_at = Instant::now();
+            self.bucket_pause = BUCKET_PAUSES[1].min(2 * self.bucket_pause);
+            self.cas.missing(&[marker]).await?.is_empty()
+        };
         Ok(self.followed)
     }
 

@@ -20,6 +20,10 @@ impl Backend for Store {
         Store::missing(self, digests).await
     }
 
+    async fn is_on_disk(&self, digest: Digest) -> Result<bool> {
+        Ok(Store::is_on_disk(self, digest))
+    }
+
     async fn read(&self, digests: &[Digest]) -> Result<Vec<Option<Bytes>>> {
         Store::read(self, digests).await
     }

@@ -24,6 +24,7 @@ mod routing;
 mod run;
 mod s3;
 mod servers;
+mod store;
 mod terminal;
 mod work;
 mod workflows;

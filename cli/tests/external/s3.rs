@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use headrace_cas::{Cas, Digest, DigestFunction, RetryPolicy};
 
-use crate::harness::{Farm, Passage, Process, Relay, S3, eventually, run, visible_folder};
+use crate::harness::{Farm, Http, Passage, Process, Relay, S3, eventually, run, visible_folder};
 use crate::python_client::play;
 
 const SECRET: &str = S3::SECRET;
@@ -56,6 +56,21 @@ fn an_executor_whose_gateway_has_lost_the_bucket_costs_no_attempt() {
     relay.set(Passage::Open);
     assert_eq!(command.finish().exits(0).stdout, "done\n");
     assert_eq!(farm.one("list")["attempt"], 1);
+}
+
+#[test]
+fn a_gateway_is_ready_only_while_its_bucket_answers() {
+    let s3 = S3::start();
+    let relay = Relay::to(s3.address());
+    let farm = Farm::up(&s3.table().replace(&s3.address(), &relay.address), 1);
+    let http = Http::of(&farm.server);
+    for (passage, body, failing) in
+        [(Passage::Closed, "the gateway cannot use its bucket", 1.0), (Passage::Open, "ok", 0.0)]
+    {
+        relay.set(passage);
+        eventually(body, || (http.send("GET /readyz", "").body.trim() == body).then_some(()));
+        assert_eq!(http.metric("store_bucket_failing"), Some(failing));
+    }
 }
 
 #[tokio::test]

@@ -6,16 +6,18 @@ mod outage;
 mod partial;
 mod plan;
 mod response;
+mod room;
 mod settings;
 mod upload;
 mod usage;
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use headrace_cas::Cas;
 use headrace_cas::job::ActionJob;
 use headrace_cas::proto::reapi::ExecuteResponse;
+use headrace_cas::{Cas, Digest, transfer_time};
 use headrace_client::{Claimed, Client, LeaseGuard, Outcome, Report, Size, WorkerSpec};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
@@ -24,6 +26,7 @@ use tokio::time::timeout;
 use self::backoff::FaultStreak;
 pub(crate) use self::plan::{CommandPlan, RootChoice, WorkerProtocol};
 use self::response::Times;
+use self::room::RoomWait;
 pub use self::usage::ResourceUsage;
 use crate::Config;
 use crate::dispatch::Refill;
@@ -132,7 +135,17 @@ impl ActionRunner {
         action: &ActionJob,
         may_mount: bool,
     ) -> Result<Fetched> {
-        self.within("fetching the inputs", self.inputs.fetch(action.input_root, may_mount)).await
+        let (phase, limit) = ("fetching the inputs", self.config.phase_timeout);
+        let mut fetch =
+            pin!(self.unless_cut_off(phase, self.inputs.fetch(action.input_root, may_mount)));
+        loop {
+            match timeout(limit, &mut fetch).await {
+                Ok(fetched) => return fetched,
+                // Those have deadlines of their own, and other downloads queue behind them.
+                Err(_) if self.inputs.has_streamed_within(limit) => {}
+                Err(_) => return Err(overdue(phase, limit).into()),
+            }
+        }
     }
 
     /// An error is a fault of the service.
@@ -164,16 +177,22 @@ impl ActionRunner {
             None => Report::default().used(Size::default()),
         };
         let publish = async {
-            action
-                .publish(&self.cas, response)
-                .await
-                .map_err(|error| Fault::Service(error.to_string()))
+            match self.room_wait().repeat(|| action.publish(&self.cas, response.clone())).await {
+                Ok(result) => Ok(report.result(result)),
+                // A status alone takes no room in the store.
+                Err(headrace_cas::Error::Full(cause)) => {
+                    let status = room::no_room(&cause);
+                    let report = Report::default().outcome(Outcome::Fail).reason(&*status.message);
+                    let failure = response::response(None, Some(status));
+                    Ok(report.result(action.publish(&self.cas, failure).await?))
+                }
+                Err(error) => Err(Fault::Service(error.to_string())),
+            }
         };
-        match self.within("storing the result", publish).await {
-            Ok(result) => Ok(report.result(result)),
-            Err(Fault::Service(cause)) => Err(cause),
-            Err(Fault::Action(status)) => Err(status.message),
-        }
+        self.within("storing the result", publish).await.map_err(|fault| match fault {
+            Fault::Service(cause) => cause,
+            Fault::Action(status) => status.message,
+        })
     }
 
     async fn execute(
@@ -227,7 +246,10 @@ impl ActionRunner {
         };
 
         let status = response::breach(&finished, &plan)?.or(fault);
-        self.within("uploading the outputs", upload::upload(&self.cas, &place.slot, blobs)).await?;
+        // Large outputs get the time that a slow bucket needs. A transfer that stalls ends sooner.
+        let extra = transfer_time(blobs.keys().map(Digest::size_bytes).sum());
+        let upload = upload::upload(&self.cas, &place.slot, blobs, self.room_wait());
+        self.within_and(extra, "uploading the outputs", upload).await?;
         if !plan.has_output_paths {
             result.output_symlinks.clear();
         }
@@ -247,12 +269,25 @@ impl ActionRunner {
             && timeout(STOP_SIGNAL_LAG, self.reached(Stage::Draining)).await.is_ok()
     }
 
+    fn room_wait(&self) -> RoomWait {
+        RoomWait::within(self.config.phase_timeout)
+    }
+
     async fn reached(&self, stage: Stage) {
         let _ = self.stage.clone().wait_for(|now| *now >= stage).await;
     }
 
     async fn within<T>(&self, phase: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let limit = self.config.phase_timeout;
+        self.within_and(Duration::ZERO, phase, work).await
+    }
+
+    async fn within_and<T>(
+        &self,
+        extra: Duration,
+        phase: &str,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let limit = self.config.phase_timeout.saturating_add(extra);
         let work = self.unless_cut_off(phase, work);
         timeout(limit, work).await.unwrap_or_else(|_| Err(overdue(phase, limit).into()))
     }

@@ -9,6 +9,7 @@ use headrace_cas::proto::reapi::ActionResult;
 use headrace_client::Claimed;
 use tokio::time::timeout;
 
+use super::room::RoomWait;
 use super::{ActionRunner, upload};
 use crate::fault::{Fault, blocking};
 use crate::sandbox::Logs;
@@ -41,7 +42,7 @@ impl ActionRunner {
             })
             .await?;
             if lost || digests.iter().any(|digest| digest.size_bytes() > 0) {
-                upload::upload(&self.cas, &place.slot, blobs).await?;
+                upload::upload(&self.cas, &place.slot, blobs, RoomWait::NONE).await?;
                 let [stdout_digest, stderr_digest] = digests.map(|digest| Some(digest.to_proto()));
                 let output = ActionResult { stdout_digest, stderr_digest, ..Default::default() };
                 action.keep_output(&self.cas, &job.lease, output).await?;

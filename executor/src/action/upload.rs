@@ -8,6 +8,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use headrace_cas::{Cas, Digest, DigestFunction, MAX_BATCH_BYTES};
 use parking_lot::Mutex;
 
+use super::room::RoomWait;
 use crate::fault::{Result, blocking};
 use crate::sandbox::Spool;
 use crate::slot::Slot;
@@ -38,6 +39,7 @@ pub(super) async fn upload(
     cas: &Cas,
     slot: &Arc<Mutex<Slot>>,
     mut blobs: HashMap<Digest, Blob>,
+    wait: RoomWait,
 ) -> Result<()> {
     let mut wanted: Vec<_> = blobs.keys().copied().collect();
     if wanted.iter().map(Digest::size_bytes).sum::<u64>() > MAX_UNASKED_BYTES {
@@ -45,17 +47,24 @@ pub(super) async fn upload(
     }
     let wanted = wanted.into_iter().filter_map(|digest| blobs.remove_entry(&digest));
     let batches = crate::batch::by_size(wanted.collect(), |(digest, _)| digest.size_bytes());
-    let uploads = batches.into_iter().map(|batch| upload_batch(cas, slot.clone(), batch));
+    let uploads = batches.into_iter().map(|batch| upload_batch(cas, slot.clone(), batch, wait));
     stream::iter(uploads.collect::<Vec<_>>()).buffer_unordered(MAX_UPLOADS).try_collect().await
 }
 
-async fn upload_batch(cas: &Cas, slot: Arc<Mutex<Slot>>, batch: Vec<(Digest, Blob)>) -> Result<()> {
+async fn upload_batch(
+    cas: &Cas,
+    slot: Arc<Mutex<Slot>>,
+    batch: Vec<(Digest, Blob)>,
+    wait: RoomWait,
+) -> Result<()> {
     match &batch[..] {
-        [(digest, Blob::Open(file))] => return Ok(cas.upload(*digest, file.clone()).await?),
+        [(digest, Blob::Open(file))] => {
+            return wait.run(|| cas.upload(*digest, file.clone())).await;
+        }
         [(digest, Blob::Workspace(path))] if digest.size_bytes() > MAX_BATCH_BYTES => {
             let path = path.clone();
-            let file = blocking(move || Ok(slot.lock().open_output(&path)?)).await?;
-            return Ok(cas.upload(*digest, file).await?);
+            let file = blocking(move || Ok(Arc::new(slot.lock().open_output(&path)?))).await?;
+            return wait.run(|| cas.upload(*digest, file.clone())).await;
         }
         _ => {}
     }
@@ -74,5 +83,5 @@ async fn upload_batch(cas: &Cas, slot: Arc<Mutex<Slot>>, batch: Vec<(Digest, Blo
         batch.into_iter().map(load_one).collect::<Result<Vec<_>>>()
     };
     let blobs = if in_memory { load() } else { blocking(load).await }?;
-    Ok(cas.write(blobs).await?)
+    wait.run(|| cas.write(blobs.clone())).await
 }

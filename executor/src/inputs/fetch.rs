@@ -5,9 +5,10 @@ use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use headrace_cas::{Cas, Digest, MAX_BATCH_BYTES};
+use headrace_cas::{Cas, Digest, MAX_BATCH_BYTES, transfer_time};
+use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 
 use super::cache::{Cache, CachedFile, Pinned, State, Transfer};
@@ -23,11 +24,22 @@ pub(super) struct Fetcher {
     cas: Cas,
     permits: Semaphore,
     timeout: Duration,
+    /// Each download of a large blob holds a clone.
+    streams: Arc<()>,
+    stream_arrived_at: Mutex<Option<Instant>>,
 }
 
 impl Fetcher {
     pub(super) fn new(cache: Arc<Cache>, cas: Cas, timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { cache, cas, permits: Semaphore::new(MAX_TRANSFERS), timeout })
+        let (permits, (streams, stream_arrived_at)) =
+            (Semaphore::new(MAX_TRANSFERS), Default::default());
+        Arc::new(Self { cache, cas, permits, timeout, streams, stream_arrived_at })
+    }
+
+    /// Whether a large blob is on its way, or has arrived within `time`.
+    pub(super) fn has_streamed_within(&self, time: Duration) -> bool {
+        Arc::strong_count(&self.streams) > 1
+            || self.stream_arrived_at.lock().is_some_and(|at| at.elapsed() < time)
     }
 
     /// Resolves once every file is in the cache. `wanted` says which are to be executable.
@@ -90,8 +102,10 @@ impl Fetcher {
     async fn transfer(self: Arc<Self>, batch: Pinned) -> Result<()> {
         let _permit = self.permits.acquire().await;
         let download = self.download(batch.files.values().copied().collect());
-        let late = |_| Err(overdue("a download", self.timeout).into());
-        let missing = tokio::time::timeout(self.timeout, download).await.unwrap_or_else(late);
+        let size_bytes = batch.files.keys().map(Digest::size_bytes).sum();
+        let limit = self.timeout.saturating_add(transfer_time(size_bytes));
+        let late = |_| Err(overdue("a download", limit).into());
+        let missing = tokio::time::timeout(limit, download).await.unwrap_or_else(late);
         let mut index = self.cache.index.lock();
         for digest in batch.files.keys() {
             let arrived = missing.as_ref().is_ok_and(|missing| !missing.contains(digest));
@@ -114,9 +128,14 @@ impl Fetcher {
             && file.digest.size_bytes() > MAX_BATCH_BYTES
         {
             let target = blocking(move || Ok(create(&cache, &file)?)).await?;
+            let _stream = self.streams.clone();
             return match self.cas.download(file.digest, target).await {
+                Ok(()) => {
+                    *self.stream_arrived_at.lock() = Some(Instant::now());
+                    Ok(Vec::new())
+                }
                 Err(headrace_cas::Error::Missing(missing)) => Ok(missing),
-                downloaded => Ok(downloaded.map(|()| Vec::new())?),
+                Err(error) => Err(error.into()),
             };
         }
         let digests: Vec<_> = files.iter().map(|file| file.digest).collect();

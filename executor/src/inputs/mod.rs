@@ -80,6 +80,11 @@ impl Inputs {
         })
     }
 
+    /// Whether a large blob is on its way, or has arrived within `time`.
+    pub(crate) fn has_streamed_within(&self, time: Duration) -> bool {
+        self.fetcher.has_streamed_within(time)
+    }
+
     /// Without `may_mount`, the tree has no layers.
     pub(crate) async fn fetch(&self, root: Digest, may_mount: bool) -> Result<Fetched> {
         let tree = self.folders.load(&self.cas, root).await?;

@@ -99,6 +99,30 @@ fn a_store_that_fails_only_an_actions_transfers_costs_an_attempt_and_frees_the_s
 }
 
 #[test]
+fn outputs_wait_for_a_full_store_and_the_command_never_runs_again() {
+    for (health, state) in [
+        (Health::FullOnce, State::Completed),
+        (Health::Full, State::Failed),
+        (Health::FullForResults, State::Failed),
+    ] {
+        let rig = Rig::new("phase_timeout = '4s'");
+        *rig.observed.health.lock() = health;
+        let job = rig.end_of(&rig.submit(sh("echo output")));
+        assert_eq!((job.state, job.history.len()), (state, 1), "{health:?}");
+        let is_named = job.reason.ends_with("no room for the action's outputs: all held");
+        assert!(is_named == (state == State::Failed) && !job.result.is_empty(), "{}", job.reason);
+    }
+}
+
+#[test]
+fn large_transfers_may_take_longer_than_a_phase() {
+    let rig = Rig::new("phase_timeout = '3s'");
+    *rig.observed.health.lock() = Health::SlowOnStreams(Duration::from_secs(4));
+    let done = rig.run(sh("cat in in").file("in", "x".repeat(3 << 20))).exits(0);
+    assert_eq!((done.stdout.len(), done.job.history.len()), (6 << 20, 1));
+}
+
+#[test]
 fn a_download_outlives_the_action_that_began_it() {
     let rig = Rig::new("slots = 2");
     let action = sh("cat in").file("in", "shared");

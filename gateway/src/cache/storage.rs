@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::{StreamExt, stream};
 use headrace_cas::proto::reapi;
 use headrace_cas::proto::reapi::content_addressable_storage_server::ContentAddressableStorage;
-use headrace_cas::{Digest, MAX_BATCH_BYTES};
+use headrace_cas::{DISK_ONLY_HEADER, Digest, MAX_BATCH_BYTES};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::batch;
@@ -43,10 +43,20 @@ impl ContentAddressableStorage for Service {
         &self,
         request: Request<reapi::FindMissingBlobsRequest>,
     ) -> Reply<reapi::FindMissingBlobsResponse> {
+        let only_on_disk = request.metadata().contains_key(DISK_ONLY_HEADER);
         let request = request.into_inner();
         let function = self.config.function(&request.instance_name, request.digest_function)?;
         let digests = request.blob_digests.iter().map(|each| Digest::from_proto(function, each));
-        let missing = self.store.missing(&digests.collect::<Result<Vec<_>, _>>()?).await?;
+        let mut missing = digests.collect::<Result<Vec<_>, _>>()?;
+        match only_on_disk {
+            true if missing.len() > 1 => {
+                return Err(Status::invalid_argument(format!(
+                    "{DISK_ONLY_HEADER} takes one digest"
+                )));
+            }
+            true => missing.retain(|digest| !self.store.is_on_disk(*digest)),
+            false => missing = self.store.missing(&missing).await?,
+        }
         let missing_blob_digests = missing.iter().map(Digest::to_proto).collect();
         Ok(Response::new(reapi::FindMissingBlobsResponse { missing_blob_digests }))
     }

@@ -104,6 +104,9 @@ impl Follower {
             }
             let Self { service, name, action, job, .. } = &follower;
             let operation = operation::describe(service, name, *action, job).await;
+            if job.state == State::Failed {
+                tracing::warn!(job = job.spec.id, cause = job.reason, "an action has failed");
+            }
             let follower = (!operation.done).then_some(follower);
             Ok(Some((operation, (follower, true))))
         });

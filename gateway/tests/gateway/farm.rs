@@ -21,6 +21,7 @@ use headrace_client::Client;
 use headrace_engine::{Engine, Options};
 use headrace_gateway::{Activity, Config, Gateway, Memory};
 use object_store::memory::InMemory;
+use object_store::throttle::ThrottledStore;
 use tempfile::TempDir;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -99,6 +100,19 @@ impl Farm {
             TestGateway::start(self.address, Config::default(), |it| it.with_bucket(bucket)).await
         };
         [start().await, start().await]
+    }
+
+    /// A gateway whose bucket a test can slow down.
+    pub(crate) async fn gateway_with_a_slow_bucket(
+        &self,
+        min_retention: Duration,
+    ) -> (TestGateway, Arc<ThrottledStore<InMemory>>) {
+        let objects = Arc::new(ThrottledStore::new(InMemory::new(), Default::default()));
+        let retention = Retention::new(min_retention, Duration::from_hours(1), None);
+        let bucket = Bucket::open(objects.clone(), retention).await.unwrap();
+        let gateway =
+            TestGateway::start(self.address, Config::default(), |it| it.with_bucket(bucket));
+        (gateway.await, objects)
     }
 
     pub(crate) fn stop_engine(&mut self) {

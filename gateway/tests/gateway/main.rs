@@ -22,3 +22,4 @@ mod server;
 mod shared;
 mod storage;
 mod store_limit;
+mod transfers;

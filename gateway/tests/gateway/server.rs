@@ -52,6 +52,29 @@ async fn execution_is_healthy_only_while_the_engine_is_there() {
 }
 
 #[tokio::test]
+async fn the_cache_is_healthy_only_while_its_bucket_answers() {
+    let farm = Farm::start().await;
+    let (gateway, objects) = farm.gateway_with_a_slow_bucket(Duration::from_secs(4)).await;
+    let all_become = async |status: ServingStatus| {
+        for service in ["", "google.bytestream.ByteStream", EXECUTION] {
+            eventually(async || {
+                let mut client = HealthClient::new(gateway.channel.clone());
+                let reply = client.check(HealthCheckRequest { service: service.into() }).await;
+                (reply.unwrap().into_inner().status() == status).then_some(())
+            })
+            .await;
+        }
+    };
+    all_become(ServingStatus::Serving).await;
+    objects.config_mut(|it| it.wait_put_per_call = Duration::from_secs(15));
+    all_become(ServingStatus::NotServing).await;
+    let failure = gateway.cas.check(headrace_cas::Check::Gateway).await.unwrap_err();
+    assert!(failure.to_string().contains("cannot use its bucket"), "{failure}");
+    objects.config_mut(|it| it.wait_put_per_call = Duration::ZERO);
+    all_become(ServingStatus::Serving).await;
+}
+
+#[tokio::test]
 async fn reflection_lists_the_services() {
     let farm = Farm::start().await;
     let message_request = Some(MessageRequest::ListServices(String::new()));

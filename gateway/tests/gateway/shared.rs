@@ -1,6 +1,8 @@
 //! Two gateways, one engine and one bucket.
 
-use headrace_cas::job::{ActionJob, LiveOutput, Stream};
+use std::time::Duration;
+
+use headrace_cas::job::{ActionJob, LiveOutput, LiveReader, Stream};
 use headrace_cas::proto::bytestream::ReadRequest;
 use headrace_cas::proto::reapi::Command;
 use headrace_client::Renew;
@@ -62,4 +64,19 @@ async fn a_streamed_blob_is_in_the_bucket_once_its_write_is_answered() {
     let name = digest(&data).blob_name();
     a.write(writes(&format!("uploads/u/{name}"), 0, &data, true)).await.unwrap();
     assert!(b.read(&name, 5, 0).await.unwrap() == data[5..]);
+}
+
+#[tokio::test]
+async fn an_executor_finds_a_follower_on_its_own_gateway_without_the_bucket() {
+    let farm = Farm::start().await;
+    let (gateway, objects) = farm.gateway_with_a_slow_bucket(Duration::from_hours(1)).await;
+    LiveReader::follow(gateway.cas.clone(), "followed", Stream::Stdout, 0).await.unwrap();
+    objects.config_mut(|it| {
+        let never = Duration::from_hours(1);
+        (it.wait_get_per_call, it.wait_list_per_call) = (never, never);
+    });
+    for job in ["followed", "other"] {
+        let mut output = LiveOutput::new(gateway.cas.clone(), job);
+        assert_eq!(patiently(output.is_followed()).await.unwrap(), job == "followed");
+    }
 }

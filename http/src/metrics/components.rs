@@ -1,8 +1,10 @@
 //! The metrics of an engine, its workers, a gateway and an executor.
 
+use headrace_cas::Store;
 use headrace_cas::store::Usage;
 use headrace_client::{ClusterInfo, WorkerInfo};
 use headrace_engine::{Health, Stats};
+use headrace_gateway::{MemoryUsage, Shortage};
 
 use super::text::PrometheusText;
 
@@ -71,6 +73,33 @@ pub(super) fn gateway(text: &mut PrometheusText, counts: &headrace_gateway::Coun
         ("store_held_bytes", "What the inputs of live actions take.", store.held_bytes),
         ("store_files", "Blobs and cached results.", store.files),
         ("store_evicted_files_total", "Blobs and cached results evicted.", store.evicted_files),
+    ] {
+        text.family(name, help).value(value);
+    }
+}
+
+pub(super) fn store(text: &mut PrometheusText, store: &Store, shortage: Shortage) {
+    let (traffic, failing) = (store.traffic(), u64::from(store.bucket_failure().is_some()));
+    text.family("store_lookups_total", "Blobs and cached results that were asked for.")
+        .by("result", &[("hit", traffic.hits), ("miss", traffic.misses)]);
+    for (name, help, value) in [
+        ("store_calls_total", "Look-ups, reads and writes.", traffic.calls),
+        ("store_errors_total", "Those calls that failed.", traffic.errors),
+        ("store_read_bytes_total", "Bytes read, or opened for reading.", traffic.read_bytes),
+        ("store_written_bytes_total", "Bytes written.", traffic.written_bytes),
+        ("store_bucket_failing", "Whether there is a bucket that cannot be used.", failing),
+        ("store_waiting_actions", "Actions that wait for room.", shortage.waiting_actions),
+        ("store_refusals_total", "Requests refused for lack of room.", shortage.refusals),
+    ] {
+        text.family(name, help).value(value);
+    }
+}
+
+pub(super) fn memory(text: &mut PrometheusText, usage: MemoryUsage) {
+    for (name, help, value) in [
+        ("gateway_memory_budget_bytes", "The memory that requests may hold.", usage.max_bytes),
+        ("gateway_memory_reserved_bytes", "What they have reserved.", usage.used_bytes),
+        ("gateway_memory_waits_total", "Times that one waited for memory.", usage.waits),
     ] {
         text.family(name, help).value(value);
     }

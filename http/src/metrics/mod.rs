@@ -69,6 +69,8 @@ pub(crate) async fn scrape(request: ApiRequest) -> ApiResult<Response> {
     }
     if let Some(gateway) = &app.components.gateway {
         components::gateway(&mut text, &gateway.activity.total(), &gateway.store.usage());
+        components::store(&mut text, &gateway.store, gateway.activity.shortage());
+        components::memory(&mut text, gateway.memory.usage());
     }
     if let Some(cache) = &app.cache {
         cache::write(&mut text, &cache.counts);

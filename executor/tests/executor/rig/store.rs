@@ -21,6 +21,12 @@ pub(crate) enum Health {
     /// A read fails, and so does the look-up after it, as if the read had crashed the gateway.
     CrashesOnReads,
     Crashed,
+    /// Writes are refused for lack of room.
+    Full,
+    FullOnce,
+    FullForResults,
+    /// Each transfer of a large blob takes this long.
+    SlowOnStreams(Duration),
 }
 
 #[derive(Clone, Debug)]
@@ -37,6 +43,13 @@ impl ObservedStore {
         self.reads.lock().iter().flatten().filter(|read| **read == digest).count()
     }
 
+    async fn begin_stream(&self) {
+        let health = *self.health.lock();
+        if let Health::SlowOnStreams(delay) = health {
+            tokio::time::sleep(delay).await;
+        }
+    }
+
     async fn answer_unless(&self, silent: Health) -> Result<()> {
         let health = *self.health.lock();
         match health {
@@ -48,6 +61,11 @@ impl ObservedStore {
             Health::Distant(delay) if silent == Health::SilentOnReads => {
                 tokio::time::sleep(delay).await;
                 Ok(())
+            }
+            Health::Full if silent == Health::SilentOnWrites => Err(Error::Full("all held".into())),
+            Health::FullOnce if silent == Health::SilentOnWrites => {
+                *self.health.lock() = Health::Good;
+                Err(Error::Full("all held".into()))
             }
             _ if health == silent => std::future::pending().await,
             _ => Ok(()),
@@ -82,14 +100,19 @@ impl Backend for ObservedStore {
 
     async fn download(&self, digest: Digest, file: Arc<File>) -> Result<()> {
         self.reads.lock().push(vec![digest]);
+        self.begin_stream().await;
         Backend::download(&self.store, digest, file).await
     }
 
     async fn upload(&self, digest: Digest, file: Arc<File>) -> Result<()> {
+        self.begin_stream().await;
         Backend::upload(&self.store, digest, file).await
     }
 
     async fn cache_result(&self, instance: &str, key: Digest, result: &ActionResult) -> Result<()> {
+        if *self.health.lock() == Health::FullForResults {
+            return Err(Error::Full("all held".into()));
+        }
         self.store.put_result(instance, key, result).await
     }
 }
