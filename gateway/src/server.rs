@@ -212,7 +212,8 @@ impl Gateway {
                 .http2_keepalive_timeout(Some(PING_INTERVAL))
                 .initial_stream_window_size((window_bytes / 2).min(2 << 20))
                 .initial_connection_window_size(window_bytes)
-                .max_frame_size(256 << 10)
+                // Each upload's buffer grows to twice a frame, and stays so.
+                .max_frame_size(16 << 10)
                 .max_concurrent_streams(MAX_STREAMS_PER_CONNECTION)
                 // An interrupted build cancels all of its calls at once.
                 .http2_max_pending_accept_reset_streams(Some(MAX_STREAMS_PER_CONNECTION as usize))

@@ -103,6 +103,8 @@ pub(crate) fn engine(args: EngineArgs, out: Printer) -> CliResult {
 }
 
 pub(crate) fn gateway(args: GatewayArgs, out: Printer) -> CliResult {
+    // As for the engine. Here they would make whole megabytes resident for each small buffer.
+    _ = rustix::thread::disable_transparent_huge_pages(true);
     let StandaloneFlags { connection, http, server } = args.standalone;
     process::run(server, Scope::Gateway, http, out, async |process| {
         let socket = gateway::listen(process, args.gateway).await?;

@@ -23,6 +23,9 @@ use crate::signals::StopSignals;
 /// Room for the engine's connections and the gateway's files. Children inherit the limit, and
 /// some programs close every descriptor up to it.
 const OPEN_FILES: u64 = 1 << 16;
+/// A few more than do the store's disk work. On a busy host Tokio would start many more, when one
+/// is slow to say that it is idle, and each keeps a heap of its own.
+const GATEWAY_THREADS: usize = 40;
 /// An engine by itself starts no child, and may hold a connection for each worker of a farm.
 const ENGINE_OPEN_FILES: u64 = 1 << 20;
 
@@ -85,7 +88,11 @@ pub(super) fn run(
 ) -> CliResult {
     flags.logging.start(out.json);
     raise_open_files(if scope == Scope::Engine { ENGINE_OPEN_FILES } else { OPEN_FILES });
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if scope == Scope::Gateway {
+        runtime.max_blocking_threads(GATEWAY_THREADS);
+    }
+    let runtime = runtime.enable_all().build()?;
     let outcome = runtime.block_on(async {
         let (mut signals, hangups) = (StopSignals::listen()?, signal(SignalKind::hangup())?);
         let (component_ended, mut endings) = mpsc::unbounded_channel();

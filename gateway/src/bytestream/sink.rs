@@ -12,6 +12,8 @@ use crate::memory::{Memory, Reservation, Spool};
 
 /// Compressed data up to this size waits in memory for its end, and needs no context of its own.
 const MAX_BUFFERED_BYTES: usize = 32 << 10;
+/// A larger blob seldom compresses to that.
+const MAX_BUFFERED_BLOB_BYTES: u64 = 256 << 10;
 
 pub(super) struct Sink {
     target: Target,
@@ -37,6 +39,7 @@ impl Target {
 struct Zstd {
     memory: Memory,
     spool_folder: Arc<Path>,
+    max_buffered_bytes: usize,
     /// More than any honest compression of the blob takes.
     max_spooled_bytes: u64,
     /// What a context takes for the first frame. Zero until that has begun.
@@ -65,6 +68,10 @@ impl Sink {
         let zstd = blob.compressed.then(|| Zstd {
             memory: memory.clone(),
             spool_folder: spool_folder.clone(),
+            max_buffered_bytes: match blob.digest.size_bytes() <= MAX_BUFFERED_BLOB_BYTES {
+                true => MAX_BUFFERED_BYTES,
+                false => 0,
+            },
             max_spooled_bytes: blob.digest.size_bytes().saturating_mul(2).saturating_add(1 << 20),
             context_bytes: 0,
             context: None,
@@ -110,7 +117,8 @@ impl Zstd {
             if self.context_bytes == 0 && !data.is_empty() {
                 self.context_bytes = Decompressor::bytes_for(data);
             }
-            if self.spool.is_none() && self.buffer.len() + data.len() <= MAX_BUFFERED_BYTES {
+            if self.spool.is_none() && self.buffer.len() + data.len() <= self.max_buffered_bytes {
+                self.buffer.reserve_exact(data.len());
                 self.buffer.extend_from_slice(data);
                 return Ok(());
             }
