@@ -82,11 +82,18 @@ pub(super) fn store(text: &mut PrometheusText, store: &Store, shortage: Shortage
     let (traffic, failing) = (store.traffic(), u64::from(store.bucket_failure().is_some()));
     text.family("store_lookups_total", "Blobs and cached results that were asked for.")
         .by("result", &[("hit", traffic.hits), ("miss", traffic.misses)]);
+    let bucket = store.bucket_traffic().unwrap_or_default();
+    text.family("bucket_lookups_total", "Those that the bucket was asked for.")
+        .by("result", &[("hit", bucket.hits), ("miss", bucket.misses)]);
     for (name, help, value) in [
         ("store_calls_total", "Look-ups, reads and writes.", traffic.calls),
         ("store_errors_total", "Those calls that failed.", traffic.errors),
         ("store_read_bytes_total", "Bytes read, or opened for reading.", traffic.read_bytes),
         ("store_written_bytes_total", "Bytes written.", traffic.written_bytes),
+        ("bucket_calls_total", "Look-ups, reads and writes in the bucket.", bucket.calls),
+        ("bucket_errors_total", "Those calls that failed.", bucket.errors),
+        ("bucket_read_bytes_total", "Bytes read from the bucket.", bucket.read_bytes),
+        ("bucket_written_bytes_total", "Bytes written to the bucket.", bucket.written_bytes),
         ("store_bucket_failing", "Whether there is a bucket that cannot be used.", failing),
         ("store_waiting_actions", "Actions that wait for room.", shortage.waiting_actions),
         ("store_refusals_total", "Requests refused for lack of room.", shortage.refusals),
