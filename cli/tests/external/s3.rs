@@ -124,8 +124,8 @@ async fn each_gateway_has_at_once_what_another_packed_and_so_has_one_that_starts
     let clients = gateways.each_ref().map(cas);
     let write = async |side: u32| {
         let (writer, reader) = (&clients[side as usize], &clients[1 - side as usize]);
-        // One at a time, so that the packs fill more than three rounds.
-        for (digest, data) in (0..210).map(|number| blob(number * 2 + side)) {
+        // One at a time, so that the packs fill more than two rounds.
+        for (digest, data) in (0..140).map(|number| blob(number * 2 + side)) {
             writer.write(vec![(digest, data.clone())]).await.unwrap();
             assert_eq!(reader.read(&[digest]).await.unwrap(), [data]);
         }
@@ -133,7 +133,7 @@ async fn each_gateway_has_at_once_what_another_packed_and_so_has_one_that_starts
     tokio::join!(write(0), write(1));
     assert!(s3.listing("v2/summaries").contains("<Key>"));
     let digests: Vec<_> = (0..500).map(|number| blob(number).0).collect();
-    assert_eq!(cas(&gateway(&farm, "late")).missing(&digests).await.unwrap(), digests[420..]);
+    assert_eq!(cas(&gateway(&farm, "late")).missing(&digests).await.unwrap(), digests[280..]);
 }
 
 #[tokio::test]

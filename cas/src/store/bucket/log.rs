@@ -13,7 +13,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
-use object_store::{ObjectMeta, PutMode, PutPayload};
+use object_store::{ObjectMeta, ObjectStoreExt, PutMode, PutPayload};
 use parking_lot::Mutex;
 
 use super::health::Health;
@@ -31,7 +31,7 @@ const ROUND_ENTRIES: usize = 64 << 10;
 const LISTED_ROUNDS: usize = 4;
 /// A restart reads at most so many summaries again.
 const UNSAVED_ROUNDS: u64 = 16;
-const INDEXES_AT_ONCE: usize = 64;
+const INDEXES_AT_ONCE: usize = 128;
 const SUMMARIES_AT_ONCE: usize = 16;
 const WRITE_ATTEMPTS: usize = 6;
 
@@ -105,16 +105,25 @@ impl Log {
         index: Bytes,
         values: Bytes,
     ) -> Result<()> {
+        let mut late = None::<PackName>;
         for _ in 0..WRITE_ATTEMPTS {
-            let current = self.bucket.view().await?.current;
+            let view = self.bucket.view().await?;
             let round = self.last.lock().map_or(0, |last| last.round_to_write);
-            let round = round.max(first_round(current));
+            let round = round.max(first_round(view.current));
             let pack = PackName { round, id: fastrand::u64(..), entries };
             self.own.lock().insert(pack, index.clone());
             let written = async {
+                let (generation, path) = (generation_of(round), pack.path());
                 let payload = PutPayload::from_iter([index.clone(), values.clone()]);
-                let generation = generation_of(round);
-                self.bucket.put(generation, &pack.path(), payload, PutMode::Overwrite).await?;
+                // Sending it again could take as long again, and a copy inside the bucket does not.
+                if let Some(late) = late.replace(pack)
+                    && !view.has_retired(generation_of(late.round))
+                {
+                    self.bucket.objects.copy(&late.path(), &path).await.map_err(unavailable)?;
+                    self.bucket.count(generation, payload.content_length() as u64);
+                } else {
+                    self.bucket.put(generation, &path, payload, PutMode::Overwrite).await?;
+                }
                 self.catch_up().await
             };
             let written = written.await;
@@ -262,8 +271,7 @@ impl Log {
         let summary = Summary { from: tail.cursor, indexes }.write();
         let path = names::of_round(names::SUMMARIES, round);
         if summary.len() as u64 <= MAX_SUMMARY_BYTES
-            && let Err(error) =
-                self.bucket.objects.put_opts(&path, summary.into(), Default::default()).await
+            && let Err(error) = self.bucket.objects.put(&path, summary.into()).await
         {
             tracing::debug!(%error, "cannot write a summary");
         }
