@@ -132,7 +132,8 @@ async fn each_gateway_has_at_once_what_another_packed_and_so_has_one_that_starts
     };
     tokio::join!(write(0), write(1));
     assert!(s3.listing("v2/summaries").contains("<Key>"));
-    let digests: Vec<_> = (0..500).map(|number| blob(number).0).collect();
+    let mut digests: Vec<_> = (0..500).map(|number| blob(number).0).collect();
+    digests[280..].sort();
     assert_eq!(cas(&gateway(&farm, "late")).missing(&digests).await.unwrap(), digests[280..]);
 }
 

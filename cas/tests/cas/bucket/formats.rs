@@ -126,7 +126,7 @@ async fn the_exchange_about_an_action_keeps_its_format() {
 }
 
 /// Too large for a pack.
-const ZEROS: [u8; 65_537] = [0; 65_537];
+static ZEROS: [u8; 65_537] = [0; 65_537];
 
 /// Two generations, with a summary, a replaced result, an object and a removal.
 async fn write_bucket() -> String {
