@@ -1,8 +1,9 @@
 //! The output of a running command, as a chain of blobs whose newest chunk is the job's progress.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
+use tokio::time::Instant;
 
 use crate::proto::{Message, reapi};
 use crate::{Cas, Digest, DigestFunction, Error, Result};

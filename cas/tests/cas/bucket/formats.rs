@@ -90,7 +90,12 @@ async fn read_exchange(exchange: Exchange) {
     let gateway = bucket.gateway().await;
     let cas = gateway.cas();
     assert_eq!(exchange["kind"], KIND);
-    assert!(LiveOutput::new(cas.clone(), "job").is_followed().await.unwrap());
+    // The marker is only in the bucket, which is asked after a pause.
+    let mut output = LiveOutput::new(cas.clone(), "job");
+    tokio::time::pause();
+    tokio::time::advance(std::time::Duration::from_secs(2)).await;
+    tokio::time::resume();
+    assert!(output.is_followed().await.unwrap());
     for (name, payload) in &exchange {
         let Some(name) = name.strip_prefix("payload-") else { continue };
         let function = *DigestFunction::ALL.iter().find(|it| it.name() == name).unwrap();
