@@ -214,6 +214,12 @@ impl Store {
         self.stack.share(&digests).await
     }
 
+    /// Runs `write`, which adds to a file of the caller's on the store's disk. If that disk is full,
+    /// it evicts and runs `write` again. Blocks.
+    pub fn evicting_if_full<T>(&self, write: impl FnMut() -> std::io::Result<T>) -> Result<T> {
+        Ok(self.disk.evicting_if_full(write)?)
+    }
+
     /// Begins a blob that comes in pieces.
     pub fn upload(&self, digest: Digest) -> Result<Upload> {
         self.disk.check_size(digest.size_bytes())?;

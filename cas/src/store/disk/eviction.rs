@@ -56,7 +56,7 @@ impl Shared {
     }
 
     /// Runs `write` again, after evicting, if the disk is fuller than the store's limit foresaw.
-    pub(super) fn evicting_if_full<T>(
+    pub(crate) fn evicting_if_full<T>(
         &self,
         mut write: impl FnMut() -> io::Result<T>,
     ) -> io::Result<T> {
