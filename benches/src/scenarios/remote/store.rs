@@ -1,5 +1,7 @@
 //! The disk store with many small blobs, through a gateway that runs alone.
 
+use std::fs::File;
+use std::io::{self, BufReader};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -15,6 +17,7 @@ use headrace_cas::proto::reapi::{
     self, BatchReadBlobsRequest, BatchUpdateBlobsRequest, FindMissingBlobsRequest,
 };
 use headrace_cas::{Digest, DigestFunction};
+use rustix::fs::{Advice, fadvise};
 use tonic::transport::{Channel, Endpoint};
 
 use super::{program, record};
@@ -133,6 +136,22 @@ fn disk_bytes(path: &Path) -> Result<u64> {
     inside.map(|it| disk_bytes(&it?.path())).sum::<Result<u64>>().map(|bytes| bytes + own_bytes)
 }
 
+/// Puts all files beneath `path` into the page cache, or takes them out of it.
+fn set_cached(path: &Path, is_cached: bool) -> Result<()> {
+    if path.is_dir() {
+        return path.read_dir()?.try_for_each(|it| set_cached(&it?.path(), is_cached));
+    }
+    // The index may delete a file between the listing and the look at it.
+    let Ok(mut file) = File::open(path) else { return Ok(()) };
+    if is_cached {
+        io::copy(&mut BufReader::with_capacity(1 << 20, &mut file), &mut io::sink())?;
+    } else {
+        file.sync_all()?;
+        fadvise(&file, 0, None, Advice::DontNeed)?;
+    }
+    Ok(())
+}
+
 /// The stores are filled once, and then take turns.
 pub(crate) async fn growth(settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
     let (program, mut stores) = (program(settings)?, Vec::new());
@@ -160,28 +179,25 @@ pub(crate) async fn growth(settings: &Settings, out: &mut Recorder<'_>) -> Resul
             let call = |_| (0..each).map(|_| blob(random.u64(..*blobs)).0.to_proto()).collect();
             (0..settings.size(calls)).map(call).collect()
         };
-        let (finds, reads) = (draw(500, 1000), draw(3000, 100));
+        let (finds, reads, cold_reads) = (draw(500, 1000), draw(3000, 100), draw(200, 100));
+        set_cached(folder.path(), false)?;
         let started = Instant::now();
         let gateway = Gateway::start(program, folder.path()).await?;
         gateway.find(vec![blob(0).0.to_proto(), blob(blobs - 1).0.to_proto()]).await?;
-        record(
-            out,
-            "start after a kill",
-            subject,
-            &[("seconds", started.elapsed().as_secs_f64())],
-        )?;
+        let seconds = started.elapsed().as_secs_f64();
+        record(out, "start after a kill", subject, &[("seconds", seconds)])?;
         gateway.process.settle().await?;
-        let (count, calls) =
-            (finds.len() as u64 * 1000, finds.into_iter().map(|it| gateway.find(it)));
-        record(
-            out,
-            "FindMissingBlobs",
-            subject,
-            &rate(count, run_all(calls, CALLS_AT_ONCE)).await?,
-        )?;
-        let (count, calls) =
-            (reads.len() as u64 * 100, reads.into_iter().map(|it| gateway.read(it)));
-        record(out, "BatchReadBlobs", subject, &rate(count, run_all(calls, CALLS_AT_ONCE)).await?)?;
+        let read_all = |calls: Vec<Vec<_>>| {
+            let (count, gateway) = (calls.len() as u64 * 100, &gateway);
+            rate(count, run_all(calls.into_iter().map(move |it| gateway.read(it)), CALLS_AT_ONCE))
+        };
+        let [(_, from_disk)] = read_all(cold_reads).await?;
+        record(out, "BatchReadBlobs from the disk", subject, &[("read_per_second", from_disk)])?;
+        set_cached(folder.path(), true)?;
+        let count = finds.len() as u64 * 1000;
+        let calls = run_all(finds.into_iter().map(|it| gateway.find(it)), CALLS_AT_ONCE);
+        record(out, "FindMissingBlobs", subject, &rate(count, calls).await?)?;
+        record(out, "BatchReadBlobs", subject, &read_all(reads).await?)?;
     }
     Ok(())
 }

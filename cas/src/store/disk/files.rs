@@ -6,11 +6,18 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use rustix::fs::{Advice, fadvise};
+use rustix::io::{Errno, ReadWriteFlags, preadv2};
+
 pub(super) trait Files: Debug + Send + Sync + 'static {
     /// Makes a new file, to read and write.
     fn create(&self, path: &Path) -> io::Result<File>;
     fn create_folder(&self, path: &Path) -> io::Result<()>;
     fn read(&self, file: &File, offset: u64, data: &mut [u8]) -> io::Result<()>;
+    /// Reads what is in memory. If it is not, this has the disk start on it and returns false.
+    fn read_or_prefetch(&self, file: &File, offset: u64, data: &mut [u8]) -> io::Result<bool> {
+        self.read(file, offset, data).map(|()| true)
+    }
     fn write(&self, file: &File, offset: u64, data: &[u8]) -> io::Result<()>;
     /// For a folder too.
     fn sync(&self, path: &Path) -> io::Result<()>;
@@ -32,6 +39,20 @@ impl Files for SystemFiles {
 
     fn read(&self, file: &File, offset: u64, data: &mut [u8]) -> io::Result<()> {
         file.read_exact_at(data, offset)
+    }
+
+    fn read_or_prefetch(&self, file: &File, offset: u64, data: &mut [u8]) -> io::Result<bool> {
+        let len = data.len();
+        match preadv2(file, &mut [io::IoSliceMut::new(data)], offset, ReadWriteFlags::NOWAIT) {
+            Ok(read) if read == len => Ok(true),
+            Ok(_) | Err(Errno::AGAIN) => {
+                // It is only advice, and the read that follows reports any error.
+                let _ = fadvise(file, offset, (len as u64).try_into().ok(), Advice::WillNeed);
+                Ok(false)
+            }
+            // Not every file system can say.
+            Err(_) => self.read(file, offset, data).map(|()| true),
+        }
     }
 
     fn write(&self, file: &File, offset: u64, data: &[u8]) -> io::Result<()> {
@@ -64,7 +85,7 @@ pub(super) fn if_readable<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     match outcome {
         Err(error)
             if error.kind() == io::ErrorKind::UnexpectedEof
-                || error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()) =>
+                || error.raw_os_error() == Some(Errno::IO.raw_os_error()) =>
         {
             tracing::warn!(%error, "a stored value is unreadable");
             Ok(None)

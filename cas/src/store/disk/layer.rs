@@ -41,13 +41,7 @@ impl BlobStore for Disk {
             return Ok(values);
         }
         let (disk, keys) = (self.shared.clone(), keys.to_vec());
-        blocking(move || {
-            for (&key, value) in keys.iter().zip(&mut values).filter(|(_, it)| it.is_none()) {
-                *value = disk.read(key, keys.len())?;
-            }
-            Ok(values)
-        })
-        .await
+        blocking(move || disk.read(&keys, &mut values).map(|()| values)).await
     }
 
     async fn write(&self, values: &[(Key, Bytes)]) -> Result<()> {

@@ -143,8 +143,16 @@ impl Shared {
         };
         let (pack, len) = (self.open_pack(entry.serial), HEADER_BYTES as u64 + entry.size_bytes);
         let bytes = if_readable(pack.and_then(|pack| self.read_at(&pack, offset.into(), len)))?;
-        let is_its = |bytes: &Vec<u8>| Record::read(bytes).is_some_and(|it| it.name == name);
-        Ok(bytes.filter(is_its).map(|bytes| Bytes::from(bytes).split_off(HEADER_BYTES)))
+        Ok(bytes.and_then(|record| value_in(record, name)))
+    }
+
+    /// A packed value that needs no wait for the disk. `None` means to try the ordinary way.
+    fn read_or_prefetch(&self, name: Name, entry: Entry) -> Option<Bytes> {
+        let Place::Packed(offset) = entry.place else { return None };
+        let pack = self.open_pack(entry.serial).ok()?;
+        let mut record = vec![0; HEADER_BYTES + entry.size_bytes as usize];
+        let is_read = self.folder.files.read_or_prefetch(&pack, offset.into(), &mut record).ok()?;
+        is_read.then(|| value_in(record, name))?
     }
 
     /// Has `get` fetch a value. If that finds it gone, it was either moved meanwhile or is dropped.
@@ -167,27 +175,49 @@ impl Shared {
     /// Those of `digests` that are absent. The caller's list had `call_keys` in all.
     pub(super) fn missing(&self, digests: Vec<Digest>, call_keys: usize) -> Result<Vec<Digest>> {
         let (checkpoints, mut missing) = (self.state.lock().checkpoints, Vec::new());
-        for digest in digests {
+        let mut digests: Vec<_> = digests.into_iter().enumerate().collect();
+        // In the index's order, one look-up leaves much in the CPU's cache for the next.
+        digests.sort_unstable_by_key(|(_, digest)| digest.hash());
+        for (position, digest) in digests {
             let (key, name) = (Key::Blob(digest), Key::Blob(digest).into());
             match self.touch(name)?.filter(|entry| entry.fits(key)) {
-                None => missing.push(digest),
+                None => missing.push((position, digest)),
                 Some(entry) if call_keys <= MAX_HOT_CALL_KEYS => {
                     self.state.lock().keep_hot(name, entry, None, checkpoints);
                 }
                 Some(_) => {}
             }
         }
-        Ok(missing)
+        missing.sort_unstable_by_key(|(position, _)| *position);
+        Ok(missing.into_iter().map(|(_, digest)| digest).collect())
     }
 
-    /// The value is not checked against its key. The caller's list had `call_keys` in all.
-    pub(super) fn read(&self, key: Key, call_keys: usize) -> Result<Option<Bytes>> {
+    /// Fills in the values that are `None`, where they exist. They are not checked against their keys.
+    pub(super) fn read(&self, keys: &[Key], values: &mut [Option<Bytes>]) -> Result<()> {
         let checkpoints = self.state.lock().checkpoints;
-        let read = self.fetch(key, |name, entry| self.read_value(name, entry))?;
-        if let Some((entry, value)) = read.as_ref().filter(|_| call_keys <= MAX_HOT_CALL_KEYS) {
-            self.state.lock().keep_hot(key.into(), *entry, Some(value), checkpoints);
+        let keep = |key: Key, (entry, value): (Entry, Bytes)| {
+            if keys.len() <= MAX_HOT_CALL_KEYS {
+                self.state.lock().keep_hot(key.into(), entry, Some(&value), checkpoints);
+            }
+            value
+        };
+        // The disk is asked for all that is not in memory before any is waited for.
+        let mut later = Vec::new();
+        for (&key, value) in keys.iter().zip(values).filter(|(_, value)| value.is_none()) {
+            let Some(entry) = self.touch(key.into())?.filter(|it| it.fits(key)) else { continue };
+            match self.read_or_prefetch(key.into(), entry) {
+                Some(read) => *value = Some(keep(key, (entry, read))),
+                None => later.push((key, entry, value)),
+            }
         }
-        Ok(read.map(|(_, value)| value))
+        for (key, entry, value) in later {
+            let read = match self.read_value(key.into(), entry)? {
+                Some(read) => Some((entry, read)),
+                None => self.fetch(key, |name, entry| self.read_value(name, entry))?,
+            };
+            *value = read.map(|read| keep(key, read));
+        }
+        Ok(())
     }
 
     /// For a blob that is not small.
@@ -223,6 +253,11 @@ impl Shared {
             None => Ok(()),
         }
     }
+}
+
+fn value_in(record: Vec<u8>, name: Name) -> Option<Bytes> {
+    let is_its = Record::read(&record).is_some_and(|it| it.name == name);
+    is_its.then(|| Bytes::from(record).split_off(HEADER_BYTES))
 }
 
 fn restless(name: Name) -> Error {

@@ -11,7 +11,7 @@ use std::{fs, io};
 use headrace_wire::codec;
 use lsm_tree::compaction::filter::Context;
 use lsm_tree::compaction::{CompactionFilter, Factory, ItemAccessor, Leveled, Verdict};
-use lsm_tree::config::{BlockSizePolicy, PartitioningPolicy, RestartIntervalPolicy};
+use lsm_tree::config::{BlockSizePolicy, PartitioningPolicy, PinningPolicy, RestartIntervalPolicy};
 use lsm_tree::{
     AbstractTree, AnyTree, Cache, Config, DescriptorTable, SeqNo, SequenceNumberCounter,
 };
@@ -20,10 +20,10 @@ use super::entry::{Entry, NAME_BYTES, Name};
 use super::files::if_found;
 use super::ledger::Ledger;
 
-const CACHE_BYTES: u64 = 32 << 20;
-const OPEN_TABLES: usize = 192;
-/// A look-up reads one block, nearly always for one entry.
-const BLOCK_BYTES: u32 = 1 << 10;
+/// Enough for 100,000,000 entries.
+const OPEN_TABLES: usize = 384;
+/// A look-up reads one block, and each block takes about 45 bytes of memory.
+const BLOCK_BYTES: u32 = 2 << 10;
 const TABLE_BYTES: u64 = 16 << 20;
 /// It sorts after every name, none of which has this kind.
 const LEDGER_KEY: [u8; NAME_BYTES] = [u8::MAX; NAME_BYTES];
@@ -89,13 +89,16 @@ impl LsmTable {
             return Ok(tree);
         }
         let tree = Config::new(&self.path, self.seqno.clone(), SequenceNumberCounter::default())
-            .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
+            // Neighbouring hashes are not used together, so caching their block costs more than it saves.
+            .use_cache(Arc::new(Cache::with_capacity_bytes(0)))
             .use_descriptor_table(Some(Arc::new(DescriptorTable::new(OPEN_TABLES))))
             .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES))
             .data_block_restart_interval_policy(RestartIntervalPolicy::all(4))
-            // In parts, which the cache holds or not, so that memory does not follow the tables' size.
-            .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
-            .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+            // Whole and in memory, at two bytes an entry, so that a look-up reads one block at most.
+            .index_block_partitioning_policy(PartitioningPolicy::all(false))
+            .filter_block_partitioning_policy(PartitioningPolicy::all(false))
+            .index_block_pinning_policy(PinningPolicy::all(true))
+            .filter_block_pinning_policy(PinningPolicy::all(true))
             .with_compaction_filter_factory(Some(Arc::new(Evicted(self.front.clone()))))
             .open()
             .map_err(convert)?;
@@ -133,19 +136,25 @@ impl Table for LsmTable {
     }
 
     fn commit(&self, changes: &[(Name, Option<Entry>)], ledger: &Ledger) -> io::Result<()> {
-        let (mut table, mut value) = (self.tree()?.ingestion().map_err(convert)?, Vec::new());
+        // Not by ingestion, which leaves the new table's filter out of memory.
+        let tree = self.tree()?;
+        let flush = || tree.flush_active_memtable(SeqNo::MAX).map_err(convert);
+        // What a failed commit left goes first, so that failures do not pile up in memory.
+        flush()?;
+        let (seqno, mut value) = (self.seqno.next(), Vec::new());
         for (name, entry) in changes {
             let key = &name.to_bytes()[..];
             value.clear();
             entry.iter().for_each(|entry| codec::encode(entry, &mut value));
             match entry {
-                Some(_) => table.write(key, &value[..]).map_err(convert)?,
-                None => table.write_tombstone(key).map_err(convert)?,
-            }
+                Some(_) => tree.insert(key, &value[..], seqno),
+                None => tree.remove(key, seqno),
+            };
         }
         value.clear();
         codec::encode(ledger, &mut value);
-        table.write(&LEDGER_KEY[..], value).and_then(|()| table.finish()).map_err(convert)
+        tree.insert(&LEDGER_KEY[..], value, seqno);
+        flush()
     }
 
     fn compact(&self, front: u64) -> io::Result<bool> {
@@ -230,7 +239,9 @@ mod tests {
             ledger.back = round;
             table.commit(&changes, &ledger).unwrap();
             while table.compact(round / 2).unwrap() {}
-            assert!(table.tree().unwrap().table_count() <= 5);
+            let tree = table.tree().unwrap();
+            assert!(tree.table_count() <= 5);
+            assert!(tree.pinned_filter_size() > 0, "a new table's filter is in memory");
         }
         let table = LsmTable::open(&folder.path().join("index")).unwrap();
         assert_eq!([1, 12].map(|it| table.get(name(it)).unwrap()), [None, Some(entry(12))]);

@@ -105,7 +105,11 @@ impl Rig {
             Key::Blob(digest) => self.disk.missing(vec![digest], 1000)?.is_empty(),
             Key::Result(_) => false,
         };
-        let read = self.disk.read(key, 1000)?;
+        // As one key of a long call, so that it is not kept in memory.
+        let mut values = vec![Some(bytes::Bytes::new()); 1000];
+        values[0] = None;
+        self.disk.read(&[key; 1000], &mut values)?;
+        let read = values.swap_remove(0);
         let has_faults = self.recorder.recording.lock().faults.is_some();
         assert!(
             read.is_some() || !is_reported || has_faults,
