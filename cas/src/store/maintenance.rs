@@ -17,6 +17,8 @@ impl Store {
         let Some((bucket, _)) = &self.bucket else { return Ok(()) };
         bucket.advance().await?;
         bucket.catch_up().await?;
+        bucket.probe().await?;
+        bucket.restore().await?;
         self.renew_holds(bucket).await?;
         bucket.import().await?;
         bucket.sweep().await
@@ -36,7 +38,11 @@ impl Store {
             repeat("index the objects of format 1", [every; 2], || bucket.import()),
             repeat("delete from the bucket", [every; 2], || bucket.sweep()),
         );
-        Box::pin(steps).await.0
+        let repairs = future::join(
+            repeat("write to the bucket", [retry; 2], || bucket.probe()),
+            repeat("write a damaged pack again", [every; 2], || bucket.restore()),
+        );
+        Box::pin(future::join(steps, repairs)).await.0.0
     }
 
     /// Another name for [`maintain_bucket_once`](Self::maintain_bucket_once).

@@ -112,8 +112,9 @@ impl Store {
     /// Makes this store a cache in front of `bucket`. Run [`maintain_bucket`](Self::maintain_bucket)
     /// for as long as it is in use.
     pub fn with_bucket(self, bucket: Arc<Bucket>) -> Self {
-        let (bucket, meter) =
-            (BucketStore::new(bucket, self.folder.join("bucket")), Meter::default());
+        let bucket =
+            BucketStore::new(bucket, self.folder.join("bucket"), Arc::downgrade(&self.disk));
+        let meter = Meter::default();
         let shared = ExistenceCache::new(Metered(Verified(bucket.clone()), meter.clone()));
         let stack = Arc::new(Metered(Tiered::new(self.disk.clone(), shared), self.meter.clone()));
         Self { stack, bucket: Some((bucket, meter)), held: Arc::default(), ..self }

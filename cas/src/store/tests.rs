@@ -106,7 +106,11 @@ impl Parts {
     }
 
     async fn bucket(&self, format: u32) -> BucketStore {
-        BucketStore::new(Self::handle(format).await, self.0.path().join("bucket"))
+        BucketStore::new(
+            Self::handle(format).await,
+            self.0.path().join("bucket"),
+            Default::default(),
+        )
     }
 
     async fn whole(&self, format: u32) -> Arc<dyn BlobStore> {

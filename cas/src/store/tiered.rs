@@ -9,8 +9,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
+use tokio::sync::Semaphore;
 
 use super::existence::Seen;
+use super::single_flight::stopping;
 use super::{BlobReader, BlobStore, Disk, Key, MAX_SMALL_BYTES, SingleFlight, Terms, Verified};
 use crate::{Digest, Error, Result};
 
@@ -20,6 +22,8 @@ const TRANSFERS_AT_ONCE: usize = 64;
 const BATCH_BYTES: u64 = 4 << 20;
 const BATCH_BLOBS: usize = 1024;
 const BATCHES_AT_ONCE: usize = 4;
+/// For the batches of all calls together.
+const BATCH_MEMORY_BYTES: usize = 32 << 20;
 const MAX_FRESH_RESULTS: NonZeroUsize = NonZeroUsize::new(1 << 15).unwrap();
 
 /// Cheap to clone.
@@ -29,6 +33,8 @@ pub(super) struct Tiered {
     back: Arc<dyn BlobStore>,
     /// The results on the disk that can be trusted. Another gateway may replace one at any time.
     fresh_results: Arc<Seen>,
+    /// One permit for each byte of small blobs on their way from the disk.
+    batch_memory: Arc<Semaphore>,
     /// Transfers of large blobs outlive their callers, so that a retry joins one and does not start over.
     uploads: SingleFlight<Digest, bool>,
     downloads: SingleFlight<Digest, bool>,
@@ -61,6 +67,7 @@ impl Tiered {
             front: Arc::new(Verified(disk)),
             back: Arc::new(back),
             fresh_results: Arc::new(Seen::new(MAX_FRESH_RESULTS, 1)),
+            batch_memory: Semaphore::new(BATCH_MEMORY_BYTES).into(),
             uploads: SingleFlight::default(),
             downloads: SingleFlight::default(),
         }
@@ -86,6 +93,8 @@ impl Tiered {
     }
 
     async fn upload_small(&self, digests: Vec<Digest>) -> Result<Vec<Digest>> {
+        let bytes: u64 = digests.iter().map(|digest| digest.size_bytes()).sum();
+        let _memory = self.batch_memory.acquire_many(bytes as u32).await.map_err(|_| stopping())?;
         let keys: Vec<_> = digests.iter().copied().map(Key::Blob).collect();
         let (mut values, mut absent) = (Vec::new(), Vec::new());
         for (digest, value) in digests.into_iter().zip(self.front.read(&keys).await?) {

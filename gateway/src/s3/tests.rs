@@ -168,3 +168,24 @@ fn the_endpoint_is_a_scheme_and_a_host() {
         assert_eq!(url(bad, ""), None, "{bad}");
     }
 }
+
+#[tokio::test]
+async fn only_the_copy_of_a_blob_and_the_joining_of_parts_may_be_silent_for_long() {
+    let (objects, requests) = scripted(vec![error(403, "AccessDenied"); 3]);
+    for to in ["v2/packs/pack", "v2/data/1/blob"] {
+        objects.copy(&"from".into(), &to.into()).await.unwrap_err();
+    }
+    objects.delete(&"blob".into()).await.unwrap_err();
+    let joining = "POST /bucket/blob?uploadId=1 HTTP/1.1\r\n\r\n<Part/>".to_owned();
+    let is_slow = |text: String| {
+        let (head, body) = text.split_once("\r\n\r\n").unwrap();
+        let words: Vec<_> = head.split(' ').collect();
+        let mut request = http::Request::builder().method(words[0]).uri(words[1]);
+        for (name, value) in head.lines().filter_map(|line| line.split_once(": ")) {
+            request = request.header(name, value);
+        }
+        super::transport::is_slow_work(&request.body(body.to_owned().into()).unwrap())
+    };
+    let slow: Vec<_> = requests.try_iter().chain([joining]).map(is_slow).collect();
+    assert_eq!(slow, [false, true, false, true]);
+}

@@ -29,7 +29,7 @@ const MAX_ANSWER_BYTES: usize = 64 << 20;
 const FIRST_TRIES: u32 = 7;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(15);
-/// For a copy, or the joining of parts, which take S3 as long as the object is large.
+/// For the copy of a blob, or the joining of parts, which take S3 as long as the object is large.
 const WORK_TIMEOUT: Duration = Duration::from_mins(10);
 const MIN_BYTES_PER_SECOND: u64 = 256 << 10;
 
@@ -66,9 +66,7 @@ impl Transport {
             // S3 refuses even an empty body without it.
             request.headers_mut().insert(CONTENT_LENGTH, HeaderValue::from(sent_bytes));
         }
-        let is_slow_work = request.headers().contains_key("x-amz-copy-source")
-            || (request.method() == Method::POST && sent_bytes > 0);
-        let timeout = if is_slow_work { WORK_TIMEOUT } else { SILENCE_TIMEOUT };
+        let timeout = if is_slow_work(&request) { WORK_TIMEOUT } else { SILENCE_TIMEOUT };
         let sending = Duration::from_secs(sent_bytes / MIN_BYTES_PER_SECOND);
         let response = within(timeout + sending, self.client.request(request)).await?;
         let (head, mut body) = response.map_err(broken)?.into_parts();
@@ -114,6 +112,16 @@ impl HttpService for Transport {
         self.first_tries.store(u32::MAX, Relaxed);
         Ok(plain_error(is_read, response).map(Into::into))
     }
+}
+
+pub(super) fn is_slow_work(request: &HttpRequest) -> bool {
+    let uri = request.uri();
+    if request.headers().contains_key("x-amz-copy-source") {
+        // A pack is never large.
+        return !uri.path().rsplit_once('/').is_some_and(|it| it.0.ends_with("/v2/packs"));
+    }
+    let is_delete = matches!(uri.query(), Some("delete" | "delete="));
+    request.method() == Method::POST && request.body().content_length() > 0 && !is_delete
 }
 
 /// Gives an error the status that makes `object_store` do what S3 asks for, and cuts it down to

@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
-use super::names::{Format, IMPORT_PARTS, Marker};
+use super::names::{Format, IMPORT_PARTS, Marker, generation_of};
 
 const MAX_VIEW_LIFETIME: Duration = Duration::from_mins(1);
 /// S3 gives times in whole seconds.
@@ -111,6 +111,8 @@ pub(super) struct State {
     pub(super) is_overfull: bool,
     /// Markers about retired generations.
     pub(super) obsolete: Vec<Marker>,
+    /// The round and id of each pack whose index some gateway found damaged.
+    pub(super) unreadable: Vec<(u64, u64)>,
 }
 
 impl State {
@@ -150,7 +152,7 @@ impl State {
         (id, current, format, view.old_objects, time_of(Marker::Damaged)).hash(&mut epoch);
         view.epoch = epoch.finish();
 
-        let (mut written, mut obsolete) = (HashMap::new(), Vec::new());
+        let (mut written, mut obsolete, mut unreadable) = (HashMap::new(), Vec::new(), Vec::new());
         for (marker, _) in markers {
             match *marker {
                 Marker::Wrote { generation, writer, bytes } if generation == newest => {
@@ -165,6 +167,10 @@ impl State {
                 {
                     obsolete.push(*marker);
                 }
+                Marker::Unreadable { round, .. } if view.has_retired(generation_of(round)) => {
+                    obsolete.push(*marker);
+                }
+                Marker::Unreadable { round, id } => unreadable.push((round, id)),
                 _ => {}
             }
         }
@@ -172,7 +178,7 @@ impl State {
         let is_full = retention.max_bytes.is_some_and(|max_bytes| bytes >= max_bytes / 2);
         let life = if is_full { retention.least } else { retention.usual };
         let is_due = age >= life.saturating_add(retention.view_lifetime() + CLOCK_STEP);
-        Some(Self { view, imports, is_due, is_overfull: is_full && !is_due, obsolete })
+        Some(Self { view, imports, is_due, is_overfull: is_full && !is_due, obsolete, unreadable })
     }
 }
 

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
 use headrace_wire::codec;
 use lsm_tree::compaction::filter::Context;
@@ -20,7 +20,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::pack::Entry;
-use crate::store::disk::{NAME_BYTES, Name};
+use crate::store::disk::{NAME_BYTES, Name, Shared, is_disk_full};
 use crate::{Result, blocking};
 
 /// So many entries gather in memory before they go to the disk.
@@ -44,6 +44,8 @@ pub(super) struct Position {
 /// Any thread may look up, and one at a time may do the rest.
 pub(super) struct Index {
     folder: PathBuf,
+    /// The store on the same disk. Weak, so that merging does not keep its folder locked.
+    disk: Weak<Shared>,
     recent: RwLock<HashMap<Name, Entry>>,
     /// Made by the first save, which a small bucket never needs.
     tree: RwLock<Option<Tree>>,
@@ -67,9 +69,17 @@ impl std::fmt::Debug for Index {
 }
 
 impl Index {
-    pub(super) fn new(folder: PathBuf) -> Self {
+    pub(super) fn new(folder: PathBuf, disk: Weak<Shared>) -> Self {
         let (recent, tree, merging, oldest_generation, is_damaged) = Default::default();
-        Self { folder, recent, tree, merging, oldest_generation, is_damaged }
+        Self { folder, disk, recent, tree, merging, oldest_generation, is_damaged }
+    }
+
+    /// Runs `write` again, after evicting from the store, if the disk is full. Blocks.
+    pub(super) fn with_room(&self, mut write: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+        write().or_else(|error| match self.disk.upgrade() {
+            Some(disk) if is_disk_full(&error) => disk.evicting_if_full(write),
+            _ => Err(error),
+        })
     }
 
     /// Gives the round to read on from, after emptying an index that is damaged or is that of

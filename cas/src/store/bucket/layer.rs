@@ -2,18 +2,22 @@
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
 use object_store::PutMode;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::Bucket;
+use super::index::Index;
 use super::log::Log;
 use super::names::Format;
 use super::packer::Packer;
 use super::reading::path_of;
+use super::writing::PACKS_MOVED_AT_ONCE;
+use crate::store::disk::Shared;
 use crate::store::{BlobReader, BlobStore, Key, MAX_SMALL_BYTES, OldResults, SingleFlight, Terms};
 use crate::{Digest, Result};
 
@@ -24,16 +28,26 @@ pub(in crate::store) struct BucketStore {
     pub(super) log: Arc<Log>,
     pub(super) packer: Arc<Packer>,
     pub(super) moving: SingleFlight<Key, ()>,
+    /// One permit for each pack's worth of small blobs on its way to a new generation.
+    pub(super) moving_small: Arc<Semaphore>,
     /// The inputs of live actions, each with its number of holds.
     pins: Arc<Mutex<HashMap<Digest, usize>>>,
 }
 
 impl BucketStore {
-    /// It keeps its copy of the bucket's index in `folder`.
-    pub(in crate::store) fn new(bucket: Arc<Bucket>, folder: PathBuf) -> Self {
-        let log = Arc::new(Log::new(bucket.clone(), folder));
+    /// It keeps its copy of the bucket's index in `folder`, and evicts from `disk` if that is full.
+    pub(in crate::store) fn new(bucket: Arc<Bucket>, folder: PathBuf, disk: Weak<Shared>) -> Self {
+        let log = Arc::new(Log::new(bucket.clone(), Index::new(folder, disk)));
+        let moving_small = Arc::new(Semaphore::new(PACKS_MOVED_AT_ONCE));
         let packer = Arc::new(Packer::new(log.clone()));
-        Self { bucket, log, packer, moving: SingleFlight::default(), pins: Arc::default() }
+        Self {
+            bucket,
+            log,
+            packer,
+            moving: SingleFlight::default(),
+            moving_small,
+            pins: Arc::default(),
+        }
     }
 
     pub(in crate::store) fn pinned(&self) -> Vec<Digest> {
@@ -43,7 +57,10 @@ impl BucketStore {
     pub(in crate::store) fn failure(&self) -> Option<String> {
         let silence = self.bucket.health.failure("the bucket has not answered");
         silence
-            .or_else(|| self.log.health.failure("the gateway has been reading the bucket's index"))
+            .or_else(|| {
+                self.log.read_health.failure("the gateway has been reading the bucket's index")
+            })
+            .or_else(|| self.log.write_health.failure("the bucket has not taken a write"))
     }
 
     pub(in crate::store) fn maintenance_interval(&self) -> Duration {
@@ -56,6 +73,10 @@ impl BucketStore {
 
     pub(in crate::store) async fn catch_up(&self) -> Result<()> {
         self.log.catch_up().await
+    }
+
+    pub(in crate::store) async fn probe(&self) -> Result<()> {
+        self.log.probe().await
     }
 
     pub(in crate::store) async fn sweep(&self) -> Result<()> {
@@ -106,7 +127,7 @@ impl BlobStore for BucketStore {
         let Some(entry) = self.locate(&[key]).await?[0] else { return Ok(None) };
         let reader = self.bucket.download(path_of(key, entry), digest).await?;
         if reader.is_none() {
-            self.remove(vec![(key, entry)]).await?;
+            self.forget(vec![(key, entry)]).await?;
         }
         Ok(reader)
     }

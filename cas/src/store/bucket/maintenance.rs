@@ -73,6 +73,10 @@ impl Bucket {
         Ok(self.listing.lock().as_ref().and_then(|it| fastrand::choice(&it.state.imports).copied()))
     }
 
+    pub(super) fn unreadable_packs(&self) -> Vec<(u64, u64)> {
+        self.listing.lock().as_ref().map(|it| it.state.unreadable.clone()).unwrap_or_default()
+    }
+
     /// Has every gateway forget what it has seen.
     pub(super) async fn announce_damage(&self) -> Result<()> {
         self.write_marker(Marker::Damaged).await?;
@@ -187,9 +191,27 @@ impl Bucket {
                 outcome = outcome.and(self.delete_retired(retired, objects.boxed()).await);
             }
         }
+        for folder in [names::SUMMARIES, names::PACKS] {
+            outcome = outcome.and(self.sweep_ahead(folder).await);
+        }
         let obsolete =
             self.listing.lock().as_mut().map(|it| std::mem::take(&mut it.state.obsolete));
         outcome.and(self.delete(obsolete.into_iter().flatten().map(Marker::path).collect()).await)
+    }
+
+    /// Deletes the rounds of generations that have not begun. A gateway writes them until it notices
+    /// that the bucket was emptied.
+    async fn sweep_ahead(self: &Arc<Self>, folder: &str) -> Result<()> {
+        let objects = self.list_rounds(folder, names::first_round(self.view().await?.newest + 1));
+        let mut pages = objects.map_ok(|object| object.location).try_chunks(MAX_DELETE_KEYS);
+        while let Some(mut page) = pages.try_next().await.map_err(|it| unavailable(it.1))? {
+            // Only a view from after the listing can tell that no one had begun the generation.
+            let newest = self.read_state().await?.view.newest;
+            let is_ahead = |round| names::generation_of(round) > newest;
+            page.retain(|path| names::parse_round(path).is_some_and(is_ahead));
+            self.delete(page).await?;
+        }
+        Ok(())
     }
 
     async fn sweep_data(self: &Arc<Self>, format: Format) -> Result<()> {

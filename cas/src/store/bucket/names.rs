@@ -4,6 +4,7 @@
 //! v2/packs/<round>-<id>-<entries>             a pack; all three are in hex, of fixed width
 //! v2/summaries/<round>                        the indexes of that round's packs
 //! v2/data/<generation>/<hash>-<size>.<kind>   a value that is too large for a pack
+//! v2/probe                                    written and deleted while packs cannot be written
 //! v1/data/<generation>/<hash>-<size>.<kind>   a value of format 1, of any size
 //! v1/state/begun-<generation>                 written when the generation was announced
 //! v1/state/wrote-<generation>-<writer>-<n>    one run of a gateway put n bytes in it
@@ -12,6 +13,7 @@
 //! v1/state/damaged                            written when a damaged object was removed
 //! v1/state/id-<number>                        tells this bucket from another, or from an emptied one
 //! v1/state/imported-<generation>-<part>-<t>   the log names these objects of format 1
+//! v1/state/unreadable-<round>-<id>            a gateway found this pack's index damaged
 //! ```
 //!
 //! The objects under `state` are *markers*. They are empty, so that one listing tells all. Both
@@ -28,6 +30,7 @@ use crate::{Digest, DigestFunction};
 pub(super) const STATE: &str = "v1/state";
 pub(super) const PACKS: &str = "v2/packs";
 pub(super) const SUMMARIES: &str = "v2/summaries";
+pub(super) const PROBE: &str = "v2/probe";
 /// A generation of format 1 is imported in parts, by the first hex digit of the hash.
 pub(super) const IMPORT_PARTS: u8 = 16;
 
@@ -137,6 +140,11 @@ pub(super) enum Marker {
         part: u8,
         clock_secs: u64,
     },
+    /// Asks the gateways that have this pack's index to write its entries again.
+    Unreadable {
+        round: u64,
+        id: u64,
+    },
 }
 
 impl Marker {
@@ -149,6 +157,7 @@ impl Marker {
             Self::Clock => format!("{STATE}/clock"),
             Self::Damaged => format!("{STATE}/damaged"),
             Self::Clock2 => format!("{STATE}/clock-2"),
+            Self::Unreadable { round, id } => format!("{STATE}/unreadable-{round}-{id}"),
             Self::Id(id) => format!("{STATE}/id-{id}"),
             Self::Imported { generation, part, clock_secs } => {
                 format!("{STATE}/imported-{generation}-{part}-{clock_secs}")
@@ -167,6 +176,9 @@ impl Marker {
             ["clock"] => Self::Clock,
             ["damaged"] => Self::Damaged,
             ["clock", "2"] => Self::Clock2,
+            ["unreadable", round, id] => {
+                Self::Unreadable { round: round.parse().ok()?, id: id.parse().ok()? }
+            }
             ["id", id] => Self::Id(id.parse().ok()?),
             ["imported", generation, part, clock_secs] => Self::Imported {
                 generation: parse_generation(generation)?,
@@ -193,7 +205,9 @@ mod tests {
         let wrote = Marker::Wrote { generation: 1, writer: 2, bytes: 3 };
         let imported = Marker::Imported { generation: 5, part: 6, clock_secs: 7 };
         let first = [Marker::Begun { generation: 4 }, wrote, Marker::Clock, Marker::Damaged];
-        for marker in first.into_iter().chain([Marker::Clock2, Marker::Id(8), imported]) {
+        let unreadable = Marker::Unreadable { round: 9, id: 10 };
+        for marker in first.into_iter().chain([Marker::Clock2, Marker::Id(8), imported, unreadable])
+        {
             let name = match marker {
                 Marker::Begun { .. } => "v1/state/begun-4",
                 Marker::Wrote { .. } => "v1/state/wrote-1-2-3",
@@ -202,6 +216,7 @@ mod tests {
                 Marker::Clock2 => "v1/state/clock-2",
                 Marker::Id(_) => "v1/state/id-8",
                 Marker::Imported { .. } => "v1/state/imported-5-6-7",
+                Marker::Unreadable { .. } => "v1/state/unreadable-9-10",
             };
             assert_eq!((marker.path().as_ref(), Marker::parse(&name.into())), (name, Some(marker)));
         }

@@ -160,7 +160,7 @@ impl BucketStore {
             answer.for_each(|(at, value)| values[at] = Some(value));
         }
         let gone = gaps(&values).into_iter().map(|at| found[at]).collect();
-        self.remove(gone).await.map(|()| values)
+        self.forget(gone).await.map(|()| values)
     }
 
     /// The values of one pack, or that of one object. Gives all or none.

@@ -11,14 +11,16 @@ use object_store::throttle::{ThrottleConfig, ThrottledStore};
 use object_store::{ObjectStore, ObjectStoreExt};
 use tempfile::{TempDir, tempdir};
 
+use super::names::PackName;
 use super::{Bucket, BucketStore, Retention, names};
 use crate::store::tests::{blob, result};
 use crate::store::{BlobStore, Key};
-use crate::{Digest, DigestFunction};
+use crate::{Digest, DigestFunction, Store};
 
 async fn gateway(objects: Arc<dyn ObjectStore>, folder: &TempDir) -> BucketStore {
     let retention = Retention::new(Duration::from_hours(1), Duration::from_hours(1), None);
-    BucketStore::new(Bucket::open(objects, retention).await.unwrap(), folder.path().join("bucket"))
+    let bucket = Bucket::open(objects, retention).await.unwrap();
+    BucketStore::new(bucket, folder.path().join("bucket"), Default::default())
 }
 
 async fn write(store: &BucketStore, count: usize) -> Vec<Digest> {
@@ -186,4 +188,89 @@ async fn a_pack_that_is_cut_short_anywhere_gives_nothing_wrong() {
             assert_eq!(value.map(|it| key.matches(&it)), (len == whole.len()).then_some(true));
         }
     }
+}
+
+#[tokio::test]
+async fn a_pack_that_lands_after_its_round_closed_is_not_taken_for_stored() {
+    let (objects, folders) = (Arc::new(InMemory::new()), [(); 3].map(|()| tempdir().unwrap()));
+    let elsewhere = Arc::new(InMemory::new());
+    let (digest, data) = blob(DigestFunction::Blake3, 20);
+    let values = [(Key::Blob(digest), data)];
+    gateway(elsewhere.clone(), &folders[0]).await.write(&values).await.unwrap();
+    let late = paths(&elsewhere, names::PACKS).await.remove(0);
+
+    let lagging = gateway(objects.clone(), &folders[1]).await;
+    let ahead = gateway(objects.clone(), &folders[2]).await;
+    lagging.catch_up().await.unwrap();
+    let mut acknowledged = Vec::new();
+    for _ in 0..12 {
+        acknowledged.extend(write(&ahead, 1).await);
+    }
+    let pack = elsewhere.get(&late).await.unwrap().bytes().await.unwrap();
+    objects.put(&late, pack.into()).await.unwrap();
+    assert_eq!(lagging.missing(&acknowledged).await.unwrap(), []);
+    lagging.write(&values).await.unwrap();
+    assert_eq!(ahead.missing(&[digest]).await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn a_pack_with_a_damaged_index_is_written_again_by_a_gateway_that_had_read_it() {
+    // With the round open or closed, and with the value whole or cut off.
+    for (later_packs, is_cut) in [(0, false), (12, false), (0, true)] {
+        let (objects, folders) = (Arc::new(InMemory::new()), [(); 2].map(|()| tempdir().unwrap()));
+        let first = gateway(objects.clone(), &folders[0]).await;
+        let digests = write(&first, 1).await;
+        let path = paths(&objects, names::PACKS).await.remove(0);
+        let mut pack = objects.get(&path).await.unwrap().bytes().await.unwrap().to_vec();
+        pack[0] ^= 1;
+        pack.truncate(pack.len() - usize::from(is_cut));
+        objects.put(&path, pack.into()).await.unwrap();
+        let second = gateway(objects.clone(), &folders[1]).await;
+        assert_eq!(second.missing(&digests).await.unwrap(), digests);
+        for _ in 0..later_packs {
+            write(&second, 1).await;
+        }
+        if later_packs == 0 {
+            first.advance().await.unwrap();
+        }
+        first.catch_up().await.unwrap();
+        first.restore().await.unwrap();
+        for store in [&first, &second] {
+            assert_eq!(store.missing(&digests).await.unwrap().len(), usize::from(is_cut));
+        }
+        let key = Key::Blob(digests[0]);
+        let value = second.read(&[key]).await.unwrap().remove(0);
+        assert_eq!(value.is_some_and(|it| key.matches(&it)), !is_cut);
+    }
+}
+
+#[tokio::test]
+async fn rounds_of_a_generation_that_has_not_begun_are_passed_over_and_deleted() {
+    let (objects, folder) = (Arc::new(InMemory::new()), tempdir().unwrap());
+    let round = names::first_round(50);
+    let strays =
+        [PackName { round, id: 1, entries: 1 }.path(), names::of_round(names::SUMMARIES, round)];
+    overwrite(&objects, &strays).await;
+    let store = gateway(objects.clone(), &folder).await;
+    let digests = write(&store, 1).await;
+    store.sweep().await.unwrap();
+    let left = paths(&objects, "v2").await;
+    assert_eq!(left.iter().map(names::parse_round).collect::<Vec<_>>(), [Some(0)]);
+    assert_eq!(store.missing(&digests).await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn the_store_evicts_when_the_index_finds_the_disk_full() {
+    let folder = tempdir().unwrap();
+    let retention = Retention::new(Duration::from_hours(1), Duration::from_hours(1), None);
+    let bucket = Bucket::open(Arc::new(InMemory::new()), retention).await.unwrap();
+    let store = Store::open(folder.path(), Some(64 << 20)).unwrap().with_bucket(bucket);
+    let (digest, data) = blob(DigestFunction::Blake3, 1 << 20);
+    store.put(digest, &data).unwrap();
+    let index = &store.bucket.as_ref().unwrap().0.log.index;
+    let write = || match store.usage().evicted_files {
+        0 => Err(std::io::ErrorKind::StorageFull.into()),
+        _ => Ok(()),
+    };
+    index.with_room(write).unwrap();
 }

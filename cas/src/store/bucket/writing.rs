@@ -7,17 +7,19 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, future, stream};
 use object_store::PutMode;
 
 use super::names::{self, Format, PackName};
-use super::pack::{Entry, Place, Version};
+use super::pack::{self, Entry, MAX_VALUE_BYTES, Place, Version};
 use super::packer::Size;
-use super::reading::path_of;
+use super::reading::{old_entry, path_of};
 use super::{BucketStore, REQUESTS_AT_ONCE, View};
+use crate::store::single_flight::stopping;
 use crate::store::{BlobReader, Key, MAX_SMALL_BYTES};
 use crate::{Digest, Error, Result};
 
 /// A write is repeated only if a generation began during it, the format changed, or another write
 /// of its key came first.
 const TURNS: usize = 4;
-const PACKS_MOVED_AT_ONCE: usize = 4;
+/// By all calls together.
+pub(super) const PACKS_MOVED_AT_ONCE: usize = 4;
 
 fn overtaken() -> Error {
     let cause = "a blob takes longer to store than the bucket keeps it; raise \
@@ -68,11 +70,33 @@ impl BucketStore {
             }
             self.put(view, unstored.clone(), PutMode::Overwrite).await?;
             if view.format == Format::One && is_same_target(view, self.bucket.view().await?) {
-                return Ok(());
+                return self.supersede(view, &unstored).await;
             }
             pending = unstored.into_iter().map(|(key, value, it)| (key, value, Some(it))).collect();
         }
         Err(overtaken())
+    }
+
+    /// Tells the log of the results in format 1 that replace one of its own. The replaced one would
+    /// otherwise hold again once format 2 is written.
+    async fn supersede(&self, view: View, written: &[(Key, Bytes, Version)]) -> Result<()> {
+        let results = written.iter().filter(|(key, ..)| matches!(key, Key::Result(_)));
+        let (keys, sizes): (Vec<_>, Vec<_>) = results.map(|it| (it.0, it.1.len() as u64)).unzip();
+        if keys.is_empty() {
+            return Ok(());
+        }
+        if !self.log.is_fresh(view) {
+            self.log.catch_up().await?;
+        }
+        let (known, mut records) = (self.indexed(&keys).await?, Vec::new());
+        for ((key, size_bytes), known) in keys.into_iter().zip(sizes).zip(known) {
+            if known.is_some() {
+                let version = Version::after(known, view.current);
+                let entry = Entry { version, ..old_entry(view.current, size_bytes) };
+                records.push((key.into(), entry, Bytes::new()));
+            }
+        }
+        self.packer.commit(records).await
     }
 
     /// One attempt. `mode` is for the values that get an object of their own.
@@ -182,7 +206,12 @@ impl BucketStore {
         future::try_join(small.boxed(), objects.boxed()).await.map(drop)
     }
 
-    async fn move_small(&self, view: View, run: Vec<(Key, Entry)>) -> Result<()> {
+    async fn move_small(&self, view: View, mut run: Vec<(Key, Entry)>) -> Result<()> {
+        let _turn = self.moving_small.acquire().await.map_err(|_| stopping())?;
+        // Another call may have moved them while this one waited.
+        let known = self.indexed(&run.iter().map(|(key, _)| *key).collect::<Vec<_>>()).await?;
+        let mut known = known.into_iter();
+        run.retain(|_| !view.live(known.next().flatten()).is_some_and(|it| view.vouches_for(it)));
         let (mut whole, mut damaged) = (Vec::new(), Vec::new());
         let values = self.fetch(&run).await?;
         let known = self.indexed(&run.iter().map(|(key, _)| *key).collect::<Vec<_>>()).await?;
@@ -204,19 +233,54 @@ impl BucketStore {
         let to = names::object(view.format, view.current, key);
         match self.bucket.copy(view.current, digest, from, &to).await? {
             true => self.record_object(view, digest).await,
-            false => self.remove(vec![(key, entry)]).await,
+            false => self.forget(vec![(key, entry)]).await,
         }
     }
 
-    /// Drops values that are damaged or gone, so that clients upload them again, and tells the other
-    /// gateways.
+    /// Writes again the entries of the packs that this gateway has read and others cannot.
+    pub(in crate::store) async fn restore(&self) -> Result<()> {
+        let next = || self.log.lost.lock().first_key_value().map(|(at, it)| (*at, it.clone()));
+        while let Some((pack, index)) = next() {
+            if !self.bucket.view().await?.has_retired(names::generation_of(pack.round)) {
+                self.restore_pack(pack, &index).await?;
+            }
+            self.log.lost.lock().remove(&pack);
+        }
+        Ok(())
+    }
+
+    async fn restore_pack(&self, pack: PackName, index: &[u8]) -> Result<()> {
+        let max_bytes = (index.len() + MAX_VALUE_BYTES) as u64;
+        let contents = self.bucket.get(&pack.path(), max_bytes).await?.unwrap_or_default();
+        let mut records = Vec::new();
+        for (name, mut entry) in pack::read_index(pack, index).unwrap_or_default() {
+            let mut value = Bytes::new();
+            if let Place::Packed(_, at) = entry.place {
+                match contents.get(at as usize..at as usize + entry.size_bytes as usize) {
+                    Some(bytes) => value = contents.slice_ref(bytes),
+                    None => entry.place = Place::Removed,
+                }
+            }
+            records.push((name, entry, value));
+        }
+        self.packer.commit(records).await?;
+        self.bucket.announce_damage().await
+    }
+
+    /// Deletes damaged values, and [forgets](Self::forget) them.
     pub(super) async fn remove(&self, bad: Vec<(Key, Entry)>) -> Result<()> {
-        let Some(&(key, entry)) = bad.first() else { return Ok(()) };
-        let (path, values) = (path_of(key, entry), bad.len());
-        tracing::warn!(%path, values, "dropping what is damaged in the bucket, or gone from it");
         let objects = bad.iter().filter(|(_, it)| !matches!(it.place, Place::Packed(..)));
         let deleted =
             self.bucket.delete(objects.map(|&(key, it)| path_of(key, it)).collect()).await;
+        self.forget(bad).await.and(deleted)
+    }
+
+    /// Tells all gateways that values are gone, so that clients upload them again. It deletes
+    /// nothing, since such an upload may have arrived already.
+    pub(super) async fn forget(&self, bad: Vec<(Key, Entry)>) -> Result<()> {
+        let Some(&(key, entry)) = bad.first() else { return Ok(()) };
+        let (path, values) = (path_of(key, entry), bad.len());
+        tracing::warn!(%path, values, "dropping what is damaged in the bucket, or gone from it");
         let known = self.indexed(&bad.iter().map(|(key, _)| *key).collect::<Vec<_>>()).await?;
         let indexed = bad.iter().zip(known).filter(|(_, known)| known.is_some());
         let removal = |(&(key, entry), _): (&(Key, Entry), _)| {
@@ -224,6 +288,6 @@ impl BucketStore {
         };
         let removals = indexed.map(removal).collect();
         self.packer.commit(removals).await?;
-        self.bucket.announce_damage().await.and(deleted)
+        self.bucket.announce_damage().await
     }
 }

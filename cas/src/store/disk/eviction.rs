@@ -13,7 +13,7 @@ use crate::Result;
 /// How often the store gives up a share of itself for one write that finds the disk full.
 const DISK_FULL_TRIES: usize = 4;
 
-fn is_disk_full(error: &io::Error) -> bool {
+pub(in crate::store) fn is_disk_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 

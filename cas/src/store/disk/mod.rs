@@ -43,6 +43,7 @@ use self::checkpoint::Checkpointing;
 pub(super) use self::draft::Draft;
 use self::draft::Drafts;
 pub(super) use self::entry::{NAME_BYTES, Name};
+pub(super) use self::eviction::is_disk_full;
 use self::files::SystemFiles;
 use self::folder::Folder;
 pub use self::folder::spread_subfolders;

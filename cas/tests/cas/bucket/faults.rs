@@ -182,6 +182,47 @@ async fn maintenance_alone_shows_whether_the_bucket_answers(format: u32) {
     assert_eq!(a.store.bucket_failure(), None);
 }
 
+#[tokio::test]
+async fn a_bucket_that_takes_markers_but_no_packs_is_failing_until_it_takes_data_again() {
+    let shared = SharedBucket::new(2, None);
+    let a = shared.gateway().await;
+    shared.objects.refuse_to_write(Some("v2/"));
+    assert_unavailable(a.store.write(&[(digest("new"), "new".into())]).await);
+    assert_unavailable(a.store.maintain_bucket_once().await);
+    assert!(a.store.bucket_failure().unwrap().contains("injected"));
+    shared.objects.refuse_to_write(None);
+    a.store.maintain_bucket_once().await.unwrap();
+    assert_eq!((a.store.bucket_failure(), shared.objects.data().await), (None, vec![]));
+}
+
+#[tokio::test]
+async fn an_object_that_is_found_absent_is_not_deleted() {
+    let shared = SharedBucket::new(2, None);
+    let (a, b) = (shared.gateway().await, shared.gateway().await);
+    let blob = a.put(noise(100_000)).await;
+    shared.objects.memory.delete(&shared.objects.copies(blob).await[0]).await.unwrap();
+    assert_eq!(read(&b.store, blob).await, None);
+    assert!(!b.has(blob).await);
+    assert_eq!(shared.objects.take(Call::Delete), 0);
+}
+
+#[tokio::test]
+async fn generations_start_over_though_a_gateway_wrote_just_after_the_bucket_was_emptied() {
+    let shared = SharedBucket::new(2, None);
+    let a = shared.gateway().await;
+    for _ in 0..3 {
+        shared.next_generation(&[&a]).await;
+    }
+    for object in shared.objects.under("").await {
+        shared.objects.memory.delete(&object.location).await.unwrap();
+    }
+    a.put("too soon").await;
+    shared.pass(NOTICE, &[&a]).await;
+    let blob = a.put("later").await;
+    assert!(shared.gateway().await.has(blob).await);
+    assert_eq!(shared.objects.data().await, shared.objects.generation(0).await);
+}
+
 in_both_formats! {
     a_failure_is_never_taken_for_an_absence_or_a_success,
     a_failed_multipart_upload_is_aborted_and_a_lost_answer_is_no_failure,

@@ -39,6 +39,8 @@ struct MockState {
     flaky: Option<(u32, fastrand::Rng)>,
     /// No path that contains one of these can be deleted.
     locked: Vec<String>,
+    /// No path that starts with this can be written.
+    read_only: Option<&'static str>,
     ahead: Duration,
     ahead_when_written: HashMap<Path, Duration>,
 }
@@ -62,6 +64,10 @@ impl Objects {
 
     pub(super) fn refuse_to_delete(&self, part_of_path: &str) {
         self.state.lock().locked.push(part_of_path.into());
+    }
+
+    pub(super) fn refuse_to_write(&self, folder: Option<&'static str>) {
+        self.state.lock().read_only = folder;
     }
 
     pub(super) fn fail_one_in(&self, calls: u32, seed: u64) {
@@ -147,6 +153,9 @@ impl fmt::Display for Objects {
 impl ObjectStore for Objects {
     async fn put_opts(&self, path: &Path, data: PutPayload, how: PutOptions) -> Result<PutResult> {
         self.reach(Call::Put, path).await?;
+        if self.state.lock().read_only.is_some_and(|it| path.as_ref().starts_with(it)) {
+            return Err(Error::Generic { store: "memory", source: "an injected refusal".into() });
+        }
         let ahead = self.state.lock().ahead;
         self.state.lock().ahead_when_written.insert(path.clone(), ahead);
         self.memory.put_opts(path, data, how).await

@@ -47,3 +47,16 @@ async fn small_blobs_move_to_a_new_generation_a_pack_at_a_time() {
     shared.next_generation(&[&a, &b]).await;
     assert!(shared.gateway().await.store.missing(&digests).await.unwrap() == digests[400..]);
 }
+
+#[tokio::test]
+async fn calls_that_need_the_same_small_blobs_do_not_each_move_them() {
+    let shared = SharedBucket::new(2, None);
+    let (a, (digests, blobs)) = (shared.gateway().await, blobs(0..500));
+    a.store.write(&blobs).await.unwrap();
+    shared.next_generation(&[&a]).await;
+    shared.objects.take_all();
+    let calls = futures_util::future::try_join_all((0..50).map(|_| a.store.missing(&digests)));
+    assert_eq!(calls.await.unwrap().concat(), []);
+    let reads = shared.objects.take(Call::Get);
+    assert!(reads <= 4, "the pack was read {reads} times");
+}

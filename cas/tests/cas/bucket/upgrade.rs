@@ -93,3 +93,21 @@ async fn a_result_that_is_replaced_in_either_format_is_seen_in_the_other() {
         assert_eq!(seen, Some(result), "round {round}");
     }
 }
+
+#[tokio::test]
+async fn a_result_that_was_replaced_in_format_1_does_not_come_back_with_format_2() {
+    let (shared, held) = both();
+    let mut last = None;
+    for bucket in [&shared, &held] {
+        let writer = bucket.gateway().await;
+        let result = result_with_stdout(writer.put(bucket.max_format.to_string()).await);
+        writer.store.put_result("", digest("action"), &result).await.unwrap();
+        last = Some(result);
+    }
+    shared.objects.pass(HOUR);
+    for _before_and_after_the_import in 0..2 {
+        let reader = shared.gateway().await;
+        assert_eq!(reader.store.result("", digest("action")).await.unwrap(), last);
+        reader.store.maintain_bucket_once().await.unwrap();
+    }
+}
