@@ -114,6 +114,11 @@ impl Access {
         self.rules().has_tokens()
     }
 
+    /// Whether callers of the gRPC listener need a client certificate.
+    pub fn checks_client_certificates(&self) -> bool {
+        self.rules().checks_clients()
+    }
+
     /// Refuses an address beyond loopback unless callers must say who they are. Skip it only when
     /// the operator has said `--insecure`.
     pub fn check_address(

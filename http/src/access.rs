@@ -8,7 +8,7 @@ use headrace_client::{Client, Error, Options, Refusal};
 use serde_json::json;
 
 use crate::browser;
-use crate::error::ApiResult;
+use crate::error::{ApiError, ApiResult};
 use crate::request::ApiRequest;
 use crate::unknown_tokens::UnknownTokens;
 
@@ -144,6 +144,13 @@ impl Authorizer {
     ) -> ApiResult<Identity> {
         browser::check_origin(headers)?;
         if !self.access.has_tokens() {
+            // Or anyone could get around the certificates that guard the same store over gRPC.
+            if self.access.checks_client_certificates() {
+                return Err(ApiError::forbidden(
+                    "this server guards its cache with client certificates, which HTTP does not \
+                     check; use gRPC, or add a [[token]] to the server's config",
+                ));
+            }
             browser::check_host(headers, &self.host_names)?;
         }
         let header = |name| headers.get(name)?.to_str().ok();

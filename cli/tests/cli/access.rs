@@ -200,3 +200,11 @@ fn a_misplaced_secret_is_not_quoted_back() {
     }
     assert!(!farm.run("stats --token 'the-secret of mine'").exits(1).stderr.contains("the-secret"));
 }
+
+#[test]
+fn a_cache_that_only_client_certificates_guard_is_closed_over_http() {
+    let files = Secured::new(&[], "client_ca = 'ca.pem'\nclient_roles = ['cache-write']");
+    let up = files.server("up --grpc 127.0.0.1:0 --slots 1");
+    assert_eq!(https_get(&files, &up, "/cache/tool/key", ""), "403");
+    assert_eq!(https_get(&files, &up, "/healthz", ""), "200");
+}
