@@ -1,4 +1,7 @@
-//! A server whose store is too small for what it is asked.
+//! A server whose store lacks the room or the asset that it is asked for.
+
+use headrace_cas::proto::asset::FetchBlobRequest;
+use headrace_cas::proto::asset::fetch_client::FetchClient;
 
 use crate::harness::{Farm, Http, eventually};
 
@@ -19,4 +22,14 @@ fn outputs_that_meet_a_full_store_fail_once_and_are_logged_and_counted() {
         eventually(line, || gateway.stderr().contains(line).then_some(()));
     }
     assert!(Http::of(&gateway).metric("store_refusals_total") > Some(0.0));
+}
+
+#[tokio::test]
+async fn a_fetch_that_starts_no_download_logs_why() {
+    let farm = Farm::up("", 1);
+    let address = format!("http://{}", farm.server.address("grpc"));
+    let channel = tonic::transport::Channel::from_shared(address.clone()).unwrap().connect_lazy();
+    let request = FetchBlobRequest { uris: vec![format!("{address}/file")], ..Default::default() };
+    FetchClient::new(channel).fetch_blob(request).await.unwrap();
+    eventually("the log", || farm.server.stderr().contains("lists no host").then_some(()));
 }

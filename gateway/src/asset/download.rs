@@ -117,7 +117,8 @@ impl Download {
         self.downloads.unfinished.lock().remove(&self.key);
         match &outcome {
             Ok(digest) => tracing::info!(%host, %digest, "downloaded an asset"),
-            Err(failure) => tracing::warn!(cause = failure.message(), "cannot download an asset"),
+            // Another URL may yet serve. The call warns if none does.
+            Err(failure) => tracing::info!(cause = failure.message(), "a download has failed"),
         }
         outcome
     }

@@ -172,6 +172,12 @@ impl Fetch for Service {
         let late = |_| Err(Status::deadline_exceeded(format!("no download ended in {patience:?}")));
         let download = self.download_any(&query, oldest, may_write);
         let outcome = tokio::time::timeout(patience, download).await.unwrap_or_else(late);
+        // Without a URL, it is an ordinary miss.
+        if let Err(failure) = &outcome
+            && urls(&query).next().is_some()
+        {
+            tracing::warn!(cause = failure.message(), "cannot fetch an asset");
+        }
         Ok(Response::new(response(&query, outcome)))
     }
 
