@@ -92,6 +92,11 @@ impl Activity {
         self.room.shortage()
     }
 
+    /// Counts and logs a write that another front on the same store has refused for lack of room.
+    pub fn note_refusal(&self, cause: &str) {
+        self.room.note_refusal(cause);
+    }
+
     /// The counts since the gateway started.
     pub fn total(&self) -> Counts {
         self.tables.lock().total

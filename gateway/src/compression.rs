@@ -1,12 +1,15 @@
 //! zstd on the wire. The store holds plain bytes.
 //!
 //! A context takes far more memory than a small blob, and longer to make than to use, so contexts
-//! are lent for one piece of work and used again.
+//! are lent for one piece of work and used again. Only a stream of many chunks has its own.
 
 use headrace_cas::{Error, Result};
 use parking_lot::Mutex;
 use zstd::bulk::Compressor;
-use zstd::zstd_safe::{self, DCtx, DParameter, InBuffer, OutBuffer, ResetDirective};
+use zstd::zstd_safe::zstd_sys::ZSTD_EndDirective::{ZSTD_e_end, ZSTD_e_flush};
+use zstd::zstd_safe::{
+    self, CCtx, CParameter, DCtx, DParameter, InBuffer, OutBuffer, ResetDirective,
+};
 
 /// The fastest ordinary level: a gateway compresses each blob again for each reader.
 const LEVEL: i32 = 1;
@@ -29,13 +32,64 @@ fn give_back<T>(idle: &Mutex<Vec<T>>, context: T) {
     }
 }
 
-/// One whole frame. A blob may be sent as any number of them, so a stream keeps no context. Blocks.
+/// One whole frame. Blocks.
 pub(crate) fn compress(data: &[u8]) -> Result<Vec<u8>> {
     let idle = COMPRESSORS.lock().pop();
     let mut compressor = idle.map_or_else(|| Compressor::new(LEVEL), Ok)?;
     let frame = compressor.compress(data)?;
     give_back(&COMPRESSORS, compressor);
     Ok(frame)
+}
+
+/// How far back an [`Encoder`] looks for matches, which decides its memory.
+#[derive(Clone, Copy)]
+pub(crate) struct Window {
+    log: u32,
+    hash_log: u32,
+    pub(crate) encoder_bytes: u64,
+}
+
+impl Window {
+    pub(crate) const LARGE: Self = Self { log: 17, hash_log: 14, encoder_bytes: 1 << 20 };
+    pub(crate) const SMALL: Self = Self { log: 13, hash_log: 12, encoder_bytes: 128 << 10 };
+}
+
+/// Makes one frame, which states its size, of data that comes in chunks. Some clients decode only
+/// the first frame of a blob.
+pub(crate) struct Encoder(CCtx<'static>);
+
+fn failed(code: usize) -> Error {
+    std::io::Error::other(format!("cannot compress: {}", zstd_safe::get_error_name(code))).into()
+}
+
+impl Encoder {
+    pub(crate) fn new(window: Window, size_bytes: u64) -> Result<Self> {
+        let mut context = CCtx::create();
+        for parameter in [
+            CParameter::CompressionLevel(LEVEL),
+            CParameter::WindowLog(window.log),
+            CParameter::HashLog(window.hash_log),
+        ] {
+            context.set_parameter(parameter).map_err(failed)?;
+        }
+        context.set_pledged_src_size(Some(size_bytes)).map_err(failed)?;
+        Ok(Self(context))
+    }
+
+    /// The part of the frame that holds `chunk`. Blocks.
+    pub(crate) fn encode(&mut self, chunk: &[u8], is_last: bool) -> Result<Vec<u8>> {
+        let (mut input, mut part) = (InBuffer::around(chunk), Vec::new());
+        let directive = if is_last { ZSTD_e_end } else { ZSTD_e_flush };
+        let mut left_bytes = zstd_safe::compress_bound(chunk.len());
+        while left_bytes > 0 {
+            part.reserve(left_bytes);
+            let len = part.len();
+            let mut output = OutBuffer::around_pos(&mut part, len);
+            left_bytes =
+                self.0.compress_stream2(&mut output, &mut input, directive).map_err(failed)?;
+        }
+        Ok(part)
+    }
 }
 
 /// Decompresses in constant memory, however far the data expands.
@@ -107,6 +161,18 @@ impl Decompressor {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_encoder_stays_within_the_memory_of_its_window() {
+        for window in [Window::SMALL, Window::LARGE] {
+            for size_bytes in [40_000, 200_000, 1 << 32] {
+                let mut encoder = Encoder::new(window, size_bytes).unwrap();
+                encoder.encode(&[7; 32 << 10], false).unwrap();
+                let taken_bytes = encoder.0.sizeof() as u64;
+                assert!(taken_bytes <= window.encoder_bytes, "{taken_bytes}");
+            }
+        }
+    }
 
     #[test]
     fn a_frames_header_tells_what_its_decompressor_will_take() {

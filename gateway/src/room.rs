@@ -37,7 +37,12 @@ impl Room {
 
     /// Counts and logs an error of the store, if it is for lack of room.
     pub(crate) fn note(&self, error: &Error) {
-        let Error::Full(cause) = error else { return };
+        if let Error::Full(cause) = error {
+            self.note_refusal(cause);
+        }
+    }
+
+    pub(crate) fn note_refusal(&self, cause: &str) {
         let refusals = self.refusals.fetch_add(1, Relaxed) + 1;
         let mut logged_at = self.logged_at.lock();
         if logged_at.is_none_or(|at| at.elapsed() >= LOG_INTERVAL) {

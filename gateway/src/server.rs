@@ -31,7 +31,7 @@ use tonic_health::server::HealthReporter;
 use crate::Config;
 use crate::asset::Downloads;
 use crate::auth::AuthService;
-use crate::memory::{Connection, Memory, MemoryService, MeteredStream};
+use crate::memory::{Connection, Memory, MemoryService, MeteredStream, SpoolFolder};
 use crate::service::{Service, Shared};
 
 const DESCRIPTORS: &[u8] = include_bytes!("../descriptors/reapi.binpb");
@@ -184,6 +184,7 @@ impl Gateway {
     /// Serves until `stop` is ready, then gives calls in progress up to 5 s. Streams that follow
     /// an operation end at once with UNAVAILABLE; the operation goes on, and clients reattach.
     pub async fn serve(self, engine: Client, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        let spool_folder = SpoolFolder { store: self.store.clone(), path: self.folder.clone() };
         let service = Service(Arc::new(Shared {
             cas: self.cas(),
             config: self.config,
@@ -192,7 +193,7 @@ impl Gateway {
             activity: self.activity,
             uploads: Default::default(),
             own_connection: Connection::new(&self.memory),
-            spool_folder: self.folder.clone(),
+            spool_folder: spool_folder.clone(),
             downloads: self.downloads,
             disk_turns: Semaphore::new(MAX_WRITES_AT_THE_DISK),
             room_turns: Default::default(),
@@ -204,7 +205,7 @@ impl Gateway {
         let (health, routes) = routes(&service).await?;
         let acceptor = Acceptor::new(self.listener, self.access.clone(), Listener::Grpc);
         let (incoming, window_bytes) = (accept(acceptor, &self.memory), self.memory.window_bytes());
-        let routes = MemoryService { spool_folder: self.folder, inner: routes.prepare() };
+        let routes = MemoryService { spool_folder, inner: routes.prepare() };
         let auth = AuthService { access: self.access, routes };
         let mut server = pin!(
             Server::builder()

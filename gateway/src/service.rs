@@ -1,7 +1,6 @@
 //! What every gRPC service of one gateway shares.
 
 use std::ops::Deref;
-use std::path::Path;
 use std::sync::Arc;
 
 use futures_util::stream::BoxStream;
@@ -14,7 +13,7 @@ use tonic::{Request, Response, Status};
 use crate::asset::Downloads;
 use crate::bytestream::Uploads;
 use crate::execution::{Labels, Waiters};
-use crate::memory::Connection;
+use crate::memory::{Connection, SpoolFolder};
 use crate::{Config, instance};
 
 pub(crate) type Reply<T> = Result<Response<T>, Status>;
@@ -34,7 +33,7 @@ pub(crate) struct Shared {
     pub(crate) uploads: Uploads,
     /// For the memory of work that is no one connection's.
     pub(crate) own_connection: Connection,
-    pub(crate) spool_folder: Arc<Path>,
+    pub(crate) spool_folder: SpoolFolder,
     /// `None` if the config allows none.
     pub(crate) downloads: Option<Arc<Downloads>>,
     /// When the disk is slow, data waits under HTTP/2's flow control rather than in the heap.

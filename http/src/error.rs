@@ -11,7 +11,7 @@ pub(crate) type ApiResult<T = Value> = Result<T, ApiError>;
 
 #[derive(Debug)]
 pub(crate) struct ApiError {
-    status: StatusCode,
+    pub(crate) status: StatusCode,
     code: &'static str,
     pub(crate) message: String,
 }

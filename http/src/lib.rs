@@ -137,7 +137,7 @@ pub fn start(listener: TcpListener, config: Config, components: Components) -> R
         cache: components
             .gateway
             .as_ref()
-            .map(|it| Arc::new(Cache::new(it.store.clone(), &it.memory))),
+            .map(|it| Arc::new(Cache::new(it.store.clone(), it.activity.clone(), &it.memory))),
         components,
         queues: ListCache::default(),
         workers: ListCache::default(),

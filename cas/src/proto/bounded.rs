@@ -71,3 +71,39 @@ pub fn decode_directory(data: &[u8]) -> Result<reapi::Directory> {
     let entries = delimited_fields(data).map_while(Result::ok);
     decode_counted(data, entries.map(|entry| 1 + properties(entry)).sum())
 }
+
+/// The memory that the entries of an encoded `ActionResult` take once decoded, beside their text.
+/// Fails if it has more of them than any real one.
+pub fn result_entry_bytes(result: &[u8]) -> Result<u64> {
+    entry_bytes(result_entries(result))
+}
+
+/// As [`result_entry_bytes`], for an encoded `UpdateActionResultRequest`.
+pub fn update_entry_bytes(request: &[u8]) -> Result<u64> {
+    entry_bytes(fields_tagged(request, 3).map(result_entries).sum())
+}
+
+fn fields_tagged(message: &[u8], tag: u32) -> impl Iterator<Item = &[u8]> {
+    let fields = delimited_fields(message).map_while(Result::ok);
+    fields.filter_map(move |(its, content)| (its == tag).then_some(content))
+}
+
+fn result_entries(result: &[u8]) -> usize {
+    // The node properties of a file and of a symlink, and the lists of the execution metadata.
+    let nested = |tag, entry| match tag {
+        2 => fields_tagged(entry, 7).map(count).sum(),
+        10..=12 => fields_tagged(entry, 4).map(count).sum(),
+        9 => count(entry),
+        _ => 0,
+    };
+    delimited_fields(result).map_while(Result::ok).map(|(tag, entry)| 1 + nested(tag, entry)).sum()
+}
+
+fn entry_bytes(entries: usize) -> Result<u64> {
+    if entries > MAX_FIELDS {
+        return Err(Error::Invalid(format!(
+            "the result is over the limit of {MAX_FIELDS} entries"
+        )));
+    }
+    Ok((entries * size_of::<reapi::OutputFile>()) as u64)
+}

@@ -11,8 +11,8 @@ pub use bazel_remote_apis::google::{bytestream, longrunning, protobuf, rpc};
 pub use prost::Message;
 pub use tonic::Code;
 
-pub use self::bounded::decode_directory;
 pub(crate) use self::bounded::{decode, delimited_fields, name_of};
+pub use self::bounded::{decode_directory, result_entry_bytes, update_entry_bytes};
 
 /// `google.rpc.PreconditionFailure`, which tells a client what to upload again.
 #[derive(Clone, PartialEq, Message)]

@@ -362,3 +362,21 @@ fn a_browser_neither_shows_a_value_as_a_page_nor_writes_one() {
     http.with("Host", "rebound.test").refuses(&read, "", 403, "--http-host");
     assert_eq!(get(&http, key).unwrap(), page);
 }
+
+#[test]
+fn an_upload_that_finds_no_room_is_logged_and_counted() {
+    let (farm, http) = start("[gateway]\nmax_store_size = '1MiB'");
+    let mut stalled = begin_put(&http, &path("cas", "stalled"), "Content-Length: 1000000");
+    stalled.write_all(&vec![0; 900_000]).unwrap();
+    eventually("its room", || (http.metric("store_used_bytes") > Some(600_000.0)).then_some(()));
+    assert_eq!(http.send("PUT /cache/tool/key", &text(600_000)).status, 507);
+    assert_eq!(http.metric("store_refusals_total"), Some(1.0));
+    eventually("the log", || farm.server.stderr().contains("for lack of room").then_some(()));
+}
+
+#[test]
+fn a_result_with_too_many_entries_is_refused() {
+    let (_farm, http) = start("");
+    let empty_files = "\x12\0".repeat(500_001);
+    http.refuses(&format!("PUT {}", path("ac", "action")), &empty_files, 400, "500000 entries");
+}

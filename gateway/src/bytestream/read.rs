@@ -9,7 +9,7 @@ use headrace_cas::store::BlobReader;
 use headrace_cas::{Digest, Store, blocking};
 use tonic::{Response, Status};
 
-use crate::compression::compress;
+use crate::compression::{Encoder, Window, compress};
 use crate::memory::{Memory, Reservation};
 use crate::service::{Replies, Reply};
 
@@ -31,14 +31,18 @@ pub(crate) async fn read_blob(
     compressed: bool,
 ) -> Reply<Replies<ReadResponse>> {
     let range = range.start..range.end.min(digest.size_bytes());
-    let chunk_bytes = SMALL_CHUNK_BYTES.min(digest.size_bytes());
-    let reservation = Arc::new(memory.reserve(CHUNKS_HELD * chunk_bytes).await);
+    let len = range.end.saturating_sub(range.start);
+    let chunk_bytes = SMALL_CHUNK_BYTES.min(len);
+    let encoder_bytes =
+        if compressed && len > chunk_bytes { Window::SMALL.encoder_bytes } else { 0 };
+    let reservation = Arc::new(memory.reserve(CHUNKS_HELD * chunk_bytes + encoder_bytes).await);
     let chunks = Chunks {
         reader: store.reader(digest).await?,
         // Even no data makes a valid frame.
         owes_frame: compressed,
         range,
         compressed,
+        encoder: None,
         chunk_bytes,
         reservation: reservation.clone(),
     };
@@ -52,6 +56,8 @@ struct Chunks {
     range: Range<u64>,
     compressed: bool,
     owes_frame: bool,
+    /// Between the chunks of a compressed read.
+    encoder: Option<Encoder>,
     chunk_bytes: u64,
     reservation: Arc<Reservation>,
 }
@@ -69,11 +75,26 @@ impl Chunks {
         let len = self.chunk_bytes.min(left_bytes);
         let data = self.reader.read_at(self.range.start, len).await?;
         self.range.start += len;
-        let data = match self.compressed {
-            true if data.len() <= MAX_INLINE_BYTES => compress(&data)?,
-            true => blocking(move || compress(&data)).await?,
-            false => data,
+        let is_last = len == left_bytes;
+        let data = match self.encoder.take() {
+            None if !self.compressed => data,
+            None if is_last && data.len() <= MAX_INLINE_BYTES => compress(&data)?,
+            None if is_last => blocking(move || compress(&data)).await?,
+            encoder => {
+                let mut encoder = encoder.map_or_else(|| self.new_encoder(left_bytes), Ok)?;
+                let encode = move || Ok((encoder.encode(&data, is_last)?, encoder));
+                let (part, encoder) = blocking(encode).await?;
+                self.encoder = (!is_last).then_some(encoder);
+                part
+            }
         };
         Ok(Some((ReadResponse { data }, self)))
+    }
+
+    /// The reservation has room for the small window from the start.
+    fn new_encoder(&self, size_bytes: u64) -> headrace_cas::Result<Encoder> {
+        let more_bytes = Window::LARGE.encoder_bytes - Window::SMALL.encoder_bytes;
+        let is_large = self.reservation.try_grow(more_bytes);
+        Encoder::new(if is_large { Window::LARGE } else { Window::SMALL }, size_bytes)
     }
 }

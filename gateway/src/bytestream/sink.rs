@@ -1,6 +1,5 @@
 //! One stream's way into an upload.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use headrace_cas::{Error, Result};
@@ -8,7 +7,7 @@ use headrace_cas::{Error, Result};
 use super::resource::BlobName;
 use super::uploads::Partial;
 use crate::compression::{Decompressor, MAX_LENT_BYTES};
-use crate::memory::{Memory, Reservation, Spool};
+use crate::memory::{Memory, Reservation, Spool, SpoolFolder};
 
 /// Compressed data up to this size waits in memory for its end, and needs no context of its own.
 const MAX_BUFFERED_BYTES: usize = 32 << 10;
@@ -38,7 +37,7 @@ impl Target {
 /// for the client, and otherwise at its end.
 struct Zstd {
     memory: Memory,
-    spool_folder: Arc<Path>,
+    spool_folder: SpoolFolder,
     max_buffered_bytes: usize,
     /// More than any honest compression of the blob takes.
     max_spooled_bytes: u64,
@@ -56,7 +55,7 @@ impl Sink {
         write_offset: i64,
         blob: BlobName,
         memory: &Memory,
-        spool_folder: &Arc<Path>,
+        spool_folder: &SpoolFolder,
     ) -> Result<Self> {
         let written_bytes = partial.written_bytes();
         let offset = u64::try_from(write_offset).ok().filter(|offset| *offset <= written_bytes);

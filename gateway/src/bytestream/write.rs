@@ -1,5 +1,7 @@
 //! Receiving a blob.
 
+use std::sync::Arc;
+
 use futures_util::FutureExt;
 use headrace_cas::proto::bytestream::WriteRequest;
 use headrace_cas::{Error, blocking};
@@ -34,6 +36,7 @@ pub(super) async fn write(
     if first.finish_write && first.write_offset == 0 && name.blob.digest.size_bytes() <= SMALL_BYTES
     {
         let end_offset = first.data.len() as i64;
+        drop(messages);
         write_small(service, connection, name.blob, first.data).await?;
         return Ok(convention.finished(name.blob, end_offset));
     }
@@ -48,7 +51,7 @@ async fn write_small(
     BlobName { digest, compressed }: BlobName,
     data: Vec<u8>,
 ) -> Result<(), Error> {
-    let (store, _data) = (service.store.clone(), connection.memory.charge(2 * data.len() as u64));
+    let (store, buffers) = (service.store.clone(), connection.memory.charge(2 * data.len() as u64));
     let stored = blocking(move || {
         let mut upload = store.upload(digest)?;
         match compressed {
@@ -58,6 +61,7 @@ async fn write_small(
         upload.commit()
     });
     stored.await.inspect_err(|error| service.activity.room.note(error))?;
+    drop(buffers);
     service.store.share(&[digest]).await
 }
 
@@ -76,7 +80,7 @@ async fn write_in_segments(
         }
         _ => Ok(None),
     };
-    let _window = (blob.digest.size_bytes() > SMALL_BYTES).then(|| connection.charge_window());
+    source.window = (blob.digest.size_bytes() > SMALL_BYTES).then(|| connection.charge_window());
     if let Some(reply) = early_reply().await? {
         return Ok(reply);
     }
@@ -90,7 +94,10 @@ async fn write_in_segments(
             Ok(Some(message)) => (source.segment_from(message)?, None),
             end => (Segment::default(), Some(end)),
         };
+        let end_offset = source.offset;
         let taken = if finishes || end.is_some() {
+            // Its memory must not be held through the waits for a context and for the bucket.
+            drop(source);
             let mut _context = None;
             // Nothing more will arrive, so waiting fills no window.
             if let Some(bytes) = sink.bytes_to_end(&data) {
@@ -100,7 +107,7 @@ async fn write_in_segments(
             }
             blocking(move || sink.end(&data, finishes).map(|()| None)).await
         } else {
-            blocking(move || sink.take(&data).map(|()| Some(sink))).await
+            blocking(move || sink.take(&data).map(|()| sink)).await.map(|sink| Some((sink, source)))
         };
         drop(turn);
         if finishes || taken.is_err() {
@@ -108,7 +115,7 @@ async fn write_in_segments(
         }
         if finishes && taken.is_ok() {
             service.store.share(&[blob.digest]).await?;
-            return Ok(convention.finished(blob, source.offset));
+            return Ok(convention.finished(blob, end_offset));
         }
         // Another client may have stored the blob in the meantime.
         if !matches!(taken, Err(Error::Invalid(_)))
@@ -118,7 +125,7 @@ async fn write_in_segments(
             return Ok(reply);
         }
         match taken.inspect_err(|error| service.activity.room.note(error))? {
-            Some(open) => sink = open,
+            Some(open) => (sink, source) = open,
             None => return end.transpose().map(|_| partial.resumable_bytes() as i64),
         }
     }
@@ -146,6 +153,7 @@ struct Source {
     ahead: Option<Result<Option<WriteRequest>, Status>>,
     /// For the largest message, as it came and decoded.
     buffers: Reservation,
+    window: Option<Arc<Reservation>>,
 }
 
 impl Source {
@@ -157,7 +165,14 @@ impl Source {
         let (resource_name, offset) =
             (std::mem::take(&mut first.resource_name), first.write_offset);
         buffers.grow_to(2 * first.data.len() as u64);
-        Self { messages, resource_name, offset, ahead: Some(Ok(Some(first))), buffers }
+        Self {
+            messages,
+            resource_name,
+            offset,
+            ahead: Some(Ok(Some(first))),
+            buffers,
+            window: None,
+        }
     }
 
     /// `None` if the client closes the stream without finishing the write.

@@ -1,17 +1,22 @@
 //! The ActionCache service.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 
 use headrace_cas::proto::Message;
 use headrace_cas::proto::reapi::action_cache_server::ActionCache;
 use headrace_cas::proto::reapi::{self, ActionResult};
-use headrace_cas::{Digest, Result};
+use headrace_cas::{Digest, DigestFunction, Result};
 use tonic::{Request, Response, Status};
 
+use super::storage::reply_holding;
+use crate::memory::MIN_METERED_BYTES;
 use crate::service::{Reply, Service};
 
 /// Inlining stops before a result grows past this.
 const MAX_INLINED_RESULT_BYTES: u64 = 1 << 20;
+/// A result exists as it is stored, decoded, and as the reply.
+const COPIES: u64 = 3;
 
 /// A blob that a result names, with the field that can hold it inline.
 type Inline<'a> = (&'a Option<reapi::Digest>, &'a mut Vec<u8>);
@@ -27,6 +32,28 @@ fn inline_fields(
     let files = result.output_files.iter_mut().filter(|output| file(&output.path));
     fields.extend(files.map(|output| (&output.digest, &mut output.contents)));
     fields
+}
+
+/// The size of the reply, and the blobs to inline in it, each with its field.
+type Inlining<'a> = (u64, Vec<(Digest, &'a mut Vec<u8>)>);
+
+fn plan_inlining<'a>(
+    result: &'a mut ActionResult,
+    function: DigestFunction,
+    request: &reapi::GetActionResultRequest,
+) -> Result<Inlining<'a>> {
+    let (mut reply_bytes, mut blobs) = (result.encoded_len() as u64, Vec::new());
+    let paths: HashSet<_> = request.inline_output_files.iter().map(String::as_str).collect();
+    let logs = [request.inline_stdout, request.inline_stderr];
+    for (digest, field) in inline_fields(result, logs, |path| paths.contains(path)) {
+        let Some(digest) = digest else { continue };
+        let digest = Digest::from_proto(function, digest)?;
+        if digest.size_bytes() <= MAX_INLINED_RESULT_BYTES.saturating_sub(reply_bytes) {
+            reply_bytes += digest.size_bytes();
+            blobs.push((digest, field));
+        }
+    }
+    Ok((reply_bytes, blobs))
 }
 
 impl Service {
@@ -49,30 +76,39 @@ impl Service {
 impl ActionCache for Service {
     async fn get_action_result(
         &self,
-        request: Request<reapi::GetActionResultRequest>,
+        call: Request<reapi::GetActionResultRequest>,
     ) -> Reply<ActionResult> {
-        let caller = crate::caller::Caller::of(&request);
-        let request = request.into_inner();
+        let (caller, request) = (crate::caller::Caller::of(&call), call.get_ref());
         let function = self.config.function(&request.instance_name, request.digest_function)?;
         let action = Digest::required(function, request.action_digest.as_ref(), "action_digest")?;
-        let result = self.cached_result(&request.instance_name, action).await?;
-        self.activity.count_lookup(&caller, result.is_some());
-        let Some(mut result) = result else {
-            return Err(Status::not_found(format!("action {action} has no cached result")));
-        };
-        let mut room_bytes = MAX_INLINED_RESULT_BYTES.saturating_sub(result.encoded_len() as u64);
-        let paths: HashSet<_> = request.inline_output_files.iter().map(String::as_str).collect();
-        let logs = [request.inline_stdout, request.inline_stderr];
-        for (digest, field) in inline_fields(&mut result, logs, |path| paths.contains(path)) {
-            let Some(digest) = digest else { continue };
-            let digest = Digest::from_proto(function, digest)?;
-            if let Some(left_bytes) = room_bytes.checked_sub(digest.size_bytes())
-                && let Some(blob) = self.store.read(&[digest]).await?.pop().flatten()
-            {
-                (*field, room_bytes) = (blob.into(), left_bytes);
+        let mut reservation = None;
+        // At most twice, since the second time has a reservation.
+        while let Some(mut result) = self.cached_result(&request.instance_name, action).await? {
+            let (reply_bytes, blobs) = plan_inlining(&mut result, function, request)?;
+            if reservation.is_none() && reply_bytes >= MIN_METERED_BYTES as u64 {
+                let bytes = COPIES * reply_bytes;
+                reservation = self.connection(&call).memory.try_reserve(bytes).map(Arc::new);
+                if reservation.is_none() {
+                    // A call that waits must not hold its result.
+                    drop(blobs);
+                    drop(result);
+                    reservation = Some(self.reserve(&call, bytes).await);
+                    continue;
+                }
             }
+            self.activity.count_lookup(&caller, true);
+            for (digest, field) in blobs {
+                if let Some(blob) = self.store.read(&[digest]).await?.pop().flatten() {
+                    *field = blob.into();
+                }
+            }
+            let Some(reservation) = reservation else { return Ok(Response::new(result)) };
+            // The result may have been replaced during the wait.
+            reservation.grow_to(COPIES * reply_bytes);
+            return Ok(reply_holding(result, reservation));
         }
-        Ok(Response::new(result))
+        self.activity.count_lookup(&caller, false);
+        Err(Status::not_found(format!("action {action} has no cached result")))
     }
 
     async fn update_action_result(

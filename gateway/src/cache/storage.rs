@@ -18,7 +18,7 @@ const TREE_BYTES: u64 = 4 * MAX_BATCH_BYTES;
 
 impl Service {
     /// Memory for a reply. A large request has brought some, and must not wait while it holds that.
-    async fn reserve<T>(&self, call: &Request<T>, bytes: u64) -> Arc<Reservation> {
+    pub(super) async fn reserve<T>(&self, call: &Request<T>, bytes: u64) -> Arc<Reservation> {
         let Some(brought) = call.extensions().get::<Arc<Reservation>>() else {
             return Arc::new(self.connection(call).memory.reserve(bytes).await);
         };
@@ -27,7 +27,7 @@ impl Service {
     }
 }
 
-fn reply_holding<T>(message: T, reservation: Arc<Reservation>) -> Response<T> {
+pub(super) fn reply_holding<T>(message: T, reservation: Arc<Reservation>) -> Response<T> {
     let mut response = Response::new(message);
     response.extensions_mut().insert(reservation);
     response

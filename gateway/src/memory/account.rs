@@ -31,8 +31,9 @@ impl Account {
         self.served.load(SeqCst)
     }
 
-    pub(super) fn add(&self, bytes: u64) {
-        self.used_bytes.fetch_add(bytes, SeqCst);
+    /// Adds `bytes` whatever the limit, and says how many of them were within it.
+    pub(super) fn add(&self, bytes: u64) -> u64 {
+        bytes.min(self.max_bytes.saturating_sub(self.used_bytes.fetch_add(bytes, SeqCst)))
     }
 
     pub(super) fn release(&self, bytes: u64) {

@@ -1,7 +1,6 @@
 //! Counting a call's messages, which tonic would otherwise take in and queue without a limit.
 
 use std::convert::Infallible;
-use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -9,6 +8,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::{StreamExt, future, stream};
+use headrace_cas::proto::update_entry_bytes;
 use headrace_cas::{MAX_BATCH_BYTES, MAX_MESSAGE_BYTES, blocking};
 use http_body::{Body as HttpBody, Frame};
 use http_body_util::{BodyExt, BodyStream, StreamBody};
@@ -18,7 +18,7 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::{Service, http};
 
-use super::{Connection, Holding, Memory, Reservation, Spool};
+use super::{Connection, Holding, Memory, Reservation, Spool, SpoolFolder};
 
 /// The services whose requests may be large. Each of their calls has one.
 const METERED_SERVICES: [&str; 2] = [
@@ -28,7 +28,7 @@ const METERED_SERVICES: [&str; 2] = [
 /// A flag and a length stand before each message.
 const PREFIX_BYTES: usize = 5;
 /// A smaller message takes no more than the state of its call does.
-const MIN_METERED_BYTES: usize = 16 << 10;
+pub(crate) const MIN_METERED_BYTES: usize = 16 << 10;
 /// A message exists as it came, decoded, and again as its reply.
 const COPIES: u64 = 4;
 /// One can be prepared while the other is sent.
@@ -38,7 +38,7 @@ const UNSENT_FRAMES: usize = 2;
 /// extensions, and one that they put among a response's is kept until the response has been sent.
 #[derive(Clone)]
 pub(crate) struct MemoryService<S> {
-    pub(crate) spool_folder: Arc<Path>,
+    pub(crate) spool_folder: SpoolFolder,
     pub(crate) inner: S,
 }
 
@@ -83,7 +83,7 @@ where
 async fn admit(
     call: &mut http::Request<Body>,
     memory: &Memory,
-    spool_folder: Arc<Path>,
+    spool_folder: SpoolFolder,
 ) -> Result<Option<Reservation>, Status> {
     let mut body = std::mem::take(call.body_mut());
     let mut start = Bytes::new();
@@ -114,6 +114,13 @@ async fn admit(
             })
             .await?;
         }
+        if let Some(reservation) = &reservation
+            && call.uri().path().ends_with("/UpdateActionResult")
+        {
+            start = gather(start, &mut body, PREFIX_BYTES + len).await?;
+            let message = &start[PREFIX_BYTES..start.len().min(PREFIX_BYTES + len)];
+            reservation.grow(update_entry_bytes(message)?);
+        }
     }
     let frames = stream::once(future::ok(Frame::data(start))).chain(BodyStream::new(body));
     *call.body_mut() = Body::new(StreamBody::new(frames));
@@ -124,12 +131,23 @@ async fn next_data(body: &mut Body) -> Result<Option<Bytes>, Status> {
     Ok(body.frame().await.transpose()?.and_then(|frame| frame.into_data().ok()))
 }
 
+/// As [`spool`], into memory.
+async fn gather(start: Bytes, body: &mut Body, len: usize) -> Result<Bytes, Status> {
+    let mut whole = Vec::from(start);
+    while whole.len() < len
+        && let Some(data) = next_data(body).await?
+    {
+        whole.extend_from_slice(&data);
+    }
+    Ok(whole.into())
+}
+
 /// Takes `len` bytes, of which `start` has arrived, or fewer if the body ends first.
 async fn spool(
     start: Bytes,
     body: &mut Body,
     len: usize,
-    folder: Arc<Path>,
+    folder: SpoolFolder,
 ) -> Result<Spool, Status> {
     let mut spool = blocking(move || Spool::new(&folder)).await?;
     let mut next = Some(start);

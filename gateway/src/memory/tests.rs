@@ -1,4 +1,6 @@
 use futures_util::FutureExt;
+use futures_util::future::join_all;
+use tokio::time::timeout;
 
 use super::*;
 
@@ -48,10 +50,39 @@ async fn stalled_clients_that_hold_everything_stop_nobody_else() {
     let small = memory.reserve(ALLOWANCE_BYTES).now_or_never().unwrap();
     assert!(memory.reserve(1).now_or_never().is_none());
     drop(small);
-    let large = tokio::time::timeout(60 * STALL_TIME, memory.reserve(2 * MIB)).await.unwrap();
+    let large = timeout(60 * STALL_TIME, memory.reserve(2 * MIB)).await.unwrap();
     assert_eq!(memory.usage().used_bytes, 18 * MIB);
-    assert!(memory.reserve(1).now_or_never().is_none());
+    assert!(memory.reserve(ALLOWANCE_BYTES).now_or_never().is_some());
     drop(large);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_queue_that_stands_still_overdraws_the_budget_by_an_eighth_at_most() {
+    let memory = Memory::new(16 * MIB);
+    let _held = stalled_clients_holding_all(&memory).await;
+    let reserve = async || timeout(60 * STALL_TIME, memory.for_client().reserve(MIB)).await.ok();
+    let mut given: Vec<_> =
+        join_all((0..50).map(|_| reserve())).await.into_iter().flatten().collect();
+    assert_eq!((given.len(), memory.usage().used_bytes), (2, 18 * MIB));
+    given.pop();
+    assert!(reserve().await.is_some());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_whose_share_stands_still_goes_on_while_others_are_served() {
+    let memory = Memory::new(16 * MIB);
+    let _share = memory.charge(4 * MIB);
+    let others = async {
+        for _ in 0..100 {
+            // More than a share always goes through the queue.
+            drop(memory.for_client().reserve(5 * MIB).await);
+            tokio::time::sleep(STALL_TIME / 4).await;
+        }
+    };
+    tokio::select! {
+        _reservation = memory.reserve(MIB) => {}
+        () = others => panic!("it waited for as long as the others were busy"),
+    }
 }
 
 #[tokio::test]

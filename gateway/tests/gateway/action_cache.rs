@@ -2,6 +2,7 @@ use headrace_cas::proto::reapi::{self, ActionResult, OutputFile};
 use tonic::{Code, Status};
 
 use crate::farm::{Farm, assert_refused, digest};
+use crate::memory::take_all_memory;
 
 fn lookup(instance: &str) -> reapi::GetActionResultRequest {
     let action_digest = Some(digest("action").to_proto());
@@ -66,4 +67,34 @@ async fn malformed_results_and_instances_are_refused() {
     let farm = Farm::start().await;
     assert_refused(cache(&farm, "", OutputFile::default()).await, Code::InvalidArgument, "digest");
     assert_refused(cache(&farm, "a/blobs", output(b"")).await, Code::InvalidArgument, "reserved");
+}
+
+#[tokio::test]
+async fn only_a_large_hit_waits_for_memory_and_it_counts_once() {
+    let farm = Farm::start().await;
+    let data = vec![1; 900_000];
+    farm.put(data.clone()).await;
+    cache(&farm, "", output(&data)).await.unwrap();
+    let _held = take_all_memory(&farm).await;
+    for (paths, waits) in [(vec![], 0), (vec!["out".into()], 1)] {
+        let request = reapi::GetActionResultRequest { inline_output_files: paths, ..lookup("") };
+        let hit = farm.results().get_action_result(request).await.unwrap().into_inner();
+        assert_eq!(hit.output_files[0].contents == data, waits == 1);
+        assert_eq!(farm.memory.usage().waits, waits);
+    }
+    assert_eq!(farm.activity.total().cache_hits, 2);
+}
+
+#[tokio::test]
+async fn a_result_with_too_many_entries_is_refused_and_a_large_one_is_not() {
+    let farm = Farm::start().await;
+    let with = |entries| {
+        let properties = vec![reapi::NodeProperty::default(); entries];
+        let node_properties = Some(reapi::NodeProperties { properties, ..Default::default() });
+        OutputFile { node_properties, ..output(b"") }
+    };
+    assert_refused(cache(&farm, "", with(500_000)).await, Code::InvalidArgument, "entries");
+    cache(&farm, "", with(50_000)).await.unwrap();
+    let hit = farm.results().get_action_result(lookup("")).await.unwrap().into_inner();
+    assert!(hit.output_files == [with(50_000)]);
 }

@@ -1,9 +1,12 @@
 //! The memory budget, when clients stall or want more than there is.
 
+use std::time::Duration;
+
 use bytesize::ByteSize;
 use futures_util::future::join_all;
-use headrace_cas::proto::bytestream::ReadRequest;
+use futures_util::{FutureExt, StreamExt, stream};
 use headrace_cas::proto::bytestream::byte_stream_client::ByteStreamClient;
+use headrace_cas::proto::bytestream::{ReadRequest, WriteRequest};
 use headrace_gateway::Reservation;
 use tonic::Code;
 use tonic::transport::Channel;
@@ -15,7 +18,7 @@ async fn small_farm() -> Farm {
     Farm::with(|config| config.max_memory = ByteSize::mib(256)).await
 }
 
-async fn take_all_memory(farm: &Farm) -> Vec<Reservation> {
+pub(crate) async fn take_all_memory(farm: &Farm) -> Vec<Reservation> {
     let quarter = farm.memory.usage().max_bytes / 4;
     join_all((0..4).map(async |_| farm.memory.for_client().reserve(quarter).await)).await
 }
@@ -100,5 +103,58 @@ async fn a_small_blob_in_one_message_is_checked_like_any_other() {
         assert!(!farm.has(digest(form)).await);
         assert_eq!(write(form).await, Ok(true));
         assert!(farm.has(digest(form)).await);
+    }
+}
+
+#[tokio::test]
+async fn stalled_writes_take_no_more_than_their_share_from_others() {
+    let farm = small_farm().await;
+    let write = |seed: u64| {
+        let resource_name =
+            format!("uploads/u/blobs/{}/{}", digest(seed.to_string()).hex(), 4 << 20);
+        let first = WriteRequest { resource_name, data: vec![0; 2 << 20], ..Default::default() };
+        let mut client = farm.bytes();
+        tokio::spawn(
+            async move { client.write(stream::iter([first]).chain(stream::pending())).await },
+        )
+    };
+    let _stalled: Vec<_> = (0..12).map(write).collect();
+    let max_bytes = farm.memory.usage().max_bytes;
+    eventually(async || (farm.memory.usage().used_bytes > max_bytes).then_some(())).await;
+    let others = [(); 3].map(|()| farm.memory.for_client().reserve(max_bytes / 4).now_or_never());
+    assert!(others.iter().all(Option::is_some));
+}
+
+#[tokio::test]
+async fn a_write_that_waits_for_the_bucket_holds_no_memory() {
+    let farm = Farm::start().await;
+    let (gateway, objects) = farm.gateway_with_a_slow_bucket(Duration::from_secs(600)).await;
+    objects.config_mut(|it| it.wait_put_per_call = Duration::from_secs(600));
+    let data = noise(1, 900_000);
+    let messages = writes(&format!("uploads/u/{}", digest(&data).blob_name()), 0, &data, true);
+    let is_free =
+        || gateway.store.is_on_disk(digest(&data)) && gateway.memory.usage().used_bytes == 0;
+    tokio::select! {
+        ended = gateway.write(messages) => panic!("the bucket was not waited for: {ended:?}"),
+        () = eventually(async || is_free().then_some(())) => {}
+    }
+}
+
+#[tokio::test]
+async fn a_compressed_read_is_one_frame_that_states_its_size_with_or_without_memory() {
+    let farm = small_farm().await;
+    let data = [noise(1, 400_000), vec![0; 900_000]].concat();
+    let name = format!("compressed-blobs/zstd/{}", farm.put(data.clone()).await);
+    for is_short in [false, true] {
+        let _held = if is_short { take_all_memory(&farm).await } else { Vec::new() };
+        for len in [data.len(), 1 << 20, 100_000, 100, 0] {
+            let offset = data.len() - len;
+            let frame = farm.read(&name, offset as i64, 0).await.unwrap();
+            assert_eq!(zstd::zstd_safe::find_frame_compressed_size(&frame), Ok(frame.len()));
+            assert_eq!(zstd::zstd_safe::get_frame_content_size(&frame).unwrap(), Some(len as u64));
+            assert!(
+                frame.len() < 410_000 && zstd::decode_all(&frame[..]).unwrap() == data[offset..]
+            );
+        }
     }
 }

@@ -20,7 +20,7 @@ use axum::response::{IntoResponse, Response};
 use headrace_access::Permission;
 use headrace_cas::Store;
 use headrace_client::Refusal;
-use headrace_gateway::Memory;
+use headrace_gateway::{Activity, Memory};
 
 pub(crate) use self::counts::Counts;
 use self::limits::Limits;
@@ -40,13 +40,14 @@ const POLICY: &str = "sandbox; default-src 'none'; frame-ancestors 'none'";
 
 pub(crate) struct Cache {
     store: Store,
+    activity: Activity,
     limits: Limits,
     pub(crate) counts: Counts,
 }
 
 impl Cache {
-    pub(crate) fn new(store: Store, memory: &Memory) -> Self {
-        Self { store, limits: Limits::new(memory), counts: Counts::default() }
+    pub(crate) fn new(store: Store, activity: Activity, memory: &Memory) -> Self {
+        Self { store, activity, limits: Limits::new(memory), counts: Counts::default() }
     }
 
     fn values<'a>(&'a self, tenant: &'a str) -> Values<'a> {
@@ -62,6 +63,11 @@ impl Cache {
         let mut body = RequestBody::new(&head.headers, body);
         let outcome = self.answer(authorizer, &head, &mut body).await;
         body.discard();
+        if let Err(refusal) = &outcome
+            && refusal.status == StatusCode::INSUFFICIENT_STORAGE
+        {
+            self.activity.note_refusal(&refusal.message);
+        }
         let mut response = outcome.into_response();
         let is_unauthenticated = response.status() == StatusCode::UNAUTHORIZED;
         let headers = response.headers_mut();

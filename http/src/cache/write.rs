@@ -1,8 +1,8 @@
 //! `PUT`. Nothing is stored before the whole body has arrived.
 
 use axum::http::{HeaderMap, StatusCode, header};
-use headrace_cas::proto::Message;
 use headrace_cas::proto::reapi::ActionResult;
+use headrace_cas::proto::{Message, result_entry_bytes};
 use headrace_cas::store::Upload;
 use headrace_cas::{Digest, DigestFunction, Store, blocking};
 use headrace_gateway::Reservation;
@@ -72,11 +72,12 @@ impl Cache {
     pub(super) async fn put_result(&self, action: Digest, body: &mut RequestBody) -> ApiResult<()> {
         body.limit(MAX_RESULT_BYTES.min(self.store.usage().max_bytes))?;
         // The body, the decoded result, and the store's encoding of it.
-        let _memory = self.limits.upload(3 * body.stated_bytes.unwrap_or(MAX_RESULT_BYTES)).await?;
+        let memory = self.limits.upload(3 * body.stated_bytes.unwrap_or(MAX_RESULT_BYTES)).await?;
         let mut encoded = Vec::new();
         while !body.has_ended() {
             encoded.extend(body.piece().await?);
         }
+        memory.grow(result_entry_bytes(&encoded)?);
         let store = self.store.clone();
         let (result, inlined) = blocking(move || decode_result(&store, &encoded)).await?;
         if !inlined.is_empty() {
