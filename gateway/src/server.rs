@@ -195,6 +195,7 @@ impl Gateway {
             own_connection: Connection::new(&self.memory),
             spool_folder: spool_folder.clone(),
             downloads: self.downloads,
+            small_writes: Default::default(),
             disk_turns: Semaphore::new(MAX_WRITES_AT_THE_DISK),
             room_turns: Default::default(),
             waiters: Default::default(),

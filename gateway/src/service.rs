@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response, Status};
 
 use crate::asset::Downloads;
-use crate::bytestream::Uploads;
+use crate::bytestream::{SmallWrites, Uploads};
 use crate::execution::{Labels, Waiters};
 use crate::memory::{Connection, SpoolFolder};
 use crate::{Config, instance};
@@ -31,6 +31,7 @@ pub(crate) struct Shared {
     pub(crate) engine: Client,
     pub(crate) activity: crate::Activity,
     pub(crate) uploads: Uploads,
+    pub(crate) small_writes: SmallWrites,
     /// For the memory of work that is no one connection's.
     pub(crate) own_connection: Connection,
     pub(crate) spool_folder: SpoolFolder,

@@ -4,6 +4,7 @@ mod committed;
 mod read;
 pub(crate) mod resource;
 mod sink;
+mod small;
 mod uploads;
 mod write;
 
@@ -16,6 +17,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use self::committed::SizeConvention;
 use self::resource::{BlobName, UploadName};
+pub(crate) use self::small::SmallWrites;
 pub(crate) use self::uploads::Uploads;
 use crate::caller::Caller;
 use crate::execution::{OperationName, Requester, read_output};

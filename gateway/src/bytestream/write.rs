@@ -11,7 +11,6 @@ use super::committed::SizeConvention;
 use super::resource::{BlobName, UploadName};
 use super::sink::Sink;
 use super::uploads::IDLE_TIMEOUT;
-use crate::compression::Decompressor;
 use crate::memory::{Connection, Reservation};
 use crate::service::Service;
 
@@ -48,21 +47,14 @@ pub(super) async fn write(
 async fn write_small(
     service: &Service,
     connection: &Connection,
-    BlobName { digest, compressed }: BlobName,
+    blob: BlobName,
     data: Vec<u8>,
 ) -> Result<(), Error> {
-    let (store, buffers) = (service.store.clone(), connection.memory.charge(2 * data.len() as u64));
-    let stored = blocking(move || {
-        let mut upload = store.upload(digest)?;
-        match compressed {
-            true => Decompressor::lend(|it| it.decompress(&data, |piece| upload.append(piece)))?,
-            false => upload.append(&data)?,
-        }
-        upload.commit()
-    });
-    stored.await.inspect_err(|error| service.activity.room.note(error))?;
+    let buffers = connection.memory.charge(2 * data.len() as u64);
+    let stored = service.small_writes.put(&service.store, blob, data).await;
+    stored.inspect_err(|error| service.activity.room.note(error))?;
     drop(buffers);
-    service.store.share(&[digest]).await
+    service.store.share(&[blob.digest]).await
 }
 
 async fn write_in_segments(

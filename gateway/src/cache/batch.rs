@@ -14,8 +14,8 @@ use headrace_cas::{
 use crate::compression::{self, Decompressor};
 use crate::service::Service;
 
-const IDENTITY: i32 = compressor::Value::Identity as i32;
-const ZSTD: i32 = compressor::Value::Zstd as i32;
+pub(crate) const IDENTITY: i32 = compressor::Value::Identity as i32;
+pub(crate) const ZSTD: i32 = compressor::Value::Zstd as i32;
 /// A reply takes far more memory for an empty entry than its request did.
 const MAX_BATCH_BLOBS: usize = 200_000;
 /// What an entry of a reply takes beside its blob.
@@ -59,7 +59,11 @@ pub(super) async fn update(
         > MAX_UNQUEUED_BYTES;
     let turn = if is_large { service.disk_turns.acquire().await.ok() } else { None };
     let (outcomes, stored) = blocking(move || {
-        let (mut stored, results) = (Vec::new(), put_entries(&store, function, &entries));
+        let parts = entries.iter().map(|entry| {
+            let digest = Digest::required(function, entry.digest.as_ref(), "digest");
+            (digest, entry.compressor, &entry.data[..])
+        });
+        let (mut stored, results) = (Vec::new(), put_entries(&store, parts));
         let outcome = |(entry, result): (UpdateEntry, Result<Digest>)| {
             let error = result.map(|digest| stored.push(digest)).inspect_err(|it| room.note(it));
             UpdateOutcome { status: status_of(error.err()), digest: entry.digest }
@@ -72,21 +76,21 @@ pub(super) async fn update(
     Ok(outcomes)
 }
 
-/// Stores the entries in as few writes as keeps what they expand to small. Blocks.
-fn put_entries(
+/// Stores blobs, each with its compressor, in as few writes as keeps what they expand to small. Blocks.
+pub(crate) fn put_entries<'a>(
     store: &Store,
-    function: DigestFunction,
-    entries: &[UpdateEntry],
+    entries: impl ExactSizeIterator<Item = (Result<Digest>, i32, &'a [u8])>,
 ) -> Vec<Result<Digest>> {
-    let mut outcomes = Vec::with_capacity(entries.len());
+    let (count, mut outcomes) = (entries.len(), Vec::with_capacity(entries.len()));
     let (mut group, mut group_bytes) = (Vec::new(), 0);
-    for (at, entry) in entries.iter().enumerate() {
-        outcomes.push(unpack(store, function, entry).map(|(digest, data)| {
+    for (at, (digest, compressor, sent)) in entries.enumerate() {
+        let unpacked = digest.and_then(|digest| unpack(store, digest, compressor, sent));
+        outcomes.push(unpacked.map(|(digest, data)| {
             group_bytes += data.as_ref().map_or(0, |data| data.len() as u64);
             group.extend(data.map(|data| (at, digest, data)));
             digest
         }));
-        if group_bytes >= MAX_BATCH_BYTES || at + 1 == entries.len() {
+        if group_bytes >= MAX_BATCH_BYTES || at + 1 == count {
             let blobs: Vec<_> = group.iter().map(|(_, digest, data)| (*digest, &**data)).collect();
             for (outcome, (at, digest, _)) in store.put_all(&blobs).into_iter().zip(&group) {
                 outcomes[*at] = outcome.map(|()| *digest);
@@ -100,15 +104,15 @@ fn put_entries(
 /// An entry's blob. One that expands to much is stored here, piece by piece, and not given.
 fn unpack<'a>(
     store: &Store,
-    function: DigestFunction,
-    entry: &'a UpdateEntry,
+    digest: Digest,
+    compressor: i32,
+    sent: &'a [u8],
 ) -> Result<(Digest, Option<Cow<'a, [u8]>>)> {
-    let digest = Digest::required(function, entry.digest.as_ref(), "digest")?;
-    match entry.compressor {
-        IDENTITY => Ok((digest, Some(Cow::Borrowed(&entry.data)))),
+    match compressor {
+        IDENTITY => Ok((digest, Some(Cow::Borrowed(sent)))),
         ZSTD if digest.size_bytes() > MAX_UNQUEUED_BYTES => {
             let mut upload = store.upload(digest)?;
-            Decompressor::lend(|it| it.decompress(&entry.data, |piece| upload.append(piece)))?;
+            Decompressor::lend(|it| it.decompress(sent, |piece| upload.append(piece)))?;
             upload.commit().map(|()| (digest, None))
         }
         ZSTD => {
@@ -120,7 +124,7 @@ fn unpack<'a>(
                 data.extend_from_slice(piece);
                 Ok(())
             };
-            Decompressor::lend(|it| it.decompress(&entry.data, add))?;
+            Decompressor::lend(|it| it.decompress(sent, add))?;
             Ok((digest, Some(data.into())))
         }
         other => Err(Error::Invalid(format!("compressor {other} is unsupported; use ZSTD"))),

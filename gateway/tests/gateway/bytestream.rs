@@ -136,3 +136,19 @@ async fn thousands_of_writes_that_end_early_leave_the_connection_open() {
         replies.into_iter().for_each(|reply| assert_eq!(reply.unwrap(), 50_000));
     }
 }
+
+#[tokio::test]
+async fn small_writes_that_arrive_together_each_get_their_own_outcome() {
+    let farm = Farm::start().await;
+    let write = async |seed: u64| {
+        let (data, is_wrong) = (noise(seed, 1 + 300 * seed as usize), seed.is_multiple_of(7));
+        let sent = if is_wrong { data.iter().map(|byte| !byte).collect() } else { data.clone() };
+        let outcome = farm.write(writes(&upload_name(&data), 0, &sent, true)).await;
+        assert_eq!(farm.has(digest(&data)).await, !is_wrong);
+        match is_wrong {
+            true => assert_refused(outcome, Code::InvalidArgument, &digest(&data).hex()),
+            false => assert_eq!(outcome.unwrap(), data.len() as i64),
+        }
+    };
+    patiently(future::join_all((0..100).map(write))).await;
+}
