@@ -25,6 +25,10 @@ pub struct BlobReader {
     source: Source,
 }
 
+// As in the first release. A read that panics can at worst make a later one find the blob damaged.
+impl std::panic::UnwindSafe for BlobReader {}
+impl std::panic::RefUnwindSafe for BlobReader {}
+
 #[derive(Debug)]
 enum Source {
     Memory(Bytes),
