@@ -103,7 +103,8 @@ impl Client {
         self.send(Message::Renew(&renew))?.await?.status()
     }
 
-    /// Ends a lease with any outcome.
+    /// Ends a lease with any outcome. In this and every other report, a reason over
+    /// [the limit](crate::limits::MAX_TEXT_BYTES) loses its middle and keeps both of its ends.
     pub async fn report(&self, report: Report) -> Result<JobStatus> {
         self.send(Message::Report(&report))?.await?.status()
     }

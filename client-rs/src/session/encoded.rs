@@ -10,6 +10,7 @@ use serde::Serialize;
 use super::buffers;
 use super::call::{Nanos, nanos};
 use super::message::{Kind, MAX_ENVELOPE_BYTES, Message};
+use super::reason::with_short_reasons;
 use crate::{Error, Result};
 
 /// Guesses that spare a buffer from growing step by step: a request or a job without its payload,
@@ -39,13 +40,18 @@ impl Encoded {
             _ => USUAL_BYTES,
         };
         body.reserve(bytes.min(MAX_FRAME_BYTES));
-        codec::encode(&message, &mut body);
+        if let Message::Report(report) = message {
+            let reports = with_short_reasons(std::slice::from_ref(report));
+            codec::encode(&Message::Report(&reports[0]), &mut body);
+        } else {
+            codec::encode(&message, &mut body);
+        }
         let wait = nanos(message.wait().min(MAX_DURATION));
         Self::with_body(body, message.kind(), 1, wait, timeout)
     }
 
     pub(crate) fn reports(reports: &[Report], timeout: Duration) -> Result<Vec<Self>> {
-        Self::batch(Kind::Reports, REPORT, reports, timeout)
+        Self::batch(Kind::Reports, REPORT, &with_short_reasons(reports), timeout)
     }
 
     pub(crate) fn renewals(renewals: &[Renew], timeout: Duration) -> Result<Vec<Self>> {

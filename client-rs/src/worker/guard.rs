@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use headrace_wire::limits::MAX_TEXT_BYTES;
 use headrace_wire::{Claim, Claimed, IntoField, JobStatus, Lease, Outcome, Report};
 use tokio::time::Instant;
 
 use super::leases::{HeldLease, LeaseLoss};
 use super::renewal;
-use crate::session::{Encoded, Message, Session};
+use crate::session::{Encoded, Message, Session, shorten_reason};
 use crate::{Client, Result};
 
 impl Client {
@@ -107,8 +106,8 @@ impl LeaseGuard {
         self.report(Report::default().outcome(Outcome::Release)).await
     }
 
-    /// Ends the lease with any report. It fills in the lease, cuts an overlong reason, and waits
-    /// for an absent engine as long as a renewal would.
+    /// Ends the lease with any report. It fills in the lease, and waits for an absent engine as
+    /// long as a renewal would.
     pub async fn report(mut self, report: Report) -> Result<JobStatus> {
         let report = self.end_with(report)?;
         self.client.with_timeout(self.report_timeout()).report(report).await
@@ -134,7 +133,7 @@ impl LeaseGuard {
 
     /// Makes a report ready to send, which is then up to the caller.
     pub(super) fn end_with(&mut self, mut report: Report) -> Result<Report> {
-        report.reason.truncate(report.reason.floor_char_boundary(MAX_TEXT_BYTES));
+        shorten_reason(&mut report.reason);
         if let Err(refusal) = report.validate() {
             self.unreported = Some(refusal.message.clone().into());
             return Err(refusal.into());

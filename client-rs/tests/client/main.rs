@@ -6,6 +6,7 @@ mod hooks;
 mod leases;
 mod merging;
 mod proxy;
+mod reasons;
 mod requests;
 mod resending;
 mod rig;
