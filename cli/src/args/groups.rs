@@ -114,7 +114,7 @@ impl ProducerCommand {
 #[derive(Subcommand)]
 pub(super) enum WorkerCommand {
     /// Run a program on each job of some queues
-    #[command(after_help = examples!("work --queue mail -- ./send-mail", "work --queue ci --slots 4 -- sh -e"))]
+    #[command(after_help = examples!("work --queue mail -- ./send-mail", "work --queue ci --slots 4 --script -- sh -e"))]
     Work(work::WorkArgs),
     /// Lease jobs, to report on them yourself
     #[command(after_help = examples!(

@@ -2,16 +2,18 @@
 
 use std::collections::VecDeque;
 use std::ffi::OsString;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
+use std::path::Path;
 use std::pin::pin;
 use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use headrace_client::{Bytes, Failure, Job};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 
 use super::process_group::ProcessGroup;
+use super::script;
 
 /// `EX_TEMPFAIL`: the program asks for another attempt.
 const TEMPORARY_FAILURE: i32 = 75;
@@ -23,9 +25,13 @@ const OUTPUT_GRACE: Duration = Duration::from_secs(2);
 
 pub(super) struct Program {
     pub(super) command: Vec<OsString>,
+    /// The payload goes to a file, whose path is the last argument, and not to stdin.
+    pub(super) script: bool,
     /// Variables that the program does not inherit.
     pub(super) private_variables: Vec<OsString>,
     pub(super) timeout: Option<Duration>,
+    /// The time between SIGTERM and SIGKILL.
+    pub(super) grace: Duration,
     /// Retry after any failure.
     pub(super) retry: bool,
     /// Keeps the worker's own standard output for JSON.
@@ -35,30 +41,56 @@ pub(super) struct Program {
 pub(super) enum ProgramOutcome {
     Succeeded(Bytes),
     Failed(Failure),
-    /// The program is missing or may not be run.
+    /// It was told to stop, so its exit status says nothing of the job.
+    Stopped,
+    /// The program is missing or may not be run, or there is no place for its script.
     Unstartable(String),
 }
 
+impl ProgramOutcome {
+    fn not_started(what: &str, error: &io::Error) -> Self {
+        let cause = format!("cannot {what}: {error}");
+        match error.kind() {
+            ErrorKind::NotFound
+            | ErrorKind::NotADirectory
+            | ErrorKind::PermissionDenied
+            | ErrorKind::ReadOnlyFilesystem => Self::Unstartable(cause),
+            _ => Self::Failed(Failure::retry(cause)),
+        }
+    }
+}
+
+enum Ending {
+    Exited(io::Result<ExitStatus>),
+    TimedOut,
+    Stopped,
+}
+
 impl Program {
-    /// Dropping the future kills the program and its process group.
-    pub(super) async fn run(&self, job: &Job) -> ProgramOutcome {
-        let mut child = match self.command(job).spawn() {
+    /// The longest that a run takes to return once it is told to stop.
+    pub(super) fn time_to_stop(&self) -> Duration {
+        self.grace.saturating_add(2 * OUTPUT_GRACE)
+    }
+
+    /// Ends the program gracefully when `stop` resolves. Dropping the future kills the program and
+    /// its process group.
+    pub(super) async fn run(&self, job: &Job, stop: impl Future<Output = ()>) -> ProgramOutcome {
+        let script = match self.script.then(|| script::write(&job.payload)).transpose() {
+            Ok(script) => script,
+            Err(error) => return ProgramOutcome::not_started("write the script", &error),
+        };
+        let mut child = match self.command(job, script.as_deref()).spawn() {
             Ok(child) => child,
             Err(error) => {
-                let cause = format!("cannot start {}: {error}", self.command[0].display());
-                return match error.kind() {
-                    ErrorKind::NotFound | ErrorKind::PermissionDenied => {
-                        ProgramOutcome::Unstartable(cause)
-                    }
-                    _ => ProgramOutcome::Failed(Failure::retry(cause)),
-                };
+                let what = format!("start {}", self.command[0].display());
+                return ProgramOutcome::not_started(&what, &error);
             }
         };
-        let group = ProcessGroup::led_by(&child);
+        let group = ProcessGroup::led_by(&child, script.as_deref());
         let (stdin, mut stdout, stderr) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take());
         let (mut result, mut stderr_tail) = (VecDeque::new(), VecDeque::new());
-        let status = {
+        let ending = {
             let echo: Box<dyn AsyncWrite + Send + Unpin> = if self.stdout_to_stderr {
                 Box::new(tokio::io::stderr())
             } else {
@@ -72,14 +104,12 @@ impl Program {
                     tee(stderr, tokio::io::stderr(), &mut stderr_tail, REASON_BYTES),
                 )
             });
-            let limit = self.timeout.unwrap_or(Duration::MAX);
-            let mut exit = pin!(tokio::time::timeout(limit, child.wait()));
+            let mut ending = pin!(self.supervise(&mut child, group, stop));
             tokio::select! {
-                _ = &mut streams => exit.await,
-                status = &mut exit => {
-                    drop(group);
+                _ = &mut streams => ending.await,
+                ending = &mut ending => {
                     _ = tokio::time::timeout(OUTPUT_GRACE, streams).await;
-                    status
+                    ending
                 }
             }
         };
@@ -87,16 +117,40 @@ impl Program {
         let rest = tee(stdout, tokio::io::sink(), &mut result, RESULT_BYTES);
         _ = tokio::time::timeout(OUTPUT_GRACE, rest).await;
         let result = Bytes::from(Vec::from(result));
-        let failure = match status {
-            Ok(Ok(status)) if status.success() => return ProgramOutcome::Succeeded(result),
-            Ok(Ok(status)) => self.failure(status, stderr_tail.make_contiguous()),
-            Ok(Err(error)) => Failure::retry(format!("cannot wait for the program: {error}")),
-            Err(_) => {
+        let failure = match ending {
+            Ending::Exited(Ok(status)) if status.success() => {
+                return ProgramOutcome::Succeeded(result);
+            }
+            Ending::Exited(Ok(status)) => self.failure(status, stderr_tail.make_contiguous()),
+            Ending::Exited(Err(error)) => {
+                Failure::retry(format!("cannot wait for the program: {error}"))
+            }
+            Ending::Stopped => return ProgramOutcome::Stopped,
+            Ending::TimedOut => {
                 let limit = humantime::format_duration(self.timeout.unwrap_or_default());
                 self.classify(false, format!("killed after the timeout of {limit}"))
             }
         };
         ProgramOutcome::Failed(failure.result(result))
+    }
+
+    /// Returns once the program and its process group are gone.
+    async fn supervise(
+        &self,
+        child: &mut Child,
+        group: ProcessGroup,
+        stop: impl Future<Output = ()>,
+    ) -> Ending {
+        let limit = self.timeout.unwrap_or(Duration::MAX);
+        let ending = tokio::select! {
+            biased;
+            exit = tokio::time::timeout(limit, child.wait()) => {
+                exit.map_or(Ending::TimedOut, Ending::Exited)
+            }
+            () = stop => Ending::Stopped,
+        };
+        group.terminate(child, self.grace).await;
+        ending
     }
 
     fn failure(&self, status: ExitStatus, stderr: &[u8]) -> Failure {
@@ -113,10 +167,11 @@ impl Program {
         if temporary || self.retry { Failure::retry(reason) } else { Failure::fatal(reason) }
     }
 
-    fn command(&self, job: &Job) -> Command {
+    fn command(&self, job: &Job, script: Option<&Path>) -> Command {
         let mut command = Command::new(&self.command[0]);
-        command.args(&self.command[1..]).process_group(0);
-        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command.args(&self.command[1..]).args(script).process_group(0);
+        command.stdin(if script.is_some() { Stdio::null() } else { Stdio::piped() });
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
         self.private_variables.iter().for_each(|name| _ = command.env_remove(name));
         command.env("HEADRACE_JOB_ID", job.id()).env("HEADRACE_JOB_QUEUE", &job.queue);
         command.env("HEADRACE_JOB_ATTEMPT", job.attempt.to_string());

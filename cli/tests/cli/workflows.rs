@@ -8,7 +8,7 @@ use crate::harness::{Farm, Process, eventually, in_repository};
 const GATED_SHELL: &str = r#"
 echo "$HEADRACE_JOB_ID" >> started
 while [ -e "hold-$HEADRACE_ATTR_COMMIT-$HEADRACE_ATTR_JOB" ]; do sleep 0.05; done
-PIPELINE_PAUSE=0 exec sh -e
+PIPELINE_PAUSE=0 exec sh -e "$1"
 "#;
 const TESTS: [&str; 4] = ["test:C,world", "test:C,farm", "test:POSIX,world", "test:POSIX,farm"];
 
@@ -24,7 +24,7 @@ impl Pipeline {
         fs::copy(in_repository("examples/pipeline/pipeline.yaml"), farm.path("ci.yaml")).unwrap();
         farm.write("gated.sh", GATED_SHELL);
         holds.iter().for_each(|hold| farm.write(&format!("hold-{hold}"), ""));
-        let worker = || farm.spawn("work --queue ci --slots 3 --ttl 2m -- sh gated.sh");
+        let worker = || farm.spawn("work --queue ci --slots 3 --ttl 2m --script -- sh gated.sh");
         Self { _workers: [worker(), worker()], farm }
     }
 
@@ -122,7 +122,7 @@ jobs:
 #[test]
 fn a_failed_branch_fails_the_run_and_cancels_what_follows() {
     let farm = Farm::engine("");
-    let _worker = farm.spawn("work -- sh");
+    let _worker = farm.spawn("work --script -- sh");
     let run = farm.feed("workflow run - --id r --force --attr status=9", GATED_RELEASE).exits(1);
     assert!(run.stdout.contains("exit status 9"), "{run:?}");
     let states = farm.run("list --set r").column("state");
@@ -132,7 +132,7 @@ fn a_failed_branch_fails_the_run_and_cancels_what_follows() {
 #[test]
 fn a_detached_job_starts_only_on_request() {
     let farm = Farm::engine("");
-    let _worker = farm.spawn("work -- sh");
+    let _worker = farm.spawn("work --script -- sh");
     farm.write("release.yaml", GATED_RELEASE);
     farm.run("workflow run release.yaml --id a --from good --attr status=0").exits(0);
     assert_eq!(farm.run("list --set a").column("id"), ["a/good", "a/maybe", "a/package"]);

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
@@ -53,7 +54,9 @@ pub(super) struct HeldLease {
     pub(super) total_timeout: Duration,
     key: Key,
     loss: OnceLock<LeaseLoss>,
-    on_loss: Notify,
+    must_stop: AtomicBool,
+    /// Signals a change of either of the two above.
+    on_change: Notify,
     leases: Arc<Leases>,
 }
 
@@ -64,11 +67,26 @@ impl HeldLease {
 
     pub(super) async fn lost(&self) -> &LeaseLoss {
         loop {
-            let notified = self.on_loss.notified();
+            let notified = self.on_change.notified();
             match self.loss() {
                 Some(loss) => return loss,
                 None => notified.await,
             }
+        }
+    }
+
+    pub(super) fn request_stop(&self) {
+        self.must_stop.store(true, Ordering::SeqCst);
+        self.on_change.notify_waiters();
+    }
+
+    pub(super) async fn stop_requested(&self) {
+        loop {
+            let notified = self.on_change.notified();
+            if self.must_stop.load(Ordering::SeqCst) {
+                return;
+            }
+            notified.await;
         }
     }
 
@@ -93,7 +111,7 @@ impl HeldLease {
 
     fn lose(&self, loss: LeaseLoss) {
         let _ = self.loss.set(loss);
-        self.on_loss.notify_waiters();
+        self.on_change.notify_waiters();
     }
 }
 
@@ -160,8 +178,16 @@ impl Leases {
         while table.entries.contains_key(&key) {
             key.1 += 1;
         }
-        let (loss, on_loss, leases) = (OnceLock::new(), Notify::new(), Arc::clone(self));
-        let held = Arc::new(HeldLease { lease, total_timeout, key, loss, on_loss, leases });
+        let (loss, on_change, leases) = (OnceLock::new(), Notify::new(), Arc::clone(self));
+        let held = Arc::new(HeldLease {
+            lease,
+            total_timeout,
+            key,
+            loss,
+            must_stop: AtomicBool::new(false),
+            on_change,
+            leases,
+        });
         if let Some((id, reason)) = table.early_pushes.remove(&key.0)
             && id == job.lease.id
         {

@@ -7,6 +7,7 @@ mod perform;
 mod renewal;
 mod run;
 mod slots;
+mod stopping;
 
 pub use guard::LeaseGuard;
 pub use job::{Failure, Job};

@@ -1,5 +1,6 @@
 //! The task of one job.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,11 +8,13 @@ use bytes::Bytes;
 use headrace_wire::{Claimed, Outcome, Report};
 use tokio::sync::watch;
 
+use super::stopping::stop_handler;
 use super::{Failure, Job, LeaseGuard};
 
 /// What the jobs of a worker share.
 pub(super) struct Performer<H> {
     handler: H,
+    grace_period: Duration,
     evicted: watch::Sender<bool>,
 }
 
@@ -20,8 +23,8 @@ where
     H: Fn(Job) -> F,
     F: Future<Output = Result<Bytes, Failure>>,
 {
-    pub(super) fn new(handler: H) -> Self {
-        Self { handler, evicted: watch::Sender::new(false) }
+    pub(super) fn new(handler: H, grace_period: Duration) -> Self {
+        Self { handler, grace_period, evicted: watch::Sender::new(false) }
     }
 
     pub(super) fn evict(&self) {
@@ -40,15 +43,19 @@ where
             Err(Failure::fatal(veto.to_string()))
         } else {
             let for_hooks = (!hooks.is_empty()).then(|| Box::new(job.clone()));
-            let work = (self.handler)(Job { claimed: job, held: Arc::clone(&guard.held) });
-            // A handler that is done at its first poll never pays for the other two.
-            let outcome = tokio::select! {
-                biased;
-                outcome = work => outcome,
-                loss = guard.held.lost() => Err(Failure::retry(loss.to_string())),
-                () = self.evicted() => {
-                    Err(Failure::new(Outcome::Shutdown, "the worker is stopping".into()))
-                }
+            let outcome = 'handler: {
+                let held = Arc::clone(&guard.held);
+                let mut work = pin!((self.handler)(Job { claimed: job, held }));
+                // A handler that is done at its first poll never pays for the other two.
+                let cause = tokio::select! {
+                    biased;
+                    outcome = &mut work => break 'handler outcome,
+                    loss = guard.held.lost() => Failure::retry(loss.to_string()),
+                    () = self.evicted() => {
+                        Failure::new(Outcome::Shutdown, "the worker is stopping".into())
+                    }
+                };
+                stop_handler(work, &guard.held, self.grace_period, cause).await
             };
             if let Some(job) = for_hooks {
                 hooks.iter().rev().for_each(|hook| hook.after_perform(&job, outcome.as_ref()));

@@ -41,13 +41,20 @@ pub struct Worker {
     claim: Claim,
     slots: u32,
     drain_timeout: Duration,
+    grace_period: Duration,
 }
 
 impl Worker {
     /// A worker with one slot.
     pub fn new(client: Client, spec: WorkerSpec) -> Self {
         let claim = Claim::default().worker(spec).wait(CLAIM_WAIT);
-        Self { client, claim, slots: 1, drain_timeout: Duration::from_secs(30) }
+        Self {
+            client,
+            claim,
+            slots: 1,
+            drain_timeout: Duration::from_secs(30),
+            grace_period: Duration::ZERO,
+        }
     }
 
     /// How many jobs run at once; at least one.
@@ -68,19 +75,28 @@ impl Worker {
         self
     }
 
+    /// How long a handler may go on after [`Job::stop_requested`] resolves, before its future is
+    /// dropped. It keeps its slot meanwhile. Zero by default.
+    pub fn grace_period(mut self, period: Duration) -> Self {
+        self.grace_period = period.min(MAX_DURATION);
+        self
+    }
+
     /// Works until `stop` resolves, then drains: it claims no more, lets running jobs finish, and
     /// hands back those that outlast the [drain timeout](Self::drain_timeout), with no attempt
     /// spent.
     ///
-    /// Each job runs as its own task, and the handler's future is dropped if the lease is lost. A
-    /// panic fails the attempt. The worker waits out any outage; it drains and returns an error
-    /// only if the engine refuses its claims for good.
+    /// Each job runs as its own task, and the handler's future is dropped if the lease is lost,
+    /// after the [grace period](Self::grace_period). A panic fails the attempt. The worker waits
+    /// out any outage; it drains and returns an error only if the engine refuses its claims for
+    /// good.
     pub async fn run<H, F>(self, handler: H, stop: impl Future<Output = ()>) -> Result<()>
     where
         H: Fn(Job) -> F + Send + Sync + 'static,
         F: Future<Output = Result<Bytes, Failure>> + Send + 'static,
     {
-        let mut slots = Slots::new(&self.client, self.claim, self.slots, handler);
+        let mut slots =
+            Slots::new(&self.client, self.claim, self.slots, self.grace_period, handler);
         let outcome = tokio::select! {
             biased;
             () = stop => Ok(()),
@@ -92,7 +108,7 @@ impl Worker {
             slots.drain().await;
             self.client.flush().await
         };
-        if !matches!(timeout(HAND_BACK_TIMEOUT, hand_back).await, Ok(Ok(()))) {
+        if !matches!(timeout(self.grace_period + HAND_BACK_TIMEOUT, hand_back).await, Ok(Ok(()))) {
             tracing::warn!("the engine did not confirm that the worker has stopped");
         }
         outcome

@@ -50,10 +50,16 @@ where
     H: Fn(Job) -> F + Send + Sync + 'static,
     F: Future<Output = Result<Bytes, Failure>> + Send + 'static,
 {
-    pub(super) fn new(client: &'a Client, claim: Claim, count: u32, handler: H) -> Self {
+    pub(super) fn new(
+        client: &'a Client,
+        claim: Claim,
+        count: u32,
+        grace_period: Duration,
+        handler: H,
+    ) -> Self {
         Self {
             client,
-            performer: Arc::new(Performer::new(handler)),
+            performer: Arc::new(Performer::new(handler, grace_period)),
             count: count as usize,
             running: JoinSet::new(),
             claim,

@@ -220,3 +220,32 @@ async fn a_dropped_worker_reports_what_was_done_and_fails_the_rest() {
     assert_eq!(soon(rig.observer.wait("done")).await.unwrap().result, "out");
     assert_eq!(soon(rig.observer.wait("running")).await.unwrap().state, State::Failed);
 }
+
+#[tokio::test]
+async fn a_handler_that_is_told_to_stop_has_the_grace_period() {
+    let cases = [
+        ("finishes", HOUR, AttemptEnd::Completed),
+        ("gives-up", HOUR, AttemptEnd::WorkerShutdown),
+        ("hangs", crate::rig::BRIEF, AttemptEnd::WorkerShutdown),
+    ];
+    for (id, grace, end) in cases {
+        let (rig, client) = Rig::with_client().await;
+        rig.enqueue(id).await;
+        let (starts, mut started) = mpsc::unbounded_channel();
+        let handler = move |job: Job| {
+            starts.send(()).unwrap();
+            async move {
+                job.stop_requested().await;
+                match job.id() {
+                    "finishes" => Ok(Bytes::new()),
+                    "gives-up" => Err(Failure::fatal("stopped")),
+                    _ => pending().await,
+                }
+            }
+        };
+        let worker = Worker::new(client.clone(), worker()).ttl(HOUR).grace_period(grace);
+        let stop = async { started.recv().await.unwrap() };
+        soon(worker.drain_timeout(Duration::ZERO).run(handler, stop)).await.unwrap();
+        assert_eq!(client.show(id).await.unwrap().history[0].end, Some(end), "{id}");
+    }
+}
