@@ -69,6 +69,27 @@ fn a_token_keeps_to_its_group_on_an_engine_and_on_a_gateway() {
 }
 
 #[test]
+fn a_token_cannot_change_a_set_that_it_shares_with_another_group() {
+    let tied = |name| token(name, &format!("roles = ['producer']\ngroup = '{name}'"));
+    let farm = Farm::engine(&(config() + &tied("ants") + &tied("bees")));
+    let [a, b, admin] = ["ants", "bees", "admin"].map(|name| holder(&farm.server, name));
+    for (http, id) in [(&a, "first"), (&b, "second"), (&a, "third")] {
+        http.ok("POST jobs", json!({"id": id, "set": "shared"}));
+    }
+    a.ok("POST jobs", json!({"set": "own"}));
+    for (verb, body) in [("priority", r#"{"priority": 5}"#), ("seal", ""), ("cancel", "")] {
+        a.refuses(&format!("POST sets/shared/{verb}"), body, 403, "second");
+        b.refuses(&format!("POST sets/shared/{verb}"), body, 403, "first");
+        a.ok(&format!("POST sets/own/{verb}"), body);
+    }
+    let job = b.get("jobs/second");
+    assert_eq!((&job["state"], &job["priority"]), (&json!("pending"), &json!(0)));
+    assert_eq!(b.get("sets/shared")["sealed"], false);
+    assert_eq!(a.ok("POST jobs/first/cancel", "")["state"], "cancelled");
+    assert_eq!(admin.ok("POST sets/shared/cancel", "")["cancelled"], 3);
+}
+
+#[test]
 fn a_reload_revokes_a_token_at_once() {
     let farm = Farm::engine(&(config() + &token("old", "roles = ['admin']")));
     let old = holder(&farm.server, "old").with("Host", "any-name.test");
