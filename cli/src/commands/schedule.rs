@@ -12,7 +12,7 @@ use super::enqueue::EnqueueArgs;
 use crate::args::examples;
 use crate::connection::ConnectionFlags;
 use crate::error::CliResult;
-use crate::output::Printer;
+use crate::output::{Printer, print_stderr};
 
 #[derive(Args)]
 #[command(after_help = examples!(
@@ -91,7 +91,9 @@ impl CronFlags {
         };
         let schedule =
             Schedule::default().name(name).cron(self.cron).zone(zone.unwrap_or_default());
-        print(&[client.put_schedule(schedule.jobs(jobs).missed(missed)).await?], out)
+        let info = client.put_schedule(schedule.jobs(jobs).missed(missed)).await?;
+        warn_about(&info.schedule.cron);
+        print(&[info], out)
     }
 }
 
@@ -114,11 +116,21 @@ pub(crate) async fn run(args: ScheduleArgs, out: Printer) -> CliResult {
             out.line(json!({"name": name, "deleted": true}), format_args!("{name} is deleted."))
         }
         ScheduleCommand::Preview { name, cron, zone, max } => {
-            let cron = Cron::parse(&cron, &zone, &name)?;
+            // The flag's default gives way to a zone in the pattern.
+            let zone = if zone == "UTC" { "" } else { &zone };
+            let (plain, zone) = Cron::normalize(&cron, zone, &name)?;
+            let cron = Cron::parse(&plain, &zone, &name)?;
+            warn_about(&plain);
             let now_ms = SystemTime::UNIX_EPOCH.elapsed()?.as_millis() as u64;
             let ticks = std::iter::successors(cron.next_after(now_ms), |&ms| cron.next_after(ms));
             out.table(&["at"], ticks.take(max.into()).map(|ms| json!({"at": views::time(ms)})))
         }
+    }
+}
+
+fn warn_about(pattern: &str) {
+    if let Some(warning) = Cron::warning(pattern) {
+        print_stderr(format_args!("warning: {warning}"));
     }
 }
 

@@ -3,7 +3,7 @@
 use jiff::ZonedDateTime;
 use jiff::tz::TimeZone;
 
-use super::{CalendarError, pattern, time_zone, timestamp};
+use super::{CalendarError, dialects, pattern, time_zone, timestamp};
 
 /// A cron pattern in a time zone.
 ///
@@ -24,6 +24,21 @@ impl Cron {
             return Err(CalendarError(format!("cron pattern {text:?} never fires: no such date")));
         }
         Ok(Self { pattern, zone: time_zone(zone)? })
+    }
+
+    /// Rewrites the forms of crontab(5) and Sidekiq, such as `@midnight` or a trailing time zone,
+    /// as a pattern and a zone for [`Self::parse`]. What that already takes is left as it is.
+    pub fn normalize(
+        text: &str,
+        zone: &str,
+        seed_name: &str,
+    ) -> Result<(String, String), CalendarError> {
+        dialects::normalize(text, zone, seed_name)
+    }
+
+    /// What to tell the author of a normalized pattern that Vixie cron would read differently.
+    pub fn warning(text: &str) -> Option<String> {
+        dialects::warning(text)
     }
 
     /// The first tick after `ms`.

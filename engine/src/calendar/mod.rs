@@ -1,8 +1,10 @@
 //! Cron schedules, and run and freeze windows. Times are Unix milliseconds.
 //!
-//! `croner` parses patterns and finds ticks. This module adds `H`, and the union of windows.
+//! `croner` parses patterns and finds ticks. This module adds `H`, the forms of other
+//! crons, and the union of windows.
 
 mod cron;
+mod dialects;
 mod pattern;
 #[cfg(test)]
 mod tests;

@@ -7,7 +7,7 @@ use super::CalendarError;
 
 /// Each field's name, its bounds, and the highest value of a bare `H`: a monthly schedule must
 /// not skip February.
-const FIELDS: [(&str, u32, u32, u32); 5] = [
+pub(super) const FIELDS: [(&str, u32, u32, u32); 5] = [
     ("minute", 0, 59, 59),
     ("hour", 0, 23, 23),
     ("day of month", 1, 31, 28),
@@ -40,7 +40,7 @@ pub(super) fn parse(text: &str, seed: Option<&str>) -> Result<croner::Cron, Cale
     })
 }
 
-fn expand(text: &str, seed: Option<&str>) -> Result<String, String> {
+pub(super) fn expand(text: &str, seed: Option<&str>) -> Result<String, String> {
     let fields: Vec<_> = text.split_whitespace().collect();
     match fields[..] {
         [nickname @ ("@hourly" | "@daily" | "@weekly" | "@monthly" | "@yearly")] => {

@@ -1,6 +1,7 @@
 //! Periodic schedules.
 
 use headrace_client::{MissedTicks, Schedule};
+use headrace_engine::calendar::Cron;
 use serde::Deserialize;
 use serde_json::json;
 use serde_json::value::RawValue;
@@ -38,7 +39,12 @@ pub(crate) async fn put(request: ApiRequest) -> ApiResult {
         let schedule = Schedule::default().name(&*request.name).cron(body.cron).missed(missed);
         Ok(schedule.zone(body.zone.unwrap_or_default()).jobs(parse_jobs(&request, &body.jobs)?))
     })?;
-    Ok(views::schedule(&request.engine().put_schedule(schedule).await?))
+    let info = request.engine().put_schedule(schedule).await?;
+    let mut view = views::schedule(&info);
+    if let Some(warning) = Cron::warning(&info.schedule.cron) {
+        view["warnings"] = json!([warning]);
+    }
+    Ok(view)
 }
 
 pub(crate) async fn delete(request: ApiRequest) -> ApiResult {

@@ -341,6 +341,7 @@ Schedule:
     last_tick_at: { type: [string, "null"], format: date-time }
     next_tick_at: { type: [string, "null"], format: date-time }
     error: { type: string }
+    warnings: { type: array, items: { type: string }, description: "Only in the reply to a PUT, if there are any" }
 SchedulePage:
   type: object
   required: [schedules, matching]

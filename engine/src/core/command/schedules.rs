@@ -124,6 +124,11 @@ impl Txn<'_> {
     ) -> Result<ScheduleInfo, Refusal> {
         check_name("schedule name", &schedule.name)?;
         check_name("cron pattern", &schedule.cron)?;
+        // The log holds only patterns that every release can parse.
+        (schedule.cron, schedule.zone) =
+            Cron::normalize(&schedule.cron, &schedule.zone, &schedule.name)
+                .map_err(|error| Refusal::invalid(error.to_string()))?;
+        check_name("cron pattern", &schedule.cron)?;
         if !schedule.zone.is_empty() {
             check_name("time zone", &schedule.zone)?;
         }
@@ -146,6 +151,9 @@ impl Txn<'_> {
             true,
         )?;
         self.view().check_storage(ScheduleRow::size_bytes(&schedule))?;
+        if let Some(warning) = Cron::warning(&schedule.cron) {
+            tracing::warn!(schedule = ?schedule.name, "{warning}");
+        }
         let schedule = Arc::new(schedule);
         self.commit(Event::SchedulePut(schedule.clone()));
         let id = self.state().schedules.find(&schedule.name).expect("the schedule was just put");
