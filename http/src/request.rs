@@ -25,13 +25,28 @@ const SMALL_BODY_BYTES: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_mins(1);
 const MAX_WAIT: Duration = Duration::from_mins(5);
 
+/// The part of a request that a route's handler reads. The rest must be empty.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Input {
+    Nothing,
+    Query,
+    Body,
+    /// A file for browsers, to whose links other sites add parameters.
+    Link,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NoFields {}
+
 pub(crate) struct ApiRequest {
     pub(crate) app: Arc<AppState>,
     pub(crate) caller: Caller,
     pub(crate) peer: IpAddr,
     /// The job, queue, set, worker, schedule or build that the path names.
     pub(crate) name: String,
-    pub(crate) query: String,
+    /// Without the `name` that stood for the one in the path.
+    pub(crate) query: Vec<(String, String)>,
     pub(crate) body: Bytes,
 }
 
@@ -40,13 +55,27 @@ impl ApiRequest {
         &self.caller.engine
     }
 
+    /// Refuses parameters and fields in the parts that the handler does not read.
+    pub(crate) fn refuse_unread(&self, input: Input) -> ApiResult<()> {
+        if matches!(input, Input::Nothing | Input::Body) {
+            self.query::<NoFields>()?;
+        }
+        // Some libraries send `null` for no body.
+        if input != Input::Body && self.body.trim_ascii() != b"null" {
+            self.json::<NoFields>()?;
+        }
+        Ok(())
+    }
+
+    /// A parameter with no value counts as not given, but must still be one that `T` has.
     pub(crate) fn query<T: DeserializeOwned>(&self) -> ApiResult<T> {
-        let pairs = form_urlencoded::parse(self.query.as_bytes());
-        let given = pairs.filter(|(key, value)| !value.is_empty() && key != "name");
-        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
-        let input = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
-        serde_path_to_error::deserialize(input)
-            .map_err(|error| ApiError::invalid(format!("bad query: {error}")))
+        let (blank, given): (Vec<_>, Vec<_>) = self.query.iter().partition(|it| it.1.is_empty());
+        let mut errors = blank.into_iter().filter_map(|pair| parse_query::<T>(&[pair]).err());
+        match errors.find(|error| error.inner().to_string().starts_with("unknown field")) {
+            Some(unknown) => Err(unknown),
+            None => parse_query(&given),
+        }
+        .map_err(|error| ApiError::invalid(format!("bad query: {error}")))
     }
 
     /// The body, which is one JSON object. An empty body is an empty object.
@@ -70,6 +99,15 @@ impl ApiRequest {
     pub(crate) fn run_blocking<T>(&self, work: impl FnOnce() -> T) -> T {
         if self.body.len() > SMALL_BODY_BYTES { tokio::task::block_in_place(work) } else { work() }
     }
+}
+
+fn parse_query<T: DeserializeOwned>(
+    pairs: &[&(String, String)],
+) -> Result<T, serde_path_to_error::Error<serde_urlencoded::de::Error>> {
+    let mut query = form_urlencoded::Serializer::new(String::new());
+    let query = query.extend_pairs(pairs.iter().copied()).finish();
+    let input = serde_urlencoded::Deserializer::new(form_urlencoded::parse(query.as_bytes()));
+    serde_path_to_error::deserialize(input)
 }
 
 /// How long a request asks to be held.

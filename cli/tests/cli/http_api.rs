@@ -63,6 +63,58 @@ fn bad_requests_name_their_cause_and_change_nothing() {
 }
 
 #[test]
+fn every_route_refuses_a_parameter_or_field_that_it_would_ignore() {
+    let farm = Farm::up("", 1);
+    let http = Http::of(&farm.server);
+    http.ok("POST jobs", r#"{"id": "x", "set": "x", "queue": "x"}"#);
+    let (api, mut routes) = (http.get("openapi.json"), 0);
+    for (path, item) in api["paths"].as_object().unwrap() {
+        for (method, operation) in item.as_object().unwrap() {
+            let Some(role) = operation["x-role"].as_str() else { continue };
+            let line = format!("{} {}", method.to_uppercase(), path.replace("{name}", "x"));
+            for (query, key) in [("stray=1", "`stray`"), ("stray", "`stray`"), ("name=y", "`name`")]
+            {
+                http.refuses(&format!("{line}?{query}"), "", 400, key);
+            }
+            if role != "none" {
+                http.refuses(&line, r#"{"stray": true}"#, 400, "stray");
+            }
+            routes += 1;
+        }
+    }
+    assert!(routes > 40);
+    http.refuses("POST jobs/x/cancel", r#"{"dry_run": true}"#, 400, "dry_run");
+    http.refuses("POST jobs/x/rerun", r#"{"payload": "new"}"#, 400, "payload");
+    http.refuses("POST migrate?dry_run=true", "", 400, "dry_run");
+    assert_eq!(http.get("jobs/x?wait=")["state"], "pending");
+    assert_eq!(http.get("jobs?queue=x&state=&max=")["jobs"][0]["id"], "x");
+
+    for body in ["", "{}", " { }\n", "null"] {
+        assert_eq!(http.ok("POST jobs/x/cancel", body)["state"], "cancelled");
+        assert_eq!(http.ok("POST jobs/x/rerun", body)["state"], "pending");
+    }
+    assert_eq!(http.send("GET /?from=chat", "").status, 200);
+}
+
+#[test]
+fn a_schedule_is_stored_as_a_plain_pattern_and_warns_of_a_doubtful_one() {
+    let (mut farm, http) = engine();
+    let put = |cron| http.ok("PUT schedules/s", json!({"cron": cron, "jobs": [{}]}));
+    assert!(put("0 4 */2 * TUE")["warnings"][0].as_str().unwrap().contains("TUE&"));
+    assert_eq!(put("0 4 */2 * TUE& Europe/Lisbon").get("warnings"), None);
+    farm.restart();
+    let stored = farm.one("schedule list");
+    assert_eq!([&stored["cron"], &stored["zone"]], ["0 4 */2 * +TUE", "Europe/Lisbon"]);
+    assert!(stored["next_tick_at"].is_string());
+
+    for command in ["put", "preview"] {
+        farm.run(&format!("schedule {command} s --cron '0 4 */2 * TUE'")).exits(0).says("TUE&");
+    }
+    let tick = farm.one("schedule preview s --cron '@midnight Asia/Tokyo' --max 1");
+    assert!(tick["at"].as_str().unwrap().contains("T15:00:00"), "{tick}");
+}
+
+#[test]
 fn a_claim_whose_caller_hangs_up_takes_no_job() {
     let (_farm, http) = engine();
     let waiting_claims = |count: u64| {
