@@ -26,9 +26,10 @@ pub use headrace_access::{ClientTls, Credentials, Secret};
 pub use headrace_wire::{
     Attempt, AttemptEnd, Change, ChangeBatch, ChangeFilter, ChangeQuery, Claim, Claimed,
     ClusterInfo, Collapse, Enqueued, EnqueuedAs, IntoField, JobInfo, JobSpec, JobStatus, Lease,
-    ListQuery, MemberInfo, MemberRole, Migrate, Migrated, MissedTicks, Move, Offer, Outcome, Page,
-    Properties, QueueStats, Refusal, RefusalKind, Renew, Report, ResourceUse, Sample, Schedule,
-    ScheduleInfo, SetInfo, SetPage, Size, State, Target, Windows, WorkerInfo, WorkerSpec, limits,
+    Limit, ListQuery, MemberInfo, MemberRole, Migrate, Migrated, MissedTicks, Move, Offer, Outcome,
+    Page, Properties, QueueStats, Rate, Refusal, RefusalKind, Renew, Report, ResourceUse, Sample,
+    Schedule, ScheduleInfo, SetInfo, SetPage, Size, State, Target, Windows, WorkerInfo, WorkerSpec,
+    limits,
 };
 pub use hooks::{Hook, Veto};
 pub use options::Options;

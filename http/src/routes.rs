@@ -90,6 +90,7 @@ static API: &[Route] = routes! {
     POST "/api/v1/jobs/{name}/complete" Worker leases::complete, Body;
     POST "/api/v1/jobs/{name}/fail" Worker leases::fail, Body;
     POST "/api/v1/jobs/{name}/release" Worker leases::release, Body;
+    POST "/api/v1/jobs/{name}/snooze" Worker leases::snooze, Body;
 
     GET "/api/v1/queues" ReadOnly queues::list, Query;
     GET "/api/v1/queues/{name}" ReadOnly queues::show;

@@ -94,6 +94,14 @@ pub fn job(job: &JobInfo) -> Value {
         ("learned_cpu_millis", json!(known(job.size.cpu_millis))),
         ("unwatched_grace_ms", json!(spec.unwatched_grace.map(millis))),
         ("unmatched_grace_ms", json!(spec.unmatched_grace.map(millis))),
+        ("limits", spec.limits.iter().map(ToString::to_string).collect()),
+        ("rates", spec.rates.iter().map(ToString::to_string).collect()),
+        ("fifo", json!(spec.fifo)),
+        ("run_at", json!(known(spec.run_at_ms).map(time))),
+        ("timeout_ms", json!(known(millis(spec.timeout)))),
+        ("backoff_ms", spec.backoff.iter().copied().map(millis).collect()),
+        ("held_by", json!(job.held_by)),
+        ("held_until", json!(job.held_until_ms.map(time))),
     ];
     let mut view = job_summary(job);
     for (key, value) in details {

@@ -188,5 +188,10 @@ record! {
         pub progress: Bytes,
         /// It failed because no worker could take it; `reason` names what was missing.
         pub unmatched: bool,
+        /// The key of the lock, limit, rate or order that holds it back, or the name of its queue
+        /// if that is full.
+        pub held_by: String,
+        /// When what holds it back ends, if that is a matter of time. In Unix milliseconds.
+        pub held_until_ms: Option<u64>,
     }
 }

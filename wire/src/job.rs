@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::Properties;
 use crate::record::record;
+use crate::{Limit, Properties, Rate};
 
 record! {
     /// The definition of a job. Every field is optional.
@@ -64,6 +64,18 @@ record! {
         pub unwatched_grace: Option<Duration>,
         /// Fail the job once no live worker could have taken it for this long.
         pub unmatched_grace: Option<Duration>,
+        /// The job starts only while each of these has room.
+        pub limits: Vec<Limit>,
+        /// The job starts only when each of these allows it.
+        pub rates: Vec<Rate>,
+        /// Jobs with this key run one at a time in order of arrival, through retries too.
+        pub fifo: String,
+        /// The job does not run before this time, in Unix milliseconds. Zero means at once.
+        pub run_at_ms: u64,
+        /// The engine ends an attempt that has run this long. Zero means never.
+        pub timeout: Duration,
+        /// The waits before retries, of which the last repeats. When empty, the engine chooses.
+        pub backoff: Vec<Duration>,
     }
 
     /// Times at which a job may start, as five-field cron patterns that match whole minutes.
@@ -82,6 +94,20 @@ impl JobSpec {
     #[must_use]
     pub fn property(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
         self.properties.insert(key, value);
+        self
+    }
+
+    /// Adds one of the [`limits`](field@Self::limits).
+    #[must_use]
+    pub fn limit(mut self, key: impl Into<String>, max: u32) -> Self {
+        self.limits.push(Limit { key: key.into(), max });
+        self
+    }
+
+    /// Adds one of the [`rates`](field@Self::rates).
+    #[must_use]
+    pub fn rate(mut self, key: impl Into<String>, max: u32, span: Duration) -> Self {
+        self.rates.push(Rate { key: key.into(), max, span });
         self
     }
 

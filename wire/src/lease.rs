@@ -96,6 +96,9 @@ record! {
         pub reason: String,
         /// What a completed run used, to size the next job with the same size key.
         pub used: Size,
+        /// How long the job waits before it runs again. With [`Outcome::Retry`] it replaces the
+        /// backoff, and with [`Outcome::Release`] it *snoozes* the job.
+        pub after: Option<Duration>,
     }
 
     /// Several of a worker's requests in one frame. They take effect in the order of the fields,

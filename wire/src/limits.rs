@@ -30,6 +30,12 @@ pub const MAX_PAGE_ITEMS: u32 = 100_000;
 pub const MAX_ATTEMPTS: u32 = 10_000;
 /// Longest delay, deadline, lease or wait: ten years.
 pub const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+/// Most limits of one job, and most rates.
+pub const MAX_LIMITS: usize = 16;
+/// Most jobs that a limit or a rate may allow.
+pub const MAX_LIMIT: u32 = 1_000_000;
+/// Latest time for which a job may ask, in Unix milliseconds. It lies in the year 9999.
+pub const MAX_TIME_MS: u64 = 253_402_000_000_000;
 /// Most members of a cluster.
 pub const MAX_MEMBERS: usize = 9;
 

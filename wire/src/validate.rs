@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use crate::limits::{
-    MAX_ATTEMPTS, MAX_DEPENDENCIES, MAX_DURATION, MAX_NAME_BYTES, MAX_PAYLOAD_BYTES,
-    MAX_PROPERTIES, MAX_TEXT_BYTES, MAX_WORKER_QUEUES,
+    MAX_ATTEMPTS, MAX_DEPENDENCIES, MAX_DURATION, MAX_LIMITS, MAX_NAME_BYTES, MAX_PAYLOAD_BYTES,
+    MAX_PROPERTIES, MAX_TEXT_BYTES, MAX_TIME_MS, MAX_WORKER_QUEUES,
 };
-use crate::{Claim, Collapse, JobSpec, Properties, Refusal, Renew, Report, WorkerSpec};
+use crate::{
+    Claim, Collapse, JobSpec, Limit, Outcome, Properties, Rate, Refusal, Renew, Report, WorkerSpec,
+};
 
 type Checked = Result<(), Refusal>;
 
@@ -101,6 +103,15 @@ impl JobSpec {
         duration("deadline", self.deadline)?;
         duration("unwatched grace", self.unwatched_grace)?;
         duration("unmatched grace", self.unmatched_grace)?;
+        optional_name("fifo key", &self.fifo)?;
+        at_most("limit", self.limits.len(), MAX_LIMITS, "entries")?;
+        self.limits.iter().try_for_each(Limit::validate)?;
+        at_most("rate", self.rates.len(), MAX_LIMITS, "entries")?;
+        self.rates.iter().try_for_each(Rate::validate)?;
+        needs(self.run_at_ms <= MAX_TIME_MS, "the time to run at is past the year 9999")?;
+        duration("timeout", self.timeout)?;
+        at_most("backoff", self.backoff.len(), MAX_PROPERTIES, "entries")?;
+        self.backoff.iter().try_for_each(|&wait| duration("backoff", wait))?;
         let locked = !self.lock.is_empty();
         needs(locked || self.collapse == Collapse::Never, "collapse needs a lock")?;
         needs(
@@ -153,12 +164,22 @@ pub(crate) fn check_renewal(ttl: Duration, progress: &[u8]) -> Checked {
 impl Report {
     /// Checks the report against the [limits](crate::limits).
     pub fn validate(&self) -> Checked {
-        check_report(&self.result, &self.reason)
+        check_report(&self.result, &self.reason, self.outcome, self.after)
     }
 }
 
 #[inline]
-pub(crate) fn check_report(result: &[u8], reason: &str) -> Checked {
+pub(crate) fn check_report(
+    result: &[u8],
+    reason: &str,
+    outcome: Outcome,
+    after: Option<Duration>,
+) -> Checked {
+    if after.is_some() {
+        duration("the wait", after)?;
+        let runs_again = matches!(outcome, Outcome::Retry | Outcome::Release);
+        needs(runs_again, "only a retry or a release can have a wait")?;
+    }
     at_most("result", result.len(), MAX_PAYLOAD_BYTES, "bytes")?;
     at_most("reason", reason.len(), MAX_TEXT_BYTES, "bytes")
 }

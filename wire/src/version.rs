@@ -18,6 +18,20 @@ pub const ADDITIONS: &[Addition] = &[
     Addition::new(2, "Reply", 19, "Statuses", Reach::Replies),
     Addition::new(2, "Result", 0, "Ok", Reach::Replies),
     Addition::new(2, "Result", 1, "Err", Reach::Replies),
+    Addition::new(2, "JobSpec", 25, "limits", Reach::Log),
+    Addition::new(2, "JobSpec", 26, "rates", Reach::Log),
+    Addition::new(2, "JobSpec", 27, "fifo", Reach::Log),
+    Addition::new(2, "JobSpec", 28, "run_at_ms", Reach::Log),
+    Addition::new(2, "JobSpec", 29, "timeout", Reach::Log),
+    Addition::new(2, "JobSpec", 30, "backoff", Reach::Log),
+    Addition::new(2, "Limit", 0, "key", Reach::Log),
+    Addition::new(2, "Limit", 1, "max", Reach::Log),
+    Addition::new(2, "Rate", 0, "key", Reach::Log),
+    Addition::new(2, "Rate", 1, "max", Reach::Log),
+    Addition::new(2, "Rate", 2, "span", Reach::Log),
+    Addition::new(2, "Report", 5, "after", Reach::Requests),
+    Addition::new(2, "JobInfo", 11, "held_by", Reach::Replies),
+    Addition::new(2, "JobInfo", 12, "held_until_ms", Reach::Replies),
 ];
 
 /// A variant of an enum, or a field of a record, and the version that brought it.

@@ -8,7 +8,9 @@ use serde_path_to_error::Segment;
 
 use crate::source::{FileError, SourceFile};
 use crate::spelling::{PathStep, UnknownName};
-use crate::values::{Attempts, CollapseWhen, HumanDuration, Payload, Priority, one_or_many};
+use crate::values::{
+    Attempts, CollapseWhen, HumanDuration, HumanDurations, Payload, Priority, Time, one_or_many,
+};
 
 /// Why a job file gives no batch.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -131,6 +133,17 @@ struct JobFields {
     #[serde(alias = "blocked-by", deserialize_with = "one_or_many")]
     blocked_by: Vec<String>,
     collapse: Option<CollapseWhen>,
+
+    #[serde(alias = "limit", deserialize_with = "one_or_many")]
+    limits: Vec<String>,
+    #[serde(alias = "rate", deserialize_with = "one_or_many")]
+    rates: Vec<String>,
+    fifo: Option<String>,
+    #[serde(alias = "run-at")]
+    run_at: Option<Time>,
+    timeout: Option<HumanDuration>,
+    #[serde(deserialize_with = "one_or_many")]
+    backoff: Vec<String>,
 }
 
 impl JobFields {
@@ -177,6 +190,19 @@ impl JobFields {
         replace(&mut job.share_lock, self.share_lock);
         job.blocked_by.extend(self.blocked_by);
         replace(&mut job.collapse, self.collapse.map(|when| when.0));
+        for limit in self.limits {
+            job.limits.push(limit.parse().map_err(|cause| format!("`limit`: {cause}"))?);
+        }
+        for rate in self.rates {
+            job.rates.push(rate.parse().map_err(|cause| format!("`rate`: {cause}"))?);
+        }
+        replace(&mut job.fifo, self.fifo);
+        replace(&mut job.run_at_ms, self.run_at.map(|time| time.0));
+        replace(&mut job.timeout, duration(self.timeout));
+        if !self.backoff.is_empty() {
+            let waits = self.backoff.join(",").parse::<HumanDurations>();
+            job.backoff = waits.map_err(|cause| format!("`backoff`: {cause}"))?.0;
+        }
         Ok(job)
     }
 }

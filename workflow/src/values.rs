@@ -77,6 +77,37 @@ impl FromStr for HumanDuration {
     }
 }
 
+/// Durations with commas between them.
+#[derive(Clone, Debug)]
+pub struct HumanDurations(pub Vec<Duration>);
+
+impl FromStr for HumanDurations {
+    type Err = ValueError;
+
+    fn from_str(text: &str) -> Result<Self, ValueError> {
+        let read = |part: &str| part.trim().parse().map(|HumanDuration(duration)| duration);
+        text.split(',').map(read).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+/// A time in RFC 3339, as Unix milliseconds. Any time up to 1970 is 1, since 0 means none.
+#[derive(Clone, Copy, Debug)]
+pub struct Time(pub u64);
+
+impl FromStr for Time {
+    type Err = ValueError;
+
+    fn from_str(text: &str) -> Result<Self, ValueError> {
+        let time: jiff::Timestamp = text.parse().map_err(|_| {
+            ValueError(format!(
+                "{text:?} is not a time with an offset; write 2030-01-31T09:00:00Z or 2030-01-31T10:00:00+01:00"
+            ))
+        })?;
+        // Rounded up, so that nothing starts early.
+        Ok(Self((time.as_nanosecond().max(1) as u128).div_ceil(1_000_000) as u64))
+    }
+}
+
 /// When a job replaces the older unstarted jobs of its lock.
 #[derive(Clone, Copy, Debug)]
 pub struct CollapseWhen(pub Collapse);
@@ -168,7 +199,7 @@ macro_rules! deserialize_as_flag {
     )+};
 }
 
-deserialize_as_flag!(Attempts, CollapseWhen, Priority, HumanDuration);
+deserialize_as_flag!(Attempts, CollapseWhen, Priority, HumanDuration, Time);
 
 /// Reads what a repeatable flag takes: a list of texts, or one alone.
 pub fn one_or_many<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {

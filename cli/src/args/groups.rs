@@ -134,6 +134,9 @@ pub(super) enum WorkerCommand {
     /// Give a job back with no attempt spent
     #[command(after_help = examples!("release deploy-7 --lease 12"))]
     Release(WithConnection<lease::ReleaseArgs>),
+    /// Give a job back to wait for a time, with no attempt spent
+    #[command(after_help = examples!("snooze deploy-7 --lease 12 --for 10m"))]
+    Snooze(WithConnection<lease::SnoozeArgs>),
     /// Pick pending jobs that fit a worker at random, and lease none
     #[command(after_help = examples!("sample --queue mail --max 20"))]
     Sample(WithConnection<claim::SampleArgs>),
@@ -157,6 +160,7 @@ impl WorkerCommand {
             Self::Complete(args) => args.run(lease::complete, out),
             Self::Fail(args) => args.run(lease::fail, out),
             Self::Release(args) => args.run(lease::release, out),
+            Self::Snooze(args) => args.run(lease::snooze, out),
             Self::Sample(args) => args.run(claim::sample, out),
             Self::Offers(args) => args.run(claim::offers, out),
             Self::StillPending(args) => args.run(claim::still_pending, out),

@@ -2,14 +2,17 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Args;
-use headrace_wire::{Collapse, JobSpec, Properties, Windows};
-use headrace_workflow::values::{Attempts, CollapseWhen, HumanDuration, Priority};
+use headrace_wire::{Collapse, JobSpec, Limit, Properties, Rate, Windows};
+use headrace_workflow::values::{
+    Attempts, CollapseWhen, HumanDuration, HumanDurations, Priority, Time,
+};
 
 use crate::error::{CliError, CliResult};
 use crate::input::pair;
 
 const PLACEMENT: &str = "Placement";
 const TIME: &str = "Time";
+const FLOW: &str = "Flow control";
 const GRAPH: &str = "Dependencies and locks";
 
 #[derive(Args)]
@@ -58,6 +61,15 @@ pub(super) struct JobFlags {
     /// Wait this long before the job may run
     #[arg(long, value_name = "D", help_heading = TIME)]
     delay: Option<HumanDuration>,
+    /// Wait until this time, in RFC 3339
+    #[arg(long, value_name = "TIME", help_heading = TIME)]
+    run_at: Option<Time>,
+    /// End each attempt that runs this long, whatever its renewals
+    #[arg(long, value_name = "D", help_heading = TIME)]
+    timeout: Option<HumanDuration>,
+    /// The waits before retries; the last repeats [default: doubles from 1s to 5m]
+    #[arg(long, value_name = "D,...", help_heading = TIME)]
+    backoff: Option<HumanDurations>,
     /// Expire the job if it has not finished this long from now
     #[arg(long, value_name = "D", help_heading = TIME)]
     deadline: Option<HumanDuration>,
@@ -76,6 +88,16 @@ pub(super) struct JobFlags {
     /// Fail the job once no live worker could have taken it for this long
     #[arg(long, value_name = "D", help_heading = TIME)]
     unmatched_grace: Option<HumanDuration>,
+
+    /// Start only while fewer than N running jobs have this key; repeatable
+    #[arg(long = "limit", value_name = "KEY=N", help_heading = FLOW)]
+    limits: Vec<Limit>,
+    /// At most N jobs with this key start in any span of D; repeatable
+    #[arg(long = "rate", value_name = "KEY=N/D", help_heading = FLOW)]
+    rates: Vec<Rate>,
+    /// Jobs with this key run one at a time in order of arrival, through retries too
+    #[arg(long, value_name = "KEY", help_heading = FLOW)]
+    fifo: Option<String>,
 
     /// Wait until this job completes; repeatable
     #[arg(long, value_name = "ID", help_heading = GRAPH)]
@@ -132,6 +154,12 @@ impl JobFlags {
             .windows(windows.zone(self.zone.unwrap_or_default()))
             .unwatched_grace(duration(self.unwatched_grace))
             .unmatched_grace(duration(self.unmatched_grace))
+            .run_at_ms(self.run_at.map_or(0, |time| time.0))
+            .timeout(duration(self.timeout).unwrap_or_default())
+            .backoff(self.backoff.map_or_else(Vec::new, |waits| waits.0))
+            .limits(self.limits)
+            .rates(self.rates)
+            .fifo(self.fifo.unwrap_or_default())
             .after(self.after)
             .after_resolved(self.after_resolved)
             .cancel_with_dependency(self.cancel_with_dependency)
@@ -167,6 +195,10 @@ mod tests {
                 Some("N") => ("=7", json!(7)),
                 Some("D") => ("=7s", json!("7s")),
                 Some("K=V") => ("=k=v", json!({"k": "v"})),
+                Some("D,...") => ("=1s,2m", json!(["1s", "2m"])),
+                Some("KEY=N") => ("=k=7", json!("k=7")),
+                Some("KEY=N/D") => ("=k=7/s", json!(["k=7/1s"])),
+                Some("TIME") => ("=2030-01-01T01:00:00+01:00", json!("2030-01-01T00:00:00Z")),
                 Some("WHEN") => ("=when-triggered", json!("when-triggered")),
                 _ => ("=text", json!("text")),
             };

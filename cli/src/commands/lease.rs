@@ -82,6 +82,9 @@ pub(crate) struct FailArgs {
     /// Run the job again after a backoff, if it has attempts left
     #[arg(long)]
     retry: bool,
+    /// Wait this long before the retry, in place of the backoff
+    #[arg(long, value_name = "D", requires = "retry")]
+    after: Option<HumanDuration>,
     /// Why it failed
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
     reason: Option<String>,
@@ -96,6 +99,15 @@ pub(crate) struct ReleaseArgs {
     /// Record that the worker is stopping
     #[arg(long)]
     shutdown: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct SnoozeArgs {
+    #[command(flatten)]
+    held: LeaseFlags,
+    /// How long the job waits
+    #[arg(long = "for", value_name = "D")]
+    wait: HumanDuration,
 }
 
 pub(crate) async fn renew(args: RenewArgs, client: &Client, out: Printer) -> CliResult {
@@ -116,11 +128,17 @@ pub(crate) async fn complete(args: CompleteArgs, client: &Client, out: Printer) 
 
 pub(crate) async fn fail(args: FailArgs, client: &Client, out: Printer) -> CliResult {
     let report = args.held.report(if args.retry { Outcome::Retry } else { Outcome::Fail });
+    let report = report.after(args.after.map(|wait| wait.0));
     let report = report.reason(args.reason.unwrap_or_default()).result(args.result.bytes()?);
     print_status(&client.report(report).await?, out)
 }
 
 pub(crate) async fn release(args: ReleaseArgs, client: &Client, out: Printer) -> CliResult {
     let report = args.held.report(if args.shutdown { Outcome::Shutdown } else { Outcome::Release });
+    print_status(&client.report(report).await?, out)
+}
+
+pub(crate) async fn snooze(args: SnoozeArgs, client: &Client, out: Printer) -> CliResult {
+    let report = args.held.report(Outcome::Release).after(args.wait.0);
     print_status(&client.report(report).await?, out)
 }

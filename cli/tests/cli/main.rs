@@ -10,6 +10,7 @@ mod data;
 mod deploy;
 mod docs;
 mod files;
+mod flow;
 mod gateway_outages;
 mod guides;
 mod http_access;

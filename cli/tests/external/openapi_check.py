@@ -75,6 +75,7 @@ def work() -> None:
     call("heartbeat", body=worker)
     endings: list[tuple[str, dict[str, Any], str]] = [
         ("release", {"shutdown": True}, "pending"),
+        ("snooze", {"for": "0s"}, "pending"),
         ("fail", {"reason": "why", "retry": False, "result_base64": "/w=="}, "failed"),
         ("complete", {"result": [1], "used_memory": 1, "used_cpu": 1}, "completed"),
     ]

@@ -29,14 +29,17 @@ impl Core {
             let (state, scheduler, env) = tx.split();
             scheduler.correct_timers(state, env);
             tx.await_all_ticks();
+            tx.log_time_if_put_back();
+            tx.follow_all_queues();
         }
         let (state, scheduler, _) = tx.split();
         scheduler.backlog.steps_left = STEPS_PER_TURN;
         // First: no job may be handed out inside a window that has closed.
-        scheduler.wait_lists.turn_windows(clock.wall_ms);
+        scheduler.wait_lists.set_time(clock.wall_ms);
         scheduler.refresh_wait_lists(state);
         tx.forget_what_is_due();
         tx.fire_timers();
+        tx.fire_rate_timers();
         tx.fire_schedules();
         tx.follow_up(sessions, out);
         for _ in 0..TIMERS_PER_TURN {
@@ -56,7 +59,9 @@ impl Core {
         let wall = [
             deadlines.wall.next_ms(),
             deadlines.schedules.next_ms(),
-            scheduler.wait_lists.next_window_change_ms(),
+            scheduler.wait_lists.next_change_ms(),
+            deadlines.queue_rates.next_ms(),
+            deadlines.starts.next_ms(),
             view.next_forgetting_ms(),
         ];
         let timers = [
@@ -102,6 +107,7 @@ impl Txn<'_> {
             match tx.scheduler.deadlines.graces.pop_due(clock.timer_ms)? {
                 (slot, Grace::Unwatched) => tx.cancel_unwatched(slot),
                 (slot, Grace::Unmatched) => tx.fail_if_unmatched(slot),
+                (slot, Grace::Timeout) => tx.time_out(slot),
                 (slot, Grace::Corrected(WallTimer::Deadline)) => tx.expire(slot),
                 (slot, Grace::Corrected(WallTimer::Due)) => tx.ready_if_due(slot),
             }
@@ -139,7 +145,7 @@ impl Txn<'_> {
         sessions.notify_watchers(self, out);
     }
 
-    /// Brings one more of the wait lists up to date that a lock or window has left stale.
+    /// Brings one more of the wait lists up to date that a key has left stale.
     pub(super) fn step_round(&mut self) {
         let (state, scheduler, _) = self.split();
         scheduler.wait_lists.step_round();

@@ -11,8 +11,8 @@ pub(crate) struct Now {
     pub(crate) mono_ms: u64,
 }
 
-/// The last instant that the calendar can name, in the year 9999. It keeps sums from overflowing.
-pub(super) const MAX_WALL_MS: u64 = 253_402_000_000_000;
+/// The last instant that the calendar can name. It keeps sums from overflowing.
+pub(super) const MAX_WALL_MS: u64 = headrace_wire::limits::MAX_TIME_MS;
 
 /// A difference between the system's wall clock and the engine's that is more than drift.
 const JUMP_MS: u64 = 5000;

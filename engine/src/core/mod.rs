@@ -103,6 +103,7 @@ impl Core {
             self.scheduler.reshape_jobs(&self.state, &self.env);
         }
         self.scheduler.matcher.rematch(&self.state, &self.env);
+        self.parts().0.follow_all_queues();
     }
 
     /// While the disk is full, new work is refused, workers still drain, and finished jobs go.

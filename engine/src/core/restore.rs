@@ -83,7 +83,12 @@ impl Core {
 
 impl Txn<'_> {
     fn index_all(&mut self) -> Result<(), Corrupt> {
+        self.log_time_if_put_back();
         let (state, scheduler, env) = self.split();
+        scheduler.wait_lists.set_time(env.clock.wall_ms);
+        for (id, starts) in state.starts.by_key.iter() {
+            scheduler.deadlines.starts.insert(starts.expires_ms(), id);
+        }
         let index = |scheduler: &mut Scheduler, slot: Slot| {
             let id = state.job(slot).id();
             if scheduler.find(state, id).is_some() {
@@ -123,6 +128,7 @@ impl Txn<'_> {
             self.schedule_trim(session);
         }
         self.load_schedules();
+        self.follow_all_queues();
         Ok(())
     }
 }

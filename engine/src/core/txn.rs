@@ -88,6 +88,15 @@ impl<'a> Txn<'a> {
         }
     }
 
+    /// The starts that rates count follow a clock that is put back only once the log says so.
+    pub(super) fn log_time_if_put_back(&mut self) {
+        if self.env.clock.wall_ms < self.state.counters.clock_ms
+            && self.state.starts.by_key.len() > 0
+        {
+            self.log_level_and_time();
+        }
+    }
+
     /// Logs an event, makes its change, and moves its job within the scheduler's indexes.
     #[inline(always)]
     pub(super) fn commit(&mut self, event: Event<'_>) {
@@ -120,9 +129,13 @@ impl<'a> Txn<'a> {
         scheduler.refresh_wait_lists(state);
         if changes_state {
             scheduler.news.touch(slot);
-            if scheduler.is_held_back(slot) {
+            if scheduler.is_held_back(state, slot) {
                 state.record(Event::Blocked);
             }
+        }
+        if env.policy.has_queue_limits() {
+            let queue = state.job(slot).queue();
+            self.follow_queue(queue);
         }
     }
 }

@@ -44,6 +44,8 @@ pub struct QueueConfig {
     #[serde(default, deserialize_with = "properties_from_table")]
     pub(super) attrs: Properties,
     pub(super) max_depth: Option<u64>,
+    pub(super) max_running: Option<u64>,
+    pub(super) rate: Option<String>,
 }
 
 fn yes() -> bool {

@@ -18,7 +18,7 @@ mod tuning;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use headrace_wire::{Properties, check_name};
+use headrace_wire::{Properties, Rate, check_name};
 
 pub use config::{
     GroupConfig, PolicyConfig, PolicyError, QueueConfig, RouteConfig, properties_from_table,
@@ -46,8 +46,16 @@ struct Rules {
     queues: Vec<Provision>,
     queue_indexes: BTreeMap<String, usize>,
     has_depth_limits: bool,
+    queue_limits: BTreeMap<String, QueueLimits>,
     weights: BTreeMap<String, u32>,
     warnings: Vec<String>,
+}
+
+/// What a queue's config says of how many of its jobs run, and how fast they start.
+#[derive(Debug)]
+pub(crate) struct QueueLimits {
+    pub(crate) max_running: Option<u64>,
+    pub(crate) rate: Option<Rate>,
 }
 
 #[derive(Debug)]
@@ -96,6 +104,15 @@ impl Policy {
     #[inline]
     pub(crate) fn has_depth_limits(&self) -> bool {
         self.rules.has_depth_limits
+    }
+
+    #[inline]
+    pub(crate) fn has_queue_limits(&self) -> bool {
+        !self.rules.queue_limits.is_empty()
+    }
+
+    pub(crate) fn queue_limits(&self, queue: &str) -> Option<&QueueLimits> {
+        self.rules.queue_limits.get(queue)
     }
 
     /// The queue's depth limit, if holding `depth` jobs would pass it.
@@ -182,6 +199,23 @@ impl Rules {
         }
         if self.queue_indexes.insert(queue.name.clone(), index).is_some() {
             return Err(error("name", format!("`{}` is declared twice", queue.name)));
+        }
+        if queue.max_running == Some(0) {
+            return Err(error(
+                "max_running",
+                "must be at least 1; pause a queue to stop it".into(),
+            ));
+        }
+        let read_rate = |text: &String| {
+            let rate = format!("queue={text}").parse::<Rate>().ok().filter(|it| it.key == "queue");
+            rate.ok_or_else(|| {
+                error("rate", "write 1 to 1000000 jobs and a span, such as 100/1m".into())
+            })
+        };
+        let (max_running, rate) =
+            (queue.max_running, queue.rate.as_ref().map(read_rate).transpose()?);
+        if max_running.is_some() || rate.is_some() {
+            self.queue_limits.insert(queue.name.clone(), QueueLimits { max_running, rate });
         }
         self.has_depth_limits |= queue.max_depth.is_some();
         self.queues.push(Provision::new(queue));

@@ -21,7 +21,7 @@ impl RandomRequests {
     pub(crate) fn job(&mut self) -> JobSpec {
         let mut job = JobSpec::default().id(self.id());
         for _ in 0..self.0.u8(..4) {
-            job = match self.0.u8(..17) {
+            job = match self.0.u8(..22) {
                 0 => job.queue(self.name("q", 2)),
                 1 => job.group(self.name("g", 3)),
                 2 => job.priority(self.0.i32(-1..2)).attempts(2),
@@ -40,6 +40,11 @@ impl RandomRequests {
                 13 => job.windows(Windows::default().freeze(["*/2 * * * *"])),
                 14 => job.affinity(self.name("k", 2)).size_key(self.name("k", 2)),
                 15 => job.attr("urgency", "high").set(self.name("s", 4)),
+                16 => job.limit(self.name("c", 2), 2),
+                17 => job.rate(self.name("r", 2), 2, ms(4000)),
+                18 => job.fifo(self.name("f", 2)),
+                19 => job.timeout(ms(3000)).backoff(vec![ms(self.0.u64(..2000))]),
+                20 => job.limit("c0", 2).rate("r0", 2, ms(4000)).fifo("f0"),
                 _ => job.unwatched_grace(ms(50_000)).unmatched_grace(ms(40_000)),
             };
         }

@@ -118,6 +118,7 @@ struct FailBody {
     lease: u64,
     #[serde(default)]
     retry: bool,
+    after: Option<HumanDuration>,
     reason: Option<String>,
     result: Option<Payload>,
     result_base64: Option<String>,
@@ -127,6 +128,7 @@ pub(crate) async fn fail(request: ApiRequest) -> ApiResult {
     let body: FailBody = request.json()?;
     let outcome = if body.retry { Outcome::Retry } else { Outcome::Fail };
     let details = Report::default().outcome(outcome).reason(body.reason.unwrap_or_default());
+    let details = details.after(body.after.map(|wait| wait.0));
     report(&request, body.lease, details.result(result(body.result, body.result_base64)?)).await
 }
 
@@ -143,4 +145,19 @@ pub(crate) async fn release(request: ApiRequest) -> ApiResult {
     let body: ReleaseBody = request.json()?;
     let outcome = if body.shutdown { Outcome::Shutdown } else { Outcome::Release };
     report(&request, body.lease, Report::default().outcome(outcome)).await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SnoozeBody {
+    #[serde(deserialize_with = "from_scalar")]
+    lease: u64,
+    #[serde(rename = "for")]
+    wait: HumanDuration,
+}
+
+pub(crate) async fn snooze(request: ApiRequest) -> ApiResult {
+    let body: SnoozeBody = request.json()?;
+    report(&request, body.lease, Report::default().outcome(Outcome::Release).after(body.wait.0))
+        .await
 }

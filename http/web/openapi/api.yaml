@@ -216,6 +216,16 @@ paths:
       responses:
         "200": { description: Done, content: { application/json: { schema: { $ref: "#/components/schemas/Status" } } } }
         default: { $ref: "#/components/responses/Refusal" }
+  /api/v1/jobs/{name}/snooze:
+    parameters: [{ $ref: "#/components/parameters/name" }]
+    post:
+      operationId: snooze
+      x-role: worker
+      summary: Give a job back to wait for a time, with no attempt spent
+      requestBody: { required: true, content: { application/json: { schema: { $ref: "#/components/schemas/Snooze" } } } }
+      responses:
+        "200": { description: Done, content: { application/json: { schema: { $ref: "#/components/schemas/Status" } } } }
+        default: { $ref: "#/components/responses/Refusal" }
   /api/v1/queues:
     get:
       operationId: listQueues

@@ -86,7 +86,7 @@ Attempt:
 Job:
   type: object
   allOf: [{ $ref: "#/components/schemas/JobSummary" }]
-  required: [kind, unique, delay_ms, deadline_ms, after, after_resolved, cancel_with_dependency, lock, share_lock, blocked_by, collapse, run_window, freeze_window, zone, affinity, size_key, learned_memory_bytes, learned_cpu_millis, unwatched_grace_ms, unmatched_grace_ms, payload, progress, result, history]
+  required: [limits, rates, fifo, run_at, timeout_ms, backoff_ms, held_by, held_until, kind, unique, delay_ms, deadline_ms, after, after_resolved, cancel_with_dependency, lock, share_lock, blocked_by, collapse, run_window, freeze_window, zone, affinity, size_key, learned_memory_bytes, learned_cpu_millis, unwatched_grace_ms, unmatched_grace_ms, payload, progress, result, history]
   properties:
     kind: { type: string }
     unique: { type: string }
@@ -108,6 +108,14 @@ Job:
     learned_cpu_millis: { type: [integer, "null"] }
     unwatched_grace_ms: { type: [integer, "null"] }
     unmatched_grace_ms: { type: [integer, "null"] }
+    limits: { type: array, items: { type: string } }
+    rates: { type: array, items: { type: string } }
+    fifo: { type: string }
+    run_at: { type: [string, "null"] }
+    timeout_ms: { type: [integer, "null"] }
+    backoff_ms: { type: array, items: { type: integer } }
+    held_by: { type: string }
+    held_until: { type: [string, "null"] }
     payload: { type: string }
     payload_base64: { type: string }
     progress: { type: string }

@@ -35,6 +35,12 @@ NewJob:
     unwatched_grace: { $ref: "#/components/schemas/Duration" }
     unmatched_grace: { $ref: "#/components/schemas/Duration" }
     after: { $ref: "#/components/schemas/Names" }
+    limits: { $ref: "#/components/schemas/Names" }
+    rates: { $ref: "#/components/schemas/Names" }
+    fifo: { type: string }
+    run_at: { type: string, description: RFC 3339 }
+    timeout: { $ref: "#/components/schemas/Duration" }
+    backoff: { $ref: "#/components/schemas/Names" }
     after_resolved: { $ref: "#/components/schemas/Names" }
     cancel_with_dependency: { type: boolean }
     set: { type: string }
@@ -109,9 +115,17 @@ Failure:
   properties:
     lease: { $ref: "#/components/schemas/Lease" }
     retry: { type: boolean }
+    after: { $ref: "#/components/schemas/Duration" }
     reason: { type: string }
     result: { $ref: "#/components/schemas/Text" }
     result_base64: { type: string }
+Snooze:
+  type: object
+  additionalProperties: false
+  required: [lease, for]
+  properties:
+    lease: { $ref: "#/components/schemas/Lease" }
+    for: { $ref: "#/components/schemas/Duration" }
 Release:
   type: object
   additionalProperties: false

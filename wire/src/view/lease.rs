@@ -41,14 +41,15 @@ pub struct Report<'a> {
     pub result: ByteSlice<'a>,
     pub reason: &'a str,
     pub used: Size,
+    pub after: Option<Duration>,
 }
 
-sparse_serde!(Report<'a> { lease, outcome, result, reason, used });
+sparse_serde!(Report<'a> { lease, outcome, result, reason, used, after });
 
 impl Report<'_> {
     #[inline]
     pub fn validate(&self) -> Result<(), Refusal> {
-        check_report(self.result.0, self.reason)
+        check_report(self.result.0, self.reason, self.outcome, self.after)
     }
 }
 

@@ -15,7 +15,7 @@ pub use self::job::{Job, JobList, Jobs};
 pub use self::lease::{Claim, Lease, Renew, Report, Work};
 pub use self::reader::{PairIter, Pairs, Texts};
 pub use self::reply::{Claimed, Enqueued, Envelope, JobStatus, List, ReplyWriter};
-pub use self::rules::{Rule, RuleSet, Rules, StoredRules};
+pub use self::rules::{Quota, Rule, RuleSet, Rules, StoredRules};
 pub(crate) use self::rules::{STORED_RULES, stored_rules_len};
 use crate::Request;
 use crate::codec::{self, DecodeError};

@@ -9,10 +9,21 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use super::reader::{Pairs, Reader, Texts, as_text};
 use crate::codec::{self, Encoded};
 use crate::limits::{
-    MAX_DEPENDENCIES, MAX_DURATION, MAX_NAME_BYTES, MAX_PROPERTIES, MAX_TEXT_BYTES,
+    MAX_DEPENDENCIES, MAX_DURATION, MAX_LIMIT, MAX_LIMITS, MAX_NAME_BYTES, MAX_PROPERTIES,
+    MAX_TEXT_BYTES, MAX_TIME_MS,
 };
 use crate::validate::is_printable_ascii;
-use crate::{Collapse, JobSpec};
+use crate::{Collapse, JobSpec, sparse_serde};
+
+/// A [`Rate`](crate::Rate), or without a span a [`Limit`](crate::Limit).
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Quota<'a> {
+    pub key: &'a str,
+    pub max: u32,
+    pub span: Duration,
+}
+
+sparse_serde!(Quota<'a> { key, max, span });
 
 /// A field of [`JobSpec`], by its bit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +47,12 @@ pub enum Rule {
     SizeKey,
     UnwatchedGrace,
     UnmatchedGrace,
+    Limits,
+    Rates,
+    Fifo,
+    RunAt,
+    Timeout,
+    Backoff,
 }
 
 /// How a rule is encoded.
@@ -49,10 +66,13 @@ enum Form {
     Flag,
     Collapse,
     Windows,
+    Quotas { have_spans: bool },
+    Time,
+    Durations,
 }
 
 const FIRST: usize = Rule::Properties as usize;
-const RULES: [(Rule, Form); 19] = [
+const RULES: [(Rule, Form); 25] = [
     (Rule::Properties, Form::Pairs),
     (Rule::Attrs, Form::Pairs),
     (Rule::Unique, Form::Name),
@@ -72,6 +92,12 @@ const RULES: [(Rule, Form); 19] = [
     (Rule::SizeKey, Form::Name),
     (Rule::UnwatchedGrace, Form::OptionalDuration),
     (Rule::UnmatchedGrace, Form::OptionalDuration),
+    (Rule::Limits, Form::Quotas { have_spans: false }),
+    (Rule::Rates, Form::Quotas { have_spans: true }),
+    (Rule::Fifo, Form::Name),
+    (Rule::RunAt, Form::Time),
+    (Rule::Timeout, Form::Duration),
+    (Rule::Backoff, Form::Durations),
 ];
 
 /// Rules by their bits in the bitmap of a [`JobSpec`].
@@ -179,6 +205,21 @@ impl<'a> Rules<'a> {
         Pairs(self.get(rule))
     }
 
+    /// Its limits, or its rates.
+    #[inline]
+    pub fn quotas(self, rule: Rule) -> impl Iterator<Item = Quota<'a>> + Clone + use<'a> {
+        let mut input = Reader(self.get(rule));
+        (0..input.length().unwrap_or(0)).map_while(move |_| input.value())
+    }
+
+    /// The keys that a job can wait for.
+    pub fn wait_keys(self) -> impl Iterator<Item = &'a str> + use<'a> {
+        let quotas = self.quotas(Rule::Limits).chain(self.quotas(Rule::Rates));
+        let single = [Rule::Lock, Rule::Fifo].map(|rule| self.text(rule)).into_iter();
+        let listed = self.texts(Rule::BlockedBy).chain(quotas.map(|quota| quota.key));
+        single.filter(|key| !key.is_empty()).chain(listed)
+    }
+
     /// The value of a rule, whose type in [`JobSpec`] is `T`.
     #[inline]
     pub fn value<T: Deserialize<'a> + Default>(self, rule: Rule) -> T {
@@ -229,6 +270,9 @@ fn skip(input: &mut Reader<'_>, form: Form) -> Option<()> {
         Form::Pairs => skip_texts(2),
         Form::Names { .. } => skip_texts(1),
         Form::Name => input.bytes().map(drop),
+        Form::Quotas { .. } => {
+            (0..input.length()?).try_for_each(|_| input.value::<Quota<'_>>().map(drop))
+        }
         _ => check_rare(input, form, &mut { usize::MAX }),
     }
 }
@@ -270,6 +314,19 @@ fn check_rare(input: &mut Reader<'_>, form: Form, entries_left: &mut usize) -> O
         Form::Duration => (Duration::from_nanos(1)..=MAX_DURATION).contains(&input.value()?),
         Form::OptionalDuration => input.value::<Option<Duration>>()?? <= MAX_DURATION,
         Form::Flag => input.value()?,
+        Form::Time => (1..=MAX_TIME_MS).contains(&input.value()?),
+        Form::Durations => (0..entries(input, MAX_PROPERTIES, entries_left)?)
+            .all(|_| input.value().is_some_and(|wait: Duration| wait <= MAX_DURATION)),
+        Form::Quotas { have_spans } => (0..entries(input, MAX_LIMITS, entries_left)?).all(|_| {
+            // Its bitmap must name just the fields that it needs.
+            input.0.first() == Some(if have_spans { &0b111 } else { &0b11 })
+                && input.value().is_some_and(|Quota { key, max, span }| {
+                    is_name(key.as_bytes())
+                        && (1..=MAX_LIMIT).contains(&max)
+                        && span.is_zero() != have_spans
+                        && span <= MAX_DURATION
+                })
+        }),
         Form::Collapse => input.value::<Collapse>()? != Collapse::Never,
         _ => {
             let patterns = Form::Names { most: MAX_PROPERTIES };

@@ -56,6 +56,12 @@ impl<K: Ord + Copy> KeyedTimers<K> {
         self.timers.insert(at_ms, key);
     }
 
+    pub(crate) fn set_unless_later(&mut self, key: K, at_ms: u64) {
+        if self.set_for_ms.get(&key).is_none_or(|&old_ms| at_ms < old_ms) {
+            self.set(key, at_ms);
+        }
+    }
+
     pub(crate) fn contains(&self, key: K) -> bool {
         self.set_for_ms.contains_key(&key)
     }

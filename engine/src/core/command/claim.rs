@@ -131,10 +131,11 @@ impl Txn<'_> {
     }
 
     /// Catches up on what other turns have yet to do for a claimable job: it may be overdue, or a
-    /// lock or window may hold it back. If so it is no longer claimable afterwards.
+    /// condition may hold it back. If so it is no longer claimable afterwards.
     #[inline]
     fn may_start(&mut self, slot: Slot) -> bool {
-        if self.scheduler.wait_lists.has_round() && self.scheduler.is_held_back(slot) {
+        if self.scheduler.wait_lists.has_round() && self.scheduler.is_held_back(self.state(), slot)
+        {
             let (state, scheduler, _) = self.split();
             scheduler.wait_lists.make_stale(slot);
             scheduler.refresh_wait_lists(state);
@@ -152,6 +153,11 @@ impl Txn<'_> {
         let job = state.job(slot);
         scheduler.wait_times.count_claim(job, env.clock.wall_ms);
         let (group, weight) = (job.group, env.policy.group_weight(state.groups.name(job.group)));
+        let limits =
+            env.policy.has_queue_limits().then(|| env.policy.queue_limits(state.queue_of(job)));
+        let queue_rate =
+            limits.flatten().and_then(|it| it.rate.as_ref()).map(|it| (it.max, millis(it.span)));
+        let has_rates = queue_rate.is_some() || job.has(Rule::Rates);
         let grant = Grant {
             slot,
             token: state.counters.position + 1,
@@ -160,8 +166,12 @@ impl Txn<'_> {
             request: params.request,
             ttl_ms: params.ttl_ms,
             keeps_turn: state.groups[group].served.saturating_add(1) < weight,
+            queue_rate,
         };
         self.commit(Event::Leased(grant));
+        if has_rates {
+            self.watch_new_starts(slot, queue_rate.is_some());
+        }
         let (state, scheduler, _) = self.split();
         scheduler.matcher.note_granted(state, slot, group, state.groups[group].turn);
     }

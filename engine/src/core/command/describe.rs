@@ -1,9 +1,10 @@
 //! Jobs as clients see them, with the reason why one is not running.
 
 use bytes::Bytes;
-use headrace_wire::{Attempt, JobInfo, JobStatus, State};
+use headrace_wire::{Attempt, AttemptEnd, JobInfo, JobStatus, State};
 
 use super::dependencies::dependencies;
+use super::flow::QueueBlocker;
 use crate::core::View;
 use crate::core::clock::timestamp;
 use crate::core::scheduler::{Blocker, Resource, ShapeId, WORKER_KEY, kept_for};
@@ -11,6 +12,29 @@ use crate::core::state::{Job, Run, Slot};
 
 /// Workers asked why a job does not run. More would rarely change the answer.
 const WORKERS_ASKED: usize = 1024;
+
+/// Why a job is not running.
+struct Hold {
+    reason: String,
+    key: String,
+    until_ms: Option<u64>,
+}
+
+impl From<String> for Hold {
+    fn from(reason: String) -> Self {
+        Self { reason, key: String::new(), until_ms: None }
+    }
+}
+
+impl Hold {
+    fn timed(words: &str, until_ms: u64) -> Self {
+        Self { until_ms: Some(until_ms), ..format!("{words} {}", timestamp(until_ms)).into() }
+    }
+
+    fn by(self, key: &str) -> Self {
+        Self { key: key.into(), ..self }
+    }
+}
 
 impl View<'_> {
     pub(super) fn status(self, slot: Slot) -> JobStatus {
@@ -44,12 +68,10 @@ impl View<'_> {
             .group(&**self.state.groups.name(job.group))
             .priority(job.priority)
             .attempts(job.attempt_limit());
-        let reason = match state {
+        let Hold { reason, key, until_ms } = match state {
             State::Waiting => self.why_waiting(slot),
-            State::Pending if self.state.queues[job.queue()].paused => {
-                format!("queue {} is paused", spec.queue)
-            }
-            _ => progress.reason.clone(),
+            State::Pending => self.why_queue_holds(job.queue()),
+            _ => progress.reason.clone().into(),
         };
         JobInfo::default()
             .spec(spec)
@@ -61,28 +83,64 @@ impl View<'_> {
             .finished_ms(state.is_final().then_some(progress.finished_ms))
             .size(progress.size)
             .unmatched(progress.unmatched)
+            .held_by(key)
+            .held_until_ms(until_ms)
     }
 
-    fn why_waiting(self, slot: Slot) -> String {
-        let job = self.state.job(slot);
-        let progress = job.progress();
-        match self.scheduler.wait_lists.blocker(slot, &self.scheduler.locks) {
+    fn why_waiting(self, slot: Slot) -> Hold {
+        let (job, locks) = (self.state.job(slot), &self.scheduler.locks);
+        let (progress, id) = (job.progress(), |slot| self.state.job(slot).id());
+        let last_end = progress.runs.last().and_then(|run| Some(run.ending.as_ref()?.end));
+        match self.scheduler.wait_lists.blocker(slot, self.state, locks) {
             Some(Blocker::Lock(key)) => {
-                let holder = self.scheduler.locks.get(key).and_then(|lock| lock.holders.first());
-                let holder = holder.map_or("", |&slot| self.state.job(slot).id());
-                format!("waits for lock {key}, held by {holder}")
+                let holder = locks.get(key).and_then(|lock| lock.holders.first());
+                let holder = holder.copied().map_or("", id);
+                Hold::from(format!("waits for lock {key}, held by {holder}")).by(key)
+            }
+            Some(Blocker::Limit { key, max }) => {
+                Hold::from(format!("waits for limit {key}, which allows {max} to run")).by(key)
+            }
+            Some(Blocker::Rate { key, until_ms }) => {
+                Hold::timed(&format!("waits for rate {key} until"), until_ms).by(key)
+            }
+            Some(Blocker::Fifo { key, first }) => {
+                Hold::from(format!("waits in the order of {key}, where {} is first", id(first)))
+                    .by(key)
             }
             Some(Blocker::Window(Ok(calendar))) => {
-                let opens = timestamp(calendar.next_change(self.env.clock.wall_ms));
-                format!("waits for its window to open at {opens}")
+                let opens_ms = calendar.next_change(self.env.clock.wall_ms);
+                Hold::timed("waits for its window to open at", opens_ms)
             }
-            Some(Blocker::Window(Err(cause))) => format!("its windows cannot be read: {cause}"),
-            None if progress.unmet_dependencies > 0 => self.why_unmet(job),
-            None if progress.spent_attempts > 0 => {
-                format!("retries at {}", timestamp(progress.due_ms))
+            Some(Blocker::Window(Err(cause))) => {
+                format!("its windows cannot be read: {cause}").into()
             }
-            None => format!("delayed until {}", timestamp(progress.due_ms)),
+            None if progress.unmet_dependencies > 0 => self.why_unmet(job).into(),
+            None if last_end == Some(AttemptEnd::Released) => {
+                Hold::timed("snoozed until", progress.due_ms)
+            }
+            None if progress.spent_attempts > 0 => Hold::timed("retries at", progress.due_ms),
+            None => Hold::timed("delayed until", progress.due_ms),
         }
+    }
+
+    fn why_queue_holds(self, queue: u32) -> Hold {
+        let name = self.state.queues.name(queue);
+        let hold = match self.queue_blocker(queue) {
+            _ if self.state.queues[queue].paused => {
+                return format!("queue {name} is paused").into();
+            }
+            None => return String::new().into(),
+            Some(QueueBlocker::Limit(max)) => {
+                format!("waits for queue {name}, which allows {max} to run").into()
+            }
+            Some(QueueBlocker::Rate { until_ms }) => {
+                Hold::timed(&format!("waits for the rate of queue {name} until"), until_ms)
+            }
+            Some(QueueBlocker::Level) => {
+                format!("the rate of queue {name} needs feature level 2: finish the upgrade").into()
+            }
+        };
+        hold.by(name)
     }
 
     fn why_unmet(self, job: Job<'_>) -> String {

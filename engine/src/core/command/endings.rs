@@ -73,7 +73,20 @@ impl Txn<'_> {
         self.warn_of_expiry(slot, &reason);
         if let Some(ending) = self.revoke_lease(slot, AttemptEnd::LeaseExpired, &reason) {
             self.forget_affinity(slot);
-            self.retry(slot, ending, None, bytes::Bytes::new());
+            // It is the worker that failed, so only a job that asks for waits gets one.
+            let has_backoff = self.state().job(slot).has(Rule::Backoff);
+            let wait_ms = if has_backoff { self.backoff_ms(slot) } else { 0 };
+            self.retry(slot, ending, wait_ms, bytes::Bytes::new());
+        }
+    }
+
+    pub(in crate::core) fn time_out(&mut self, slot: Slot) {
+        let timeout = self.state().job(slot).value(Rule::Timeout);
+        let reason = format!("it timed out after {}", humantime::format_duration(timeout));
+        if let Some(ending) = self.revoke_lease(slot, AttemptEnd::Failed, &reason) {
+            self.forget_affinity(slot);
+            let wait_ms = self.backoff_ms(slot);
+            self.retry(slot, ending, wait_ms, bytes::Bytes::new());
         }
     }
 

@@ -214,6 +214,8 @@ impl<'e> Txn<'e> {
         let (job, rules, state) = (step.job, step.job.rules, self.state());
         let (slot, now_ms) = (state.jobs.vacant(), self.env.clock.wall_ms);
         let delay = rules.present.has(Rule::Delay).then(|| rules.value::<Duration>(Rule::Delay));
+        let run_at_ms = Some(rules.value::<u64>(Rule::RunAt)).filter(|&at_ms| at_ms > now_ms);
+        let due_ms = delay.map(|delay| now_ms + millis(delay)).max(run_at_ms);
         let new = NewJob {
             slot,
             seq: state.counters.position + 1,
@@ -225,8 +227,8 @@ impl<'e> Txn<'e> {
             priority: job.priority,
             attempts: job.attempts,
             rules: (!rules.present.is_empty()).then_some(StoredRules::Valid(rules)),
-            waiting: delay.is_some() || has_edges,
-            due_ms: delay.map_or(0, |delay| now_ms + millis(delay)),
+            waiting: due_ms.is_some() || has_edges,
+            due_ms: due_ms.unwrap_or(0),
             deadline_ms: rules
                 .value::<Option<Duration>>(Rule::Deadline)
                 .map(|it| now_ms + millis(it)),

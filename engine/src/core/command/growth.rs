@@ -12,7 +12,7 @@ use crate::core::state::{
     Edge, JOB_BYTES, NAMED_ROW_BYTES, Progress, TEMPLATE_BYTES, write_template_key,
 };
 
-const WAITS: RuleSet = RuleSet::of(&[Rule::Delay, Rule::After, Rule::AfterResolved]);
+const WAITS: RuleSet = RuleSet::of(&[Rule::Delay, Rule::RunAt, Rule::After, Rule::AfterResolved]);
 
 #[derive(Default)]
 pub(super) struct Growth {
@@ -110,14 +110,15 @@ impl Counter<'_> {
         if rules.present.has(Rule::ShareLock) {
             self.once(Shared::Unit, &[lock.as_bytes(), set.as_bytes()], 2 * UNIT_BYTES);
         }
-        let list_bytes =
-            WaitLists::worst_bytes(rules.present, rules.texts(Rule::BlockedBy).chain([lock]));
+        let list_bytes = WaitLists::worst_bytes(rules.present, rules.wait_keys());
         if !rules.present.among(WAITS).is_empty() {
             let edges = rules.texts(Rule::After).chain(rules.texts(Rule::AfterResolved)).count();
             self.growth.bytes +=
                 list_bytes + (size_of::<Progress>() + edges * size_of::<Edge>()) as u64;
         } else if list_bytes > 0 {
-            self.once(Shared::WaitList, &[&shape, &template, group, lock.as_bytes()], list_bytes);
+            let own =
+                [Rule::Lock, Rule::Limits, Rule::Rates, Rule::Fifo].map(|rule| rules.get(rule));
+            self.once(Shared::WaitList, &[&shape, &template, group, &own.join(&0)], list_bytes);
         }
         let progress_bytes = usize::from(rules.present.has(Rule::Deadline)) * size_of::<Progress>();
         let own_bytes = job.id.len() + job.payload.len() + rules.bytes.len() - properties.0.len();

@@ -7,6 +7,7 @@ mod dependencies;
 mod describe;
 mod endings;
 mod enqueue;
+mod flow;
 mod growth;
 mod job_admin;
 mod list;

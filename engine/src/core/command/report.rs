@@ -1,5 +1,7 @@
 //! What the holder of a lease says: renewals and reports, fenced by the lease's token.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use headrace_wire::view::{JobStatus, Lease, Renew, Report, Rule, RuleSet};
 use headrace_wire::{AttemptEnd, Outcome, Refusal, RefusalKind, Size, State as JobState};
@@ -193,9 +195,8 @@ impl Txn<'_> {
             }
             Outcome::Retry => {
                 self.forget_affinity(slot);
-                let backoff_ms = self.backoff_ms(self.state().job(slot).attempt());
-                let due_ms = (backoff_ms > 0).then_some(self.env.clock.wall_ms + backoff_ms);
-                self.retry(slot, ending(AttemptEnd::Failed), due_ms, result);
+                let wait_ms = report.after.map_or_else(|| self.backoff_ms(slot), millis);
+                self.retry(slot, ending(AttemptEnd::Failed), wait_ms, result);
             }
             Outcome::Release | Outcome::Shutdown => {
                 let end = if outcome == Outcome::Release {
@@ -203,7 +204,8 @@ impl Txn<'_> {
                 } else {
                     AttemptEnd::WorkerShutdown
                 };
-                self.commit(Event::Requeued { slot, ending: ending(end), due_ms: None });
+                let due_ms = self.due_after(report.after.map_or(0, millis));
+                self.commit(Event::Requeued { slot, ending: ending(end), due_ms });
             }
             _ => {
                 return Err(Refusal::new(
@@ -216,8 +218,8 @@ impl Txn<'_> {
     }
 
     /// Ends an attempt that did not succeed: the job runs again, or fails if none is left.
-    pub(super) fn retry(&mut self, slot: Slot, ending: Ending, due_ms: Option<u64>, result: Bytes) {
-        let job = self.state().job(slot);
+    pub(super) fn retry(&mut self, slot: Slot, ending: Ending, wait_ms: u64, result: Bytes) {
+        let (job, due_ms) = (self.state().job(slot), self.due_after(wait_ms));
         let limit = job.attempt_limit();
         if job.attempt() < limit {
             return self.commit(Event::Requeued { slot, ending, due_ms });
@@ -239,9 +241,18 @@ impl Txn<'_> {
         }));
     }
 
-    /// Doubles with each attempt, and is drawn from its upper half so that retries spread out.
-    fn backoff_ms(&mut self, attempt: u32) -> u64 {
-        let tuning = self.env.policy.tuning();
+    fn due_after(&self, wait_ms: u64) -> Option<u64> {
+        (wait_ms > 0).then_some(self.env.clock.wall_ms + wait_ms)
+    }
+
+    /// The wait after the running attempt. Unless the job has its own, it doubles with each attempt,
+    /// and is drawn from its upper half so that retries spread out.
+    pub(super) fn backoff_ms(&mut self, slot: Slot) -> u64 {
+        let (job, tuning) = (self.state().job(slot), self.env.policy.tuning());
+        let (attempt, own) = (job.attempt(), job.value::<Vec<Duration>>(Rule::Backoff));
+        if let Some(&wait) = own.get(attempt.saturating_sub(1) as usize).or(own.last()) {
+            return millis(wait);
+        }
         let doubled = tuning.backoff_base_ms.saturating_mul(1 << attempt.saturating_sub(1).min(32));
         let longest =
             doubled.min(tuning.backoff_max_ms).min(millis(headrace_wire::limits::MAX_DURATION));

@@ -48,7 +48,7 @@ impl Txn<'_> {
             bytes += state.job(slot).definition_bytes();
             fits
         };
-        let claimable = slots.into_iter().filter(|&slot| !scheduler.is_held_back(slot));
+        let claimable = slots.into_iter().filter(|&slot| !scheduler.is_held_back(state, slot));
         claimable.take_while(fits_reply).map(|slot| offer(state, slot)).collect()
     }
 }

@@ -24,6 +24,8 @@ fn finished_bytes(job: Job<'_>) -> u64 {
 fn span_ms(job: Job<'_>, timer: WallTimer) -> (u64, u64) {
     let progress = job.progress();
     match timer {
+        // A time that the producer named stays what it is, whatever the clock said then.
+        WallTimer::Due if job.value::<u64>(Rule::RunAt) == progress.due_ms => (0, progress.due_ms),
         WallTimer::Due => {
             (progress.runs.last().map_or(job.created_ms, |run| run.ended_ms), progress.due_ms)
         }
@@ -68,6 +70,7 @@ impl Scheduler {
     fn admit(&mut self, state: &State, env: &Env, slot: Slot) {
         let job = state.job(slot);
         self.matcher.assign(state, env, slot);
+        self.wait_lists.set_unfinished(slot, job, true);
         if job.has(Rule::Unique) {
             self.keys.uniques.insert(job.text(Rule::Unique).as_bytes(), slot);
         }
@@ -86,6 +89,7 @@ impl Scheduler {
     pub(in crate::core) fn retire(&mut self, state: &State, env: &Env, slot: Slot) {
         let job = state.job(slot);
         self.matcher.unassign(env, slot);
+        self.wait_lists.set_unfinished(slot, job, false);
         if job.has(Rule::Unique) {
             self.keys.uniques.remove(job.text(Rule::Unique).as_bytes(), slot);
         }
@@ -112,13 +116,19 @@ impl Scheduler {
             let spent_ms = run.graced_ms.map_or(0, |since| env.clock.wall_ms.saturating_sub(since));
             let expires_ms = env.clock.timer_ms.saturating_add(run.ttl_ms.saturating_sub(spent_ms));
             self.leases.insert(slot, run, worker, expires_ms);
+            self.wait_lists.count_running(state, job, true);
+            if job.has(Rule::Timeout) {
+                let run_ms = env.clock.wall_ms.saturating_sub(run.started_ms);
+                let left_ms = millis(job.value(Rule::Timeout)).saturating_sub(run_ms);
+                self.deadlines.graces.set((slot, Grace::Timeout), env.clock.timer_ms + left_ms);
+            }
         } else if job.state == JobState::Waiting {
             self.wait_lists.reserve(job, true);
             if job.progress().due_ms > 0 {
                 self.set_wall_timer(job, env, slot, WallTimer::Due);
             }
         } else if WaitLists::applies_to(job) {
-            self.wait_lists.add(slot, job, self.matcher.shape_of(slot), env.clock.wall_ms);
+            self.wait_lists.add(slot, job, self.matcher.shape_of(slot));
         } else {
             self.expose(state, Rank::of(slot, job));
         }
@@ -130,7 +140,13 @@ impl Scheduler {
             self.locks.leave(slot, job);
         }
         match job.state {
-            JobState::Running => self.matcher.release(env, self.leases.remove(slot), slot),
+            JobState::Running => {
+                self.matcher.release(env, self.leases.remove(slot), slot);
+                self.wait_lists.count_running(state, job, false);
+                if job.has(Rule::Timeout) {
+                    self.deadlines.graces.clear((slot, Grace::Timeout));
+                }
+            }
             JobState::Waiting => {
                 self.wait_lists.reserve(job, false);
                 self.clear_wall_timer(job.progress().due_ms, slot, WallTimer::Due);
@@ -147,7 +163,7 @@ impl Scheduler {
     #[inline]
     pub(in crate::core) fn refresh_wait_lists(&mut self, state: &State) {
         while self.wait_lists.may_be_stale(&self.locks)
-            && let Some(swap) = self.wait_lists.refresh_next(&mut self.locks)
+            && let Some(swap) = self.wait_lists.refresh_next(state, &mut self.locks)
         {
             self.steps += 1;
             swap.withdraw.into_iter().for_each(|rank| self.conceal(state, rank));
@@ -235,7 +251,6 @@ impl Scheduler {
         for (slot, timer) in self.deadlines.wall.keys().collect::<Vec<_>>() {
             self.correct_timer(state.job(slot), env, slot, timer);
         }
-        self.wait_lists.reread_windows(env.clock.wall_ms);
     }
 
     /// Whether a waiting job's delay or backoff is over.

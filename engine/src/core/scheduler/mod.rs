@@ -2,6 +2,7 @@
 //! each start.
 
 mod arrival_order;
+mod conditions;
 mod index;
 mod leases;
 mod locks;
@@ -15,10 +16,11 @@ use std::sync::Arc;
 use headrace_wire::view::Rule;
 use headrace_wire::{Lease, State as JobState};
 
+pub(super) use self::conditions::Blocker;
 pub(super) use self::leases::Leases;
 pub(super) use self::locks::{LOCK_BYTES, Lock, Locks, UNIT_BYTES, unit};
 pub(super) use self::matcher::*;
-pub(super) use self::wait_lists::{Blocker, WaitLists};
+pub(super) use self::wait_lists::WaitLists;
 use self::wait_times::WaitTimes;
 use super::collections::{KeyedTimers, SlotIndex, Timers};
 use super::command::Schedules;
@@ -34,6 +36,8 @@ pub(super) enum WallTimer {
 pub(super) enum Grace {
     Unwatched,
     Unmatched,
+    /// Of a running attempt.
+    Timeout,
     /// Stands in for a wall timer that was set while the wall clock was ahead.
     Corrected(WallTimer),
 }
@@ -71,6 +75,9 @@ pub(super) struct Deadlines {
     /// `(time, session, request)`: when to trim a session's mark, and up to where. Oldest first.
     pub(super) marks: VecDeque<(u64, u64, u64)>,
     pub(super) schedules: Schedules,
+    /// On the wall clock: when a queue's rate admits a job again, and when to forget a rate's starts.
+    pub(super) queue_rates: KeyedTimers<u32>,
+    pub(super) starts: Timers<u32>,
 }
 
 /// What commands leave for the sessions to hear of.
@@ -173,18 +180,18 @@ impl Scheduler {
         self.keys.uniques.find(key.as_bytes(), |slot| state.job(slot).text(Rule::Unique) == key)
     }
 
-    /// The stored state, but waiting where a lock or window holds a pending job back.
+    /// The stored state, but waiting where one of its conditions holds a pending job back.
     #[inline]
     pub(super) fn state_of(&self, state: &State, slot: Slot) -> JobState {
         match state.job(slot).state {
-            JobState::Pending if self.is_held_back(slot) => JobState::Waiting,
+            JobState::Pending if self.is_held_back(state, slot) => JobState::Waiting,
             state => state,
         }
     }
 
     #[inline]
-    pub(super) fn is_held_back(&self, slot: Slot) -> bool {
-        !self.wait_lists.is_empty() && self.wait_lists.blocker(slot, &self.locks).is_some()
+    pub(super) fn is_held_back(&self, state: &State, slot: Slot) -> bool {
+        !self.wait_lists.is_empty() && self.wait_lists.blocker(slot, state, &self.locks).is_some()
     }
 
     /// A set's retained jobs from sequence number `from` on, as `(seq, slot)`.

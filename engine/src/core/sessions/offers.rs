@@ -101,6 +101,7 @@ impl Sessions {
             if bytes >= BYTES_OFFERED
                 || tx.view().state_of(slot) != State::Pending
                 || tx.state().queues[job.queue()].paused
+                || tx.scheduler.matcher.shapes.is_full(job.queue())
             {
                 continue;
             }

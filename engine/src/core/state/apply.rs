@@ -23,6 +23,9 @@ impl State {
         match event {
             Event::Clock(wall_ms) => {
                 ensure(wall_ms <= MAX_WALL_MS, "a time is out of range")?;
+                if wall_ms < self.counters.clock_ms {
+                    self.starts.move_back(self.counters.clock_ms - wall_ms);
+                }
                 self.counters.clock_ms = wall_ms;
             }
             Event::LevelRaised(level) => self.raise_level(level)?,
@@ -141,6 +144,9 @@ impl State {
                 let id = self.queues.find(&queue).ok_or_else(|| unknown("queue", &queue))?;
                 ensure(self.is_unused(id), "a queue that is in use is forgotten")?;
                 self.queues.remove(id);
+            }
+            Event::StartsForgotten { key } => {
+                self.starts.forget(&key).ok_or_else(|| unknown("rate", &key))?;
             }
             Event::SizeLearned { key, size } => self.sizes.put(&key, size),
             Event::AffinityLearned { key, worker } if worker.is_empty() => {

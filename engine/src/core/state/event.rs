@@ -137,6 +137,10 @@ pub(crate) enum Event<'a> {
         name: String,
         until_ms: u64,
     },
+    /// The starts of a rate key are too old to matter.
+    StartsForgotten {
+        key: String,
+    },
 }
 
 #[derive(Debug, Default)]
@@ -182,9 +186,11 @@ pub(crate) struct Grant {
     pub(crate) ttl_ms: u64,
     /// The job's group has weight left, and stays at the front of the rotation.
     pub(crate) keeps_turn: bool,
+    /// The rate of the job's queue, if it has one: so many starts in so many milliseconds.
+    pub(crate) queue_rate: Option<(u32, u64)>,
 }
 
-sparse_serde!(Grant { slot, token, worker, session, request, ttl_ms, keeps_turn });
+sparse_serde!(Grant { slot, token, worker, session, request, ttl_ms, keeps_turn, queue_rate });
 
 #[derive(Debug, Default)]
 pub(crate) struct Finish {

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::hints::Hint;
 use super::jobs::JobTables;
 use super::marks::Mark;
+use super::starts::Starts;
 use super::stored::Job;
 use super::{
     Corrupt, Counters, Feed, FeedEntry, Group, MAX_COUNTER, Queue, ScheduleRow, Set, Signal, State,
@@ -41,6 +42,7 @@ pub(super) enum Item<'a> {
     /// Comes first, so that a follower knows the format before it stores any chunk.
     Level(u32),
     Mark(Cow<'a, Mark>),
+    Starts(Cow<'a, Row<Starts>>),
 }
 
 /// The state at one instant. It shares its memory with the live state, which copies a chunk
@@ -59,6 +61,7 @@ pub(crate) struct Image {
     affinities: Table<Row<Hint<CompactString>>>,
     feed: Feed,
     marks: Table<Mark>,
+    starts: Table<Row<Starts>>,
 }
 
 impl Image {
@@ -101,6 +104,7 @@ impl Image {
             .chain([Item::FeedAfter(self.feed.tail())])
             .chain(self.feed.since(0).map(|(_, entry)| Item::Change(Cow::Borrowed(entry))))
             .chain(rows(&self.marks).map(Item::Mark))
+            .chain(rows(&self.starts).map(Item::Starts))
             .try_for_each(write)?;
         sink(&chunk)
     }
@@ -122,6 +126,7 @@ impl State {
             affinities: self.affinities.table().clone(),
             feed: self.feed.clone(),
             marks: self.marks.table.clone(),
+            starts: self.starts.table().clone(),
         }
     }
 
@@ -170,6 +175,7 @@ impl State {
                 self.queues[entry.queue].changed_at = self.feed.head() + 1;
                 self.feed.push(entry.into_owned());
             }
+            Item::Starts(row) => distinct(self.starts.load(row.into_owned()))?,
             Item::Mark(mark) => self.marks.load(mark.into_owned(), self.counters.position)?,
         }
         Ok(())

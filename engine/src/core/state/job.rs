@@ -10,9 +10,10 @@
 
 use std::ops::Deref;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use headrace_wire::limits::DEFAULT_ATTEMPTS;
-use headrace_wire::view::{Pairs, Rule, RuleSet, Rules};
+use headrace_wire::view::{Pairs, Quota, Rule, RuleSet, Rules};
 use headrace_wire::{Collapse, JobSpec, State, codec};
 use serde::ser::SerializeSeq as _;
 use serde::{Serialize, Serializer};
@@ -215,6 +216,32 @@ impl<'a> Job<'a> {
 
     pub(crate) fn texts(self, rule: Rule) -> impl Iterator<Item = &'a str> + use<'a> {
         self.part(rule).texts(rule)
+    }
+
+    /// Its limits, or its rates.
+    #[inline]
+    pub(crate) fn quotas(self, rule: Rule) -> impl Iterator<Item = Quota<'a>> + Clone + use<'a> {
+        self.part(rule).quotas(rule)
+    }
+
+    /// Each of their keys once, with the most jobs and the longest span that it has.
+    pub(crate) fn distinct_quotas(
+        self,
+        rule: Rule,
+    ) -> impl Iterator<Item = (&'a str, u32, Duration)> + use<'a> {
+        let mut distinct = smallvec::SmallVec::<[(&str, u32, Duration); 2]>::new();
+        for Quota { key, max, span } in self.quotas(rule) {
+            match distinct.iter_mut().find(|known| known.0 == key) {
+                Some(known) => *known = (key, known.1.max(max), known.2.max(span)),
+                None => distinct.push((key, max, span)),
+            }
+        }
+        distinct.into_iter()
+    }
+
+    /// The keys that it can wait for.
+    pub(crate) fn wait_keys(self) -> impl Iterator<Item = &'a str> + use<'a> {
+        self.own_keys().wait_keys().chain(self.texts(Rule::BlockedBy))
     }
 
     /// The value of a rule, whose type in [`JobSpec`] is `T`.

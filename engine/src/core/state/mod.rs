@@ -16,6 +16,7 @@ mod marks;
 mod progress;
 mod rows;
 mod runs;
+mod starts;
 mod stored;
 mod templates;
 mod transitions;
@@ -38,6 +39,8 @@ pub(super) use jobs::{JOB_BYTES, Jobs};
 pub(super) use marks::{Evidence, Marks};
 pub(super) use progress::{Alias, Edge, Ending, Need, Progress, Run};
 pub(super) use rows::{Group, Queue, ScheduleRow, Set, Signal, Sweep};
+use starts::RecentStarts;
+pub(super) use starts::queue_rate_key;
 pub(super) use stored::IdAndPayload;
 pub(super) use templates::{TEMPLATE_BYTES, write_template_key};
 
@@ -107,6 +110,7 @@ pub(super) struct State {
     pub(super) affinities: Hints<CompactString>,
     pub(super) feed: Feed,
     pub(super) marks: Marks,
+    pub(super) starts: RecentStarts,
     /// Encoded events that the log has yet to take.
     pub(super) log: Vec<u8>,
 }
@@ -172,12 +176,18 @@ impl State {
 
     /// An estimate of a snapshot's size, in which jobs share nothing.
     pub(super) fn stored_bytes(&self) -> u64 {
-        self.jobs.stored_bytes() + self.schedule_bytes + self.marks.size_bytes()
+        self.jobs.stored_bytes()
+            + self.schedule_bytes
+            + self.marks.size_bytes()
+            + self.starts.size_bytes()
     }
 
     /// An estimate of the memory that jobs and schedules take.
     pub(super) fn memory_bytes(&self) -> u64 {
         let named_rows = self.groups.len() + self.sets.len();
-        self.jobs.memory_bytes() + self.schedule_bytes + named_rows as u64 * NAMED_ROW_BYTES
+        self.jobs.memory_bytes()
+            + self.schedule_bytes
+            + self.starts.size_bytes()
+            + named_rows as u64 * NAMED_ROW_BYTES
     }
 }

@@ -11,11 +11,18 @@ use headrace_wire::view::{Pairs, Rule, RuleSet, Rules};
 use crate::core::collections::{SlotIndex, Table};
 
 /// A job's own keys. They come first in its body, where they are quick to reach.
-pub(super) const OWN_KEYS: RuleSet =
-    RuleSet::of(&[Rule::Unique, Rule::Lock, Rule::Affinity, Rule::SizeKey]);
+pub(super) const OWN_KEYS: RuleSet = RuleSet::of(&[
+    Rule::Unique,
+    Rule::Lock,
+    Rule::Affinity,
+    Rule::SizeKey,
+    Rule::Limits,
+    Rule::Rates,
+    Rule::Fifo,
+]);
 /// What a job waits for, which can be long and is seldom read.
 pub(super) const OWN_WAITS: RuleSet =
-    RuleSet::of(&[Rule::Delay, Rule::Deadline, Rule::After, Rule::AfterResolved]);
+    RuleSet::of(&[Rule::Delay, Rule::Deadline, Rule::After, Rule::AfterResolved, Rule::RunAt]);
 const ATTRS: RuleSet = RuleSet::of(&[Rule::Attrs]);
 
 /// About what a template takes beside its bytes.

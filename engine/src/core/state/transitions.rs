@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use headrace_wire::view::Rule;
 use headrace_wire::{Size, State as JobState};
 
 use super::job::Row;
 use super::runs::Runs;
 use super::{
     Corrupt, Edge, Ending, FeedEntry, Finish, Grant, Job, MAX_COUNTER, NewJob, Progress, Run,
-    Signal, Slot, State, ensure,
+    Signal, Slot, State, ensure, queue_rate_key,
 };
+use crate::core::clock::millis;
 
 /// Leases kept in a job's history.
 const MAX_RUNS: usize = 50;
@@ -139,7 +141,7 @@ impl State {
     }
 
     pub(super) fn lease(&mut self, grant: Grant) -> Result<(), Corrupt> {
-        let Grant { slot, token, worker, session, request, ttl_ms, keeps_turn } = grant;
+        let Grant { slot, token, worker, session, request, ttl_ms, keeps_turn, queue_rate } = grant;
         let group = self.expect(slot, |state| state == JobState::Pending)?.group;
         self.advance_position(token)?;
         let group = &mut self.groups[group];
@@ -149,7 +151,20 @@ impl State {
             self.counters.turn += 1;
             (group.turn, group.served) = (self.counters.turn, 0);
         }
-        let started_ms = self.counters.clock_ms;
+        let (started_ms, job) = (self.counters.clock_ms, self.jobs.job(slot));
+        if job.has(Rule::Rates) {
+            for (key, max, span) in job.distinct_quotas(Rule::Rates) {
+                self.starts.add(key, started_ms, max, millis(span));
+            }
+        }
+        if let Some((max, span_ms)) = queue_rate {
+            self.starts.add(
+                &queue_rate_key(self.queues.name(job.queue())),
+                started_ms,
+                max,
+                span_ms,
+            );
+        }
         self.change(slot, |job, progress| {
             job.state = JobState::Running;
             progress.started = true;

@@ -3,6 +3,7 @@
 mod clock;
 mod fairness;
 mod feed;
+mod flow;
 mod graphs;
 mod jobs;
 mod leases;

@@ -43,6 +43,23 @@ fn check(rig: &mut Rig) -> Vec<JobInfo> {
         *held += wanted.unwrap_or(job.size.cpu_millis);
         assert!(*held <= 2000, "a worker is overcommitted");
     }
+    let running = || jobs.iter().filter(|job| job.state == State::Running);
+    for key in ["c0", "c1"] {
+        assert!(
+            running().filter(|job| job.spec.limits.iter().any(|it| it.key == key)).count() <= 2
+        );
+    }
+    for key in ["f0", "f1"] {
+        let is_free = |job: &&JobInfo| matches!(job.state, State::Running | State::Pending);
+        assert!(jobs.iter().filter(|job| job.spec.fifo == key).filter(is_free).count() <= 1);
+    }
+    for key in ["r0", "r1"] {
+        let rated = jobs.iter().filter(|job| job.spec.rates.iter().any(|it| it.key == key));
+        let mut starts: Vec<_> =
+            rated.flat_map(|job| &job.history).map(|it| it.started_ms).collect();
+        starts.sort_unstable();
+        assert!(starts.windows(3).all(|three| three[2] - three[0] > 4000), "{key}: {starts:?}");
+    }
     for job in jobs.iter().filter(|job| job.state == State::Pending) {
         assert!(
             job.spec

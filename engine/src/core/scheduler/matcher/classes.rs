@@ -27,6 +27,8 @@ pub(super) struct ClassKey {
     pub(super) sized: Option<Resource>,
     /// The worker that its jobs are pinned to. Empty if they name several.
     pub(super) pin: Option<Arc<str>>,
+    /// A queue with a limit or a rate has classes of its own, which claims skip while it is full.
+    pub(super) limited_queue: Option<u32>,
 }
 
 impl ClassKey {
@@ -34,7 +36,13 @@ impl ClassKey {
         let resources = shape.demand.0.iter().map(|(resource, _)| resource);
         let counted = resources.filter(|it| matches!(it, Resource::Counted(_))).cloned().collect();
         let pin = shape.properties.values(WORKER_KEY).reduce(|_, _| "").map(Into::into);
-        Self { profiles, counted, sized: shape.sized_resource(), pin }
+        Self {
+            profiles,
+            counted,
+            sized: shape.sized_resource(),
+            pin,
+            limited_queue: shape.is_limited.then_some(shape.queue),
+        }
     }
 }
 

@@ -171,6 +171,18 @@ impl Matcher {
         }
     }
 
+    /// The jobs of a queue that is at its limit or rate stay where they are, however many they are.
+    pub(crate) fn set_full(&mut self, queue: u32, is_full: bool) {
+        for (id, shape) in self.shapes.set_full(queue, is_full) {
+            self.visits += 1;
+            match is_full {
+                // They need keep no room for it meanwhile.
+                true => self.workers_to_serve.extend(&shape.drainers),
+                false => self.shapes_to_serve.extend(shape.is_on_offer().then_some(id)),
+            }
+        }
+    }
+
     pub(crate) fn next_timer_ms(&self) -> Option<u64> {
         self.unused.next_ms()
     }

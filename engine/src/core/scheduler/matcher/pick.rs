@@ -30,11 +30,13 @@ impl Matcher {
         pinned.flatten().into_iter().flatten().copied().filter(|id| profile.classes.contains(id))
     }
 
-    /// Those pinned to other workers cost nothing.
+    /// Those pinned to other workers cost nothing. Those of a full queue are left out.
     #[inline]
     fn fitting_classes(&self, claimant: Claimant) -> impl Iterator<Item = ClassId> {
         let common = &self.profiles.table[claimant.profile].common_classes;
-        common.iter().copied().chain(self.pinned_classes(claimant))
+        common.iter().copied().chain(self.pinned_classes(claimant)).filter(|&id| {
+            !self.classes.table[id].key.limited_queue.is_some_and(|it| self.shapes.is_full(it))
+        })
     }
 
     /// Whether the worker could hold a job of this shape with nothing else running.

@@ -95,11 +95,29 @@ impl Matcher {
         }
         // New rules may leave a job with no worker, and its grace then starts now.
         for id in self.shapes.table.ids() {
+            self.follow_queue_limits(id, state, &env.policy);
             self.shapes.table[id].matched_ms = env.clock.timer_ms;
             self.shapes_to_serve.insert(id);
         }
         for id in self.workers.table().ids() {
             self.watch_for_silence(env, id);
+        }
+    }
+
+    /// Moves a shape whose queue has gained or lost its limits.
+    fn follow_queue_limits(&mut self, id: ShapeId, state: &State, policy: &Policy) {
+        let shape = &mut self.shapes.table[id];
+        let is_limited = policy.queue_limits(state.queues.name(shape.queue)).is_some();
+        if std::mem::replace(&mut shape.is_limited, is_limited) == is_limited {
+            return;
+        }
+        let (from, old) = (shape.class, &self.classes.table[shape.class]);
+        let (key, profiles) = (ClassKey::of(shape, old.key.profiles), old.profiles.clone());
+        let to = self.classes.ids.get(&key).copied();
+        let to = to.unwrap_or_else(|| self.create_class(key, profiles));
+        self.move_shape(id, to);
+        if self.classes.table[from].shapes.is_empty() {
+            self.delete_class(from);
         }
     }
 

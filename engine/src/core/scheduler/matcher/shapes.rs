@@ -72,6 +72,9 @@ pub(crate) struct Shape {
     pub(crate) by_group: BTreeMap<u32, GroupJobs>,
     pub(crate) claimable: usize,
     pub(super) is_paused: bool,
+    /// Its queue has a limit or a rate, and has reached it.
+    pub(super) is_limited: bool,
+    pub(super) is_full: bool,
     /// Its first job had no rule and no learned size.
     requires_nothing: bool,
     /// Unfinished jobs, claimable or not.
@@ -105,7 +108,7 @@ impl Shape {
     /// Whether it has a job for a worker, room aside.
     #[inline]
     pub(crate) fn is_on_offer(&self) -> bool {
-        self.claimable > 0 && !self.is_paused
+        self.claimable > 0 && !self.is_paused && !self.is_full
     }
 
     /// The first job of each group.
@@ -127,6 +130,7 @@ struct QueueShapes {
     used: u64,
     /// Who brought the queue into use.
     owner: Owner,
+    is_full: bool,
 }
 
 #[derive(Default)]
@@ -155,6 +159,24 @@ impl Shapes {
 
     pub(crate) fn of_queue(&self, queue: u32) -> impl Iterator<Item = ShapeId> {
         self.by_queue.get(&queue).into_iter().flat_map(|of_queue| of_queue.ids.iter().copied())
+    }
+
+    pub(crate) fn is_full(&self, queue: u32) -> bool {
+        self.by_queue.get(&queue).is_some_and(|of_queue| of_queue.is_full)
+    }
+
+    /// Gives the shapes that this changes.
+    pub(super) fn set_full(
+        &mut self,
+        queue: u32,
+        is_full: bool,
+    ) -> impl Iterator<Item = (ShapeId, &Shape)> {
+        let changed = self.by_queue.get_mut(&queue).filter(|it| it.is_full != is_full).map(|it| {
+            it.is_full = is_full;
+            it.ids.iter().for_each(|&id| self.table[id].is_full = is_full);
+            &it.ids
+        });
+        changed.into_iter().flatten().map(|&id| (id, &self.table[id]))
     }
 
     #[inline]
@@ -198,6 +220,8 @@ impl Shapes {
             kind: job.text(Rule::Kind).into(),
             attrs: attrs.iter().filter(|(key, _)| policy.is_visible(key)).collect(),
             is_paused: state.queues[job.queue()].paused,
+            is_limited: policy.queue_limits(state.queue_of(job)).is_some(),
+            is_full: self.is_full(job.queue()),
             requires_nothing: job.rules().is_empty() && job.progress().size == Size::default(),
             properties,
             terms,
