@@ -53,6 +53,13 @@ pub(crate) struct JobEntry {
     pub(crate) freeze_window: Vec<String>,
     pub(crate) zone: String,
     pub(crate) affinity: String,
+    #[serde(alias = "limit", deserialize_with = "one_or_many")]
+    pub(crate) limits: Vec<String>,
+    #[serde(alias = "rate", deserialize_with = "one_or_many")]
+    pub(crate) rates: Vec<String>,
+    pub(crate) timeout: Option<HumanDuration>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub(crate) backoff: Vec<String>,
 }
 
 impl WorkflowFile {

@@ -13,6 +13,7 @@ use crate::file::{JobEntry, WorkflowFile, line_of};
 use crate::matrix::{self, Combination};
 use crate::source::{FileError, SourceFile};
 use crate::spelling::did_you_mean;
+use crate::values::HumanDurations;
 
 /// With every job of a stage waiting for every job of the last, this bounds a run's dependencies.
 const MAX_WORKFLOW_JOBS: usize = 1000;
@@ -184,12 +185,22 @@ fn job_spec(
         .properties(combination.fill_values(&entry.properties)?)
         .attrs(combination.fill_values(&entry.attrs)?)
         .deadline(entry.deadline.map(|span| span.0))
+        .timeout(entry.timeout.map(|span| span.0).unwrap_or_default())
         .affinity(combination.fill(&entry.affinity)?)
         .windows(windows.freeze(entry.freeze_window.clone()))
         .blocked_by(blocked_by)
         .cancel_with_dependency(true)
         .lock(lock)
         .collapse(if collapses { Collapse::WhenTriggered } else { Collapse::Never });
+    for limit in &entry.limits {
+        job.limits.push(combination.fill(limit)?.parse().map_err(|cause| format!("{cause}"))?);
+    }
+    for rate in &entry.rates {
+        job.rates.push(combination.fill(rate)?.parse().map_err(|cause| format!("{cause}"))?);
+    }
+    for waits in &entry.backoff {
+        job.backoff.extend(waits.parse::<HumanDurations>().map_err(|cause| cause.to_string())?.0);
+    }
     for (key, value) in
         [("workflow", &*file.name.value), ("job", name)].iter().chain(&combination.0)
     {

@@ -47,11 +47,14 @@ pub(super) async fn batched(settings: &Settings, out: &mut Recorder<'_>) -> Resu
     compare(settings, &[PHASED, STEADY], &subjects, out).await
 }
 
-pub(super) async fn real(settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
-    let subjects =
-        [("real jobs", JobKind::Real), ("plain jobs", JobKind::Plain)].map(|(name, job)| {
-            (name.into(), System::Headrace, Workload { job, ..Shape::PIPELINED.into() })
-        });
+pub(super) async fn against_plain(
+    settings: &Settings,
+    jobs: (&str, JobKind),
+    out: &mut Recorder<'_>,
+) -> Result<()> {
+    let subjects = [jobs, ("plain jobs", JobKind::Plain)].map(|(name, job)| {
+        (name.into(), System::Headrace, Workload { job, ..Shape::PIPELINED.into() })
+    });
     compare(settings, &[PHASED, STEADY], &subjects, out).await
 }
 

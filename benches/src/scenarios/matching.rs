@@ -19,14 +19,33 @@ use crate::system::{Durability, Server, System};
 const WORKER_CONNECTIONS: u64 = 10;
 const TIMEOUT: Duration = Duration::from_secs(120);
 
-pub(super) async fn unfit(settings: &Settings, out: &mut Recorder<'_>) -> Result<()> {
+/// Why the jobs ahead of a claim cannot be taken.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Obstacle {
+    Unfit,
+    FullKey,
+}
+
+pub(super) async fn behind(
+    settings: &Settings,
+    obstacle: Obstacle,
+    out: &mut Recorder<'_>,
+) -> Result<()> {
     let jobs = settings.size(200_000);
     for _ in 0..settings.runs {
         for unfit in [1000, 1_000_000].map(|jobs| settings.size(jobs)) {
             let server = System::Headrace.start(settings, Durability::Unsynced).await?;
             let (mut generator, spare) = server.headrace_load(Shape::PIPELINED).await?;
             // In the same queue and group, older and more urgent: ahead in every order.
-            let job = |serial| spare.job(serial).id("").priority(-1).property("gpu", "1");
+            let job = |serial| match (spare.job(serial).id("").priority(-1), obstacle) {
+                (job, Obstacle::Unfit) => job.property("gpu", "1"),
+                (job, Obstacle::FullKey) => job.limit("full", 1),
+            };
+            if obstacle == Obstacle::FullKey {
+                spare.client().enqueue(job(0).queue("holder")).await?;
+                let held = spare.client().claim(&Claim::default().ttl(10 * TIMEOUT)).await?;
+                ensure!(held.len() == 1, "the key was not filled");
+            }
             enqueue_all(spare.client(), (0..unfit).map(job)).await?;
             let mut phases = generator.phases(jobs);
             phases.enqueue().await?;
@@ -34,7 +53,13 @@ pub(super) async fn unfit(settings: &Settings, out: &mut Recorder<'_>) -> Result
             let ((), cost) = cost(&server, jobs, phases.claim()).await?;
             phases.complete().await?;
             phases.finish()?;
-            let left: u64 = spare.client().stats().await?.iter().map(|queue| queue.pending).sum();
+            let left: u64 = spare
+                .client()
+                .stats()
+                .await?
+                .iter()
+                .map(|queue| queue.pending + queue.waiting)
+                .sum();
             ensure!(left == unfit, "{left} of {unfit} unfit jobs are left");
             cost.record("claim", &format!("{unfit} unfit jobs"), out);
         }

@@ -17,6 +17,7 @@ pub(crate) mod waiting;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use headrace_client::{Client, JobSpec};
+use headrace_load::JobKind;
 
 use crate::report::{Recorder, Report};
 use crate::settings::{Settings, name};
@@ -30,6 +31,8 @@ pub(crate) enum Scenario {
     Pipelined,
     /// The same with real jobs, against plain ones.
     Real,
+    /// The same with limits on 100,000 keys, against plain jobs.
+    Limits,
     /// The same with the client's `Worker`, against single requests.
     Worker,
     /// The job cycle with 64 jobs in each request.
@@ -56,6 +59,8 @@ pub(crate) enum Scenario {
     Backlog,
     /// A claim behind 1,000,000 jobs that it cannot take, against 1,000.
     Unfit,
+    /// A claim behind 1,000,000 jobs of a full key, against 1,000.
+    FullKey,
     /// An enqueue with 10,000 idle workers, against 10.
     Idle,
     /// A claim among 50,000 shapes or 5,000 queues, against 500.
@@ -121,7 +126,10 @@ impl Scenario {
         match self {
             Self::Disk => disk::measure(settings, out),
             Self::Pipelined => cycle::throughput(settings, Shape::PIPELINED, out).await,
-            Self::Real => cycle::real(settings, out).await,
+            Self::Real => cycle::against_plain(settings, ("real jobs", JobKind::Real), out).await,
+            Self::Limits => {
+                cycle::against_plain(settings, ("limited jobs", JobKind::Limited), out).await
+            }
             Self::Worker => cycle::worker(settings, out).await,
             Self::Batched => cycle::batched(settings, out).await,
             Self::Concurrent => cycle::throughput(settings, Shape(64, 1), out).await,
@@ -134,7 +142,8 @@ impl Scenario {
             Self::Failover => failover::measure(settings, out).await,
             Self::Waiting => waiting::measure(settings, out).await,
             Self::Backlog => backlog::throughput(settings, out).await,
-            Self::Unfit => matching::unfit(settings, out).await,
+            Self::Unfit => matching::behind(settings, matching::Obstacle::Unfit, out).await,
+            Self::FullKey => matching::behind(settings, matching::Obstacle::FullKey, out).await,
             Self::Idle => matching::idle(settings, out).await,
             Self::Shapes => shapes::measure(settings, out).await,
             Self::Stalls => stalls::measure(settings, out).await,

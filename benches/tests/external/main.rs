@@ -36,6 +36,8 @@ fn the_cycle_runs_beside_valkey_and_is_charted() {
 fn each_target_for_jobs_memory_and_matching_gets_its_verdicts() {
     let verdicts = [
         ("real", 2),
+        ("limits", 2),
+        ("full-key", 1),
         ("worker", 1),
         ("batched", 2),
         ("memory", 4),

@@ -28,3 +28,18 @@ fn keys_hold_jobs_back_and_show_says_which() {
     farm.one("enqueue --id c --fifo o --run-at 2999-01-01T01:00:00+01:00");
     assert!(farm.one("show c")["held_until"].as_str().unwrap().starts_with("2999-01-01T00:00:00"));
 }
+
+#[test]
+fn the_steps_of_a_workflow_share_a_limit() {
+    let farm = Farm::start();
+    let step = "{limit: db=1, rate: [api=5/1m], timeout: 1h, backoff: [1s, 2m]}";
+    farm.write("w.yaml", format!("name: w\nstages: [[a, b]]\njobs:\n  a: {step}\n  b: {step}\n"));
+    farm.run("workflow run w.yaml").exits(0);
+    let claimed = farm.one("claim --max 9");
+    let shown = farm.one(&format!("show {}", claimed["id"]));
+    assert_eq!(shown["rates"], json!(["api=5/1m"]));
+    assert_eq!(
+        (&shown["timeout_ms"], &shown["backoff_ms"]),
+        (&json!(3_600_000), &json!([1000, 120_000]))
+    );
+}
