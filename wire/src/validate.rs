@@ -112,6 +112,11 @@ impl JobSpec {
         duration("timeout", self.timeout)?;
         at_most("backoff", self.backoff.len(), MAX_PROPERTIES, "entries")?;
         self.backoff.iter().try_for_each(|&wait| duration("backoff", wait))?;
+        // It could hold the lock while it waits for an older job that needs the lock.
+        needs(
+            !self.share_lock || self.fifo.is_empty(),
+            "a job with a shared lock cannot have a fifo key",
+        )?;
         let locked = !self.lock.is_empty();
         needs(locked || self.collapse == Collapse::Never, "collapse needs a lock")?;
         needs(

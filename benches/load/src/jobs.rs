@@ -26,7 +26,7 @@ pub enum JobKind {
     /// Also a unique key of its own, one of 16 groups, two properties, and two attributes: one of
     /// a few mnemonics, and a target of its own.
     Real,
-    /// A plain job with a limit of 20 on one of 100,000 keys.
+    /// A plain job with a limit of 1,000 on one of 100,000 keys.
     Limited,
 }
 
@@ -68,7 +68,7 @@ impl Jobs {
             job.attrs.insert("mnemonic", mnemonic(serial));
             job.attrs.insert("target", numbered(TARGET_PREFIX, serial));
         } else if self.kind == JobKind::Limited {
-            job = job.limit(numbered("tenant-", serial % 100_000), 20);
+            job = job.limit(numbered("tenant-", serial % 100_000), 1000);
         }
         job
     }

@@ -6,7 +6,7 @@ use crate::harness::Farm;
 
 #[test]
 fn keys_hold_jobs_back_and_show_says_which() {
-    let farm = Farm::start();
+    let farm = Farm::engine("");
     for id in ["a", "b"] {
         farm.one(&format!(
             "enqueue --id {id} --limit k=1 --rate r=9/1h --timeout 1h --backoff 1h,2h"
@@ -31,9 +31,12 @@ fn keys_hold_jobs_back_and_show_says_which() {
 
 #[test]
 fn the_steps_of_a_workflow_share_a_limit() {
-    let farm = Farm::start();
-    let step = "{limit: db=1, rate: [api=5/1m], timeout: 1h, backoff: [1s, 2m]}";
-    farm.write("w.yaml", format!("name: w\nstages: [[a, b]]\njobs:\n  a: {step}\n  b: {step}\n"));
+    let farm = Farm::engine("");
+    let step = "{run: x, limit: db=1, rate: [api=5/1m], timeout: 1h, backoff: [1s, 2m]}";
+    farm.write(
+        "w.yaml",
+        format!("name: w\nworkflow: [{{parallel: [a, b]}}]\njobs:\n  a: {step}\n  b: {step}\n"),
+    );
     farm.run("workflow run w.yaml").exits(0);
     let claimed = farm.one("claim --max 9");
     let shown = farm.one(&format!("show {}", claimed["id"]));

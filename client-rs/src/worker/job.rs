@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use headrace_wire::{Claimed, IntoField, Outcome};
@@ -47,12 +48,24 @@ pub struct Failure {
     pub reason: String,
     /// Kept with the job if this failure ends it.
     pub result: Bytes,
+    /// The wait before the job runs again, in place of its backoff.
+    pub after: Option<Duration>,
 }
 
 impl Failure {
     /// The job runs again after a backoff, if it has attempts left.
     pub fn retry(reason: impl Into<String>) -> Self {
         Self::new(Outcome::Retry, reason.into())
+    }
+
+    /// The job runs again after this wait, if it has attempts left.
+    pub fn retry_after(reason: impl Into<String>, wait: Duration) -> Self {
+        Self { after: Some(wait), ..Self::retry(reason) }
+    }
+
+    /// The job runs again after this wait, with no attempt spent.
+    pub fn snooze(wait: Duration) -> Self {
+        Self { after: Some(wait), ..Self::new(Outcome::Release, "snoozed".into()) }
     }
 
     /// The job fails for good.
@@ -68,7 +81,7 @@ impl Failure {
     }
 
     pub(super) fn new(outcome: Outcome, reason: String) -> Self {
-        Self { outcome, reason, result: Bytes::new() }
+        Self { outcome, reason, result: Bytes::new(), after: None }
     }
 }
 

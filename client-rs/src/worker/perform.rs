@@ -68,8 +68,8 @@ where
                 tracing::warn!(job = guard.lease().id, %loss, "stopped a job whose lease is lost");
                 return None;
             }
-            (Err(Failure { outcome, reason, result }), None) => {
-                Report::default().outcome(outcome).reason(reason).result(result)
+            (Err(Failure { outcome, reason, result, after }), None) => {
+                Report::default().outcome(outcome).reason(reason).result(result).after(after)
             }
         };
         Some(Finished { guard, report: Some(report) })

@@ -249,3 +249,21 @@ async fn a_handler_that_is_told_to_stop_has_the_grace_period() {
         assert_eq!(client.show(id).await.unwrap().history[0].end, Some(end), "{id}");
     }
 }
+
+#[tokio::test]
+async fn a_handler_names_the_wait_before_its_job_runs_again() {
+    let (_rig, client) = Rig::with_client().await;
+    let mut manual = ManualWorker::start(&client, 1, HOUR);
+    for (id, failure, attempt) in
+        [("a", Failure::snooze(HOUR), 0), ("b", Failure::retry_after("busy", HOUR), 1)]
+    {
+        client.enqueue(job(id)).await.unwrap();
+        soon(manual.started.recv()).await.unwrap().1.send(Err(failure)).unwrap();
+        // The one slot takes this job only once the report is on its way.
+        client.enqueue(job(&format!("after-{id}"))).await.unwrap();
+        soon(manual.started.recv()).await.unwrap().1.send(Ok(Bytes::new())).unwrap();
+        let shown = client.show(id).await.unwrap();
+        let wait_ms = shown.held_until_ms.unwrap() - shown.history[0].ended_ms.unwrap();
+        assert_eq!((shown.attempt, Duration::from_millis(wait_ms)), (attempt, HOUR));
+    }
+}

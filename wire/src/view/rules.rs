@@ -256,7 +256,7 @@ impl<'a> Rules<'a> {
         let has = |rule| present.has(rule);
         let count = |rule| Reader(rules.get(rule)).length().unwrap_or(0);
         let agree = (has(Rule::Lock) || !has(Rule::Collapse))
-            && (!has(Rule::ShareLock) || (has(Rule::Lock) && has(Rule::Set)))
+            && (!has(Rule::ShareLock) || (has(Rule::Lock) && has(Rule::Set) && !has(Rule::Fifo)))
             && count(Rule::After) + count(Rule::AfterResolved) <= MAX_DEPENDENCIES;
         agree.then_some(rules)
     }

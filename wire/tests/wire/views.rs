@@ -27,7 +27,7 @@ fn with_every_rule() -> JobSpec {
     let job = job.kind("k").delay(second).deadline(second).after(["x"]).after_resolved(["y", "z"]);
     let job = job.cancel_with_dependency(true).set("s").lock("l").share_lock(true);
     let job = job.blocked_by(["b"]).collapse(Collapse::OnEnqueue).windows(windows).affinity("f");
-    let job = job.limit("a", 2).limit("b", 300).rate("r", 5, second).fifo("o").run_at_ms(7);
+    let job = job.limit("a", 2).limit("b", 300).rate("r", 5, second).run_at_ms(7);
     let job = job.timeout(second).backoff(vec![Duration::ZERO, second]);
     job.size_key("z").unwatched_grace(Duration::ZERO).unmatched_grace(second)
 }

@@ -62,6 +62,10 @@ impl<K: Ord + Copy> KeyedTimers<K> {
         }
     }
 
+    pub(crate) fn get(&self, key: K) -> Option<u64> {
+        self.set_for_ms.get(&key).copied()
+    }
+
     pub(crate) fn contains(&self, key: K) -> bool {
         self.set_for_ms.contains_key(&key)
     }

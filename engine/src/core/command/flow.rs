@@ -6,7 +6,7 @@ use headrace_wire::view::Rule;
 
 use crate::core::background::TIMERS_PER_TURN;
 use crate::core::clock::millis;
-use crate::core::state::{Event, Slot, queue_rate_key};
+use crate::core::state::{Event, Slot, queue_of_rate_key, queue_rate_key};
 use crate::core::{Txn, View};
 
 /// How often a queue whose rate cannot be logged yet looks at the feature level.
@@ -37,6 +37,17 @@ impl View<'_> {
         let starts = self.state.starts.by_key.named(&queue_rate_key(name))?;
         let until_ms = starts.next_start_ms(rate.max, millis(rate.span))?;
         (until_ms > self.env.clock.wall_ms).then_some(QueueBlocker::Rate { until_ms })
+    }
+
+    /// A job that waits, or a new config, may have a longer span than the jobs that started.
+    fn starts_needed_until_ms(self, id: u32) -> u64 {
+        let (key, starts) = (self.state.starts.by_key.name(id), &self.state.starts.by_key[id]);
+        let limits = queue_of_rate_key(key).and_then(|queue| self.env.policy.queue_limits(queue));
+        let needed_ms = match limits.and_then(|limits| limits.rate.as_ref()) {
+            Some(rate) => starts.next_start_ms(1, millis(rate.span)),
+            None => self.scheduler.wait_lists.rate_changes_ms(key),
+        };
+        starts.expires_ms().max(needed_ms.unwrap_or(0))
     }
 }
 
@@ -80,7 +91,7 @@ impl Txn<'_> {
         self.repeat(8 * TIMERS_PER_TURN, |tx| {
             let id = tx.scheduler.deadlines.starts.pop_due(now_ms)?;
             let starts = &tx.state().starts.by_key;
-            match starts[id].expires_ms() {
+            match tx.view().starts_needed_until_ms(id) {
                 at_ms if at_ms > now_ms => tx.scheduler.deadlines.starts.insert(at_ms, id),
                 _ => tx.commit(Event::StartsForgotten { key: starts.name(id).to_string() }),
             }

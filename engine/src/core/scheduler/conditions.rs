@@ -208,8 +208,10 @@ impl WaitKeys {
         }
         for (name, ..) in job.distinct_quotas(Rule::Rates).filter(|_| is_running) {
             let (id, starts) = (self.find(Kind::Rate, name), state.starts.by_key.named(name));
+            // A start can also push out an older one for which a list waits.
             let may_be_full = |&id: &KeyId| {
-                starts.is_some_and(|it| it.next_start_ms(self[id].lowest_max, 0).is_some())
+                self.rate_changes.contains(id.1)
+                    || starts.is_some_and(|it| it.next_start_ms(self[id].lowest_max, 0).is_some())
             };
             self.changed.extend(id.filter(may_be_full));
         }
@@ -233,6 +235,10 @@ impl WaitKeys {
 impl WaitKeys {
     pub(super) fn next_change_ms(&self) -> Option<u64> {
         self.window_changes.next_ms().into_iter().chain(self.rate_changes.next_ms()).min()
+    }
+
+    pub(super) fn rate_changes_ms(&self, name: &str) -> Option<u64> {
+        self.rate_changes.get(self.find(Kind::Rate, name)?.1)
     }
 
     pub(super) fn await_rate(&mut self, (_, id): KeyId, until_ms: u64) {

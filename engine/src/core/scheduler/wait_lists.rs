@@ -198,6 +198,11 @@ impl WaitLists {
         self.keys.next_change_ms()
     }
 
+    /// When a rate that holds a list back next admits a job.
+    pub(crate) fn rate_changes_ms(&self, key: &str) -> Option<u64> {
+        self.keys.rate_changes_ms(key)
+    }
+
     pub(crate) fn set_time(&mut self, wall_ms: u64) {
         self.keys.set_time(wall_ms);
     }

@@ -40,7 +40,7 @@ pub(super) use marks::{Evidence, Marks};
 pub(super) use progress::{Alias, Edge, Ending, Need, Progress, Run};
 pub(super) use rows::{Group, Queue, ScheduleRow, Set, Signal, Sweep};
 use starts::RecentStarts;
-pub(super) use starts::queue_rate_key;
+pub(super) use starts::{queue_of_rate_key, queue_rate_key};
 pub(super) use stored::IdAndPayload;
 pub(super) use templates::{TEMPLATE_BYTES, write_template_key};
 

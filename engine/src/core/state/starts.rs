@@ -14,6 +14,10 @@ pub(crate) fn queue_rate_key(queue: &str) -> String {
     format!("\0{queue}")
 }
 
+pub(crate) fn queue_of_rate_key(key: &str) -> Option<&str> {
+    key.strip_prefix('\0')
+}
+
 /// As many starts of one key as the largest and longest of its rates can need.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Starts {

@@ -84,6 +84,26 @@ fn a_rate_holds_in_every_span_and_across_restarts() {
 }
 
 #[test]
+fn starts_are_kept_for_a_longer_span_that_comes_later() {
+    let config = |rate| json!({"queue": [{"name": "mail", "rate": rate}]});
+    let mut rig = Rig::with(config("1/1s"));
+    let rated = |id, span_ms| job(id).queue("q").rate("r", 1, ms(span_ms));
+    rig.enqueue([rated("a", 1000), rated("b", HOUR_MS), job("c"), job("d")]);
+    rig.claim_all().iter().for_each(|job| rig.complete(&job.lease));
+    rig.reload(config("1/1h"));
+    for _ in 0..2 {
+        rig.pass(MINUTE_MS);
+        assert_eq!(hold(&mut rig, "b"), (State::Waiting, "r".into(), Some(HOUR_MS + 1)));
+        assert_eq!(hold(&mut rig, "d"), (State::Pending, "mail".into(), Some(HOUR_MS + 1)));
+        rig.restart();
+    }
+    rig.pass(HOUR_MS);
+    assert_eq!(ids(&rig.claim_all()), ["b", "d"]);
+    let shared = job("e").fifo("k").lock("l").set("s").share_lock(true);
+    assert_eq!(rig.refusal(enqueue([shared])).kind, RefusalKind::Invalid);
+}
+
+#[test]
 fn a_clock_that_is_put_back_does_not_hold_a_rate_for_longer() {
     let mut rig = Rig::new();
     rig.enqueue(numbered(2).map(|job| job.rate("r", 1, ms(MINUTE_MS))));
