@@ -37,7 +37,7 @@ fn the_steps_of_a_workflow_share_a_limit() {
         "w.yaml",
         format!("name: w\nworkflow: [{{parallel: [a, b]}}]\njobs:\n  a: {step}\n  b: {step}\n"),
     );
-    farm.run("workflow run w.yaml").exits(0);
+    farm.run("workflow run w.yaml --no-wait").exits(0);
     let claimed = farm.one("claim --max 9");
     let shown = farm.one(&format!("show {}", claimed["id"]));
     assert_eq!(shown["rates"], json!(["api=5/1m"]));
