@@ -123,10 +123,14 @@ fn a_job_is_read_in_place_up_to_each_limit_and_no_further() {
 #[test]
 fn the_view_knows_every_field_of_a_job() {
     let shape = headrace_fixtures::Serde::of::<JobSpec>();
-    let jobs = encoded(&vec![with_every_rule()]);
-    let rules = Jobs::in_place(&jobs, usize::MAX).unwrap()[0].rules;
-    assert_eq!(6 + rules.iter().count(), shape.types()["JobSpec"].members.len());
-    assert_eq!(codec::decode(&encoded(&rules)), Ok(StoredRules::Valid(rules)));
+    // No job may have both a shared lock and an ordered key.
+    let jobs = encoded(&vec![with_every_rule(), with_every_rule().share_lock(false).fifo("o")]);
+    let mut known = 0;
+    for view::Job { rules, .. } in Jobs::in_place(&jobs, usize::MAX).unwrap() {
+        known |= rules.iter().fold(0_u32, |bits, (rule, _)| bits | 1 << rule as u32);
+        assert_eq!(codec::decode(&encoded(&rules)), Ok(StoredRules::Valid(rules)));
+    }
+    assert_eq!(6 + known.count_ones() as usize, shape.types()["JobSpec"].members.len());
 }
 
 #[test]
