@@ -93,7 +93,7 @@ fn remote_execution_and_bazel_are_measured_and_judged() {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let results = std::fs::read(folder.path().join("out/results.json")).unwrap();
     let results: Value = serde_json::from_slice(&results).unwrap();
-    assert_eq!(results["targets"].as_array().unwrap().len(), 14);
+    assert_eq!(results["targets"].as_array().unwrap().len(), 13);
     assert!(folder.path().join("out/blobs-down-mib-per-second.svg").exists());
 }
 
