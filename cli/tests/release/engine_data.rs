@@ -95,10 +95,12 @@ fn a_folder_that_is_held_at_the_releases_level_goes_back_whole() {
     let early = Contents::fill("early-", &run);
     force_snapshots(&run, &[Http::of(&farm.server)]);
     let late = Contents::fill("late-", &run);
-    let before = Report::read(&run);
+    // The release's command reads both times, since a newer one prints more fields.
+    farm.switch_to(&Released.binary());
+    let before = Report::read(&|line: &str| farm.run(line));
 
     farm.write("headrace.toml", "");
-    farm.switch_to(&Released.binary()).restart();
+    farm.restart();
     let run = |line: &str| farm.run(line);
     before.assert_kept_in(&Report::read(&run));
     [early, late].iter().for_each(|contents| contents.carry_on(&run));
